@@ -1,0 +1,76 @@
+"""caretwin: the least hospital capacity that meets your waiting-time norms.
+
+The names below are the public interface. Modules inside the package may change in any release.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from toolkit.errors import CaretwinError, InfeasibleError, ModelError, UnstableError
+from toolkit.model.distributions import (
+    Empirical,
+    Exponential,
+    Gamma,
+    Hyperexponential,
+    Lognormal,
+    Normal,
+    Triangular,
+    Uniform,
+)
+from toolkit.model.hospital import Hospital
+from toolkit.model.steps import Delay, Visit
+
+if TYPE_CHECKING:
+    from toolkit.files.model_file import load, save
+    from toolkit.planning.optimiser import Optimiser
+    from toolkit.simulation.components import Pathway, Patient, Station
+    from toolkit.simulation.simulation import Simulation
+    from toolkit.twin.twin import Twin
+
+# These bring in numba, salabim and more, so they load on first use.
+_LAZY = {
+    "load": "files.model_file",
+    "save": "files.model_file",
+    "Optimiser": "planning.optimiser",
+    "Pathway": "simulation.components",
+    "Patient": "simulation.components",
+    "Station": "simulation.components",
+    "Simulation": "simulation.simulation",
+    "Twin": "twin.twin",
+}
+
+__all__ = [
+    "CaretwinError",
+    "Delay",
+    "Empirical",
+    "Exponential",
+    "Gamma",
+    "Hospital",
+    "Hyperexponential",
+    "InfeasibleError",
+    "Lognormal",
+    "ModelError",
+    "Normal",
+    "Optimiser",
+    "Pathway",
+    "Patient",
+    "Simulation",
+    "Station",
+    "Triangular",
+    "Twin",
+    "Uniform",
+    "UnstableError",
+    "Visit",
+    "load",
+    "save",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'toolkit' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"toolkit.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The hospital as the user describes it, and its checked form in numbers."""

@@ -1,0 +1,251 @@
+"""The hospital: stations on a networkx graph, with pathways and norms."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import networkx as nx
+
+from toolkit.errors import ModelError
+from toolkit.model import checks, limits
+from toolkit.model.from_graph import read_graph
+from toolkit.model.network import Network, build_network
+from toolkit.model.norms import read_norm
+from toolkit.model.routes import Route, read_route, read_step, step_list
+from toolkit.model.stations import DEFAULTS, DRAWING_KEYS, read_station
+from toolkit.model.steps import NormSpec, PathwaySpec, Step
+from toolkit.model.units import Units
+
+
+class Hospital:
+    """Stations, the pathways that patients take through them, and the norms to be met.
+
+    Parameters
+    ----------
+    name : str
+    time_unit : str
+        What a bare number means, and what rates are per: "second", "minute", "hour", "day",
+        "week", "month" or "year".
+    hours_per_day, hours_per_week : float
+        What "day" and "week" mean. With 8 and 40 the clock counts working hours only.
+
+    Attributes
+    ----------
+    graph : networkx.DiGraph
+        A node per station, with the options of :meth:`add_station` as its attributes. Change one,
+        and the next analysis, run or plan uses it. The edges follow from the pathways.
+    pathways, norms, parts : dict
+        What was added, by name. Their fields can be changed too.
+    iterative : dict
+        This hospital's own options for ``Optimiser(method="iterative")``.
+
+    Examples
+    --------
+    >>> from toolkit import Visit
+    >>> clinic = Hospital("Eye clinic")
+    >>> clinic.add_station("doctor", speed=1.5)
+    >>> clinic.add_pathway("check", rate=3, steps=[Visit("doctor", "20 min")])
+    >>> clinic.add_norm("seen soon", within="1 hour", max_breach=0.05)
+    """
+
+    def __init__(
+        self,
+        name: str = "Hospital",
+        *,
+        time_unit: str = "hour",
+        hours_per_day: float = 24,
+        hours_per_week: float = 168,
+    ) -> None:
+        self.name = checks.name(name, "the name of the hospital")
+        self.time_unit = Units.checked(time_unit, hours_per_day, hours_per_week).time_unit
+        self.hours_per_day = hours_per_day
+        self.hours_per_week = hours_per_week
+        self.graph = nx.DiGraph()
+        self.parts: dict[str, list[Step]] = {}
+        self.pathways: dict[str, PathwaySpec] = {}
+        self.norms: dict[str, NormSpec] = {}
+        self.iterative: dict[str, Any] = {}
+        self._edges: set[tuple[str, str]] = set()
+        # Routes as they were added, so that adding a norm need not read every pathway again.
+        self._routes: list[Route] = []
+        self._step_count = 0
+
+    @classmethod
+    def from_graph(cls, graph: nx.DiGraph, name: str | None = None, **clock: Any) -> Hospital:
+        """Build a hospital from a graph of stations.
+
+        A node has a service ``time``, optionally outside arrivals (``rate`` or ``gaps``) and a
+        ``phase`` (by default its name), and any option of :meth:`add_station`. An edge has the
+        ``probability`` of going that way; the rest leave. Each node with arrivals gives a pathway
+        of its name. `clock` takes ``time_unit``, ``hours_per_day`` and ``hours_per_week``.
+        """
+        checks.known_keys(clock, ("time_unit", "hours_per_day", "hours_per_week"), "from_graph")
+        if not isinstance(graph, nx.DiGraph) or graph.is_multigraph():
+            raise ModelError(f"from_graph needs a networkx.DiGraph, not a {type(graph).__name__}")
+        hospital = cls(name or graph.name or "Hospital", **clock)
+        stations, pathways = read_graph(graph, hospital._units)
+        for station, options in stations.items():
+            hospital.add_station(station, **options)
+        for pathway, options in pathways:
+            hospital.add_pathway(pathway, **options)
+        return hospital
+
+    def add_station(self, name: str, **options: Any) -> None:
+        """Add a profession, a room or a ward.
+
+        Parameters
+        ----------
+        speed : float, default 1
+            A visit lasts its work divided by this (the thesis's β).
+        servers : int, default 1
+        plan : {"speed", "servers", "fixed"}
+            What the Optimiser changes.
+        cost : float, default 1
+            The Optimiser minimises the sum of cost x speed x servers.
+        increment, min, max : float, optional
+            The planned quantity is a multiple of ``increment``, from ``min`` to ``max``.
+        max_utilisation : float, optional
+            A plan stays at or under it. For a station in no norm the default is 0.95.
+        component : type, optional
+            A subclass of :class:`toolkit.Station`.
+        """
+        read_station(name, options)
+        self._make_room(name, self.graph, "station", limits.STATIONS)
+        defaults = {key: value for key, value in DEFAULTS.items() if value is not None}
+        self.graph.add_node(name, **{**defaults, **options})
+
+    def add_part(self, name: str, steps: Sequence[Step]) -> None:
+        """Name a list of steps, which pathways can then include by that name."""
+        self._make_room(name, self.parts, "part", limits.PATHWAYS)
+        place = f"part {name!r}"
+        for position, step in enumerate(step_list(steps, place), 1):
+            read_step(step, self.graph, self._units, f"{place}, step {position}")
+        self.parts[name] = list(steps)
+
+    def add_pathway(self, name: str, steps: Sequence[Step | str] = (), **options: Any) -> None:
+        """Add a stream of patients and the steps that they take.
+
+        Parameters
+        ----------
+        steps : list
+            :class:`Visit` and :class:`Delay` steps, and names of parts.
+        rate : float
+            Poisson arrivals per time unit. Or:
+        gaps : number, str or distribution
+            The time between arrivals.
+        group : str, optional
+            A class of pathways that norms can name.
+        component, patient : type, optional
+            Subclasses of :class:`toolkit.Pathway` and :class:`toolkit.Patient`.
+        """
+        self._make_room(name, self.pathways, "pathway", limits.PATHWAYS)
+        place = f"pathway {name!r}"
+        checks.known_keys(options, PathwaySpec.__slots__, place)
+        spec = PathwaySpec(step_list(steps, place), **options)
+        route = read_route(name, spec, self.parts, self.graph, self._units)
+        checks.within_limit(self._step_count + len(route.steps), limits.STEPS_IN_ALL, "steps")
+        self._step_count += len(route.steps)
+        self.pathways[name] = spec
+        self._routes.append(route)
+        self._connect(route)
+
+    def add_norm(self, name: str, **options: Any) -> None:
+        """Require that at most ``max_breach`` of patients spend ``within`` or longer.
+
+        Parameters
+        ----------
+        within : number or str
+            The target time, τ.
+        max_breach : float
+            The share that may miss it, x.
+        phases : list of str, optional
+            Which steps count; by default all.
+        patients : list of str, optional
+            Which pathways or groups count, pooled; by default all.
+        measure : {"wait", "elapsed"}
+            The sum of the waits at those steps, or the time from reaching the first of them to
+            finishing the last.
+        """
+        self._make_room(name, self.norms, "norm", limits.NORMS)
+        checks.known_keys(options, NormSpec.__slots__, f"norm {name!r}")
+        spec = NormSpec(**options)
+        try:
+            read_norm(name, spec, self._routes, self._units)
+        except ModelError:
+            # A pathway may have been changed since it was added.
+            read_norm(name, spec, self._read_routes(), self._units)
+        self.norms[name] = spec
+
+    def pathway_graph(self, name: str) -> nx.DiGraph:
+        """A pathway's steps as a graph: nodes 0, 1, ... hold ``step``, edges ``probability``."""
+        spec = self.pathways[checks.known(name, self.pathways, "pathway_graph", "pathway")]
+        route = read_route(name, spec, self.parts, self.graph, self._units)
+        graph = nx.DiGraph(name=name)
+        for index, (step, links) in enumerate(zip(route.steps, route.links, strict=True)):
+            graph.add_node(index, step=step)
+            graph.add_edges_from((index, to, {"probability": share}) for to, share in links)
+        return graph
+
+    def copy(self) -> Hospital:
+        """An independent hospital, for trying a change."""
+        return copy.deepcopy(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Hospital {self.name!r}: {len(self.graph)} stations, "
+            f"{len(self.pathways)} pathways, {len(self.norms)} norms>"
+        )
+
+    @property
+    def _units(self) -> Units:
+        return Units.checked(self.time_unit, self.hours_per_day, self.hours_per_week)
+
+    @staticmethod
+    def _make_room(name: str, existing: Collection[str], kind: str, limit: int) -> None:
+        if checks.name(name, f"the name of a {kind}") in existing:
+            raise ModelError(f"there is already a {kind} named {name!r}")
+        checks.within_limit(len(existing) + 1, limit, f"{kind}s")
+
+    def _read_routes(self) -> list[Route]:
+        routes, steps, units = [], 0, self._units
+        for name, spec in self.pathways.items():
+            routes.append(read_route(name, spec, self.parts, self.graph, units))
+            steps += len(routes[-1].steps)
+            checks.within_limit(steps, limits.STEPS_IN_ALL, "steps")
+        return routes
+
+    def _connect(self, route: Route) -> None:
+        pairs = list(route.station_pairs())
+        self.graph.add_edges_from(pairs)
+        self._edges.update(pairs)
+
+    def _follow_pathways(self, routes: Sequence[Route]) -> None:
+        """Bring the edges up to date, and refuse an edit to them that would have no effect."""
+        edited = self._edges.symmetric_difference(self.graph.edges)
+        edited |= {(a, b) for a, b, keys in self.graph.edges.data() if set(keys) - {*DRAWING_KEYS}}
+        for source, target in sorted(edited):
+            if source in self.graph and target in self.graph:
+                raise ModelError(
+                    f"the edge from {source!r} to {target!r} was edited, but edges follow from "
+                    "the pathways: change a step's next, or call Hospital.from_graph again"
+                )
+        former, self._edges = self._edges, set()
+        for route in routes:
+            self._connect(route)
+        self.graph.remove_edges_from(former - self._edges)
+
+
+def snapshot(hospital: Hospital) -> Network:
+    """Check the whole hospital as it stands now, and give it in numbers."""
+    if not isinstance(hospital, Hospital):
+        raise ModelError(f"expected a Hospital, not {checks.shown(hospital)}")
+    units = hospital._units
+    checks.within_limit(len(hospital.graph), limits.STATIONS, "stations")
+    stations = [read_station(name, options) for name, options in hospital.graph.nodes.data()]
+    routes = hospital._read_routes()
+    hospital._follow_pathways(routes)
+    norms = [read_norm(name, spec, routes, units) for name, spec in hospital.norms.items()]
+    name = checks.name(hospital.name, "the name of the hospital")
+    return build_network(name, units, stations, routes, norms)

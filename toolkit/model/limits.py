@@ -1,0 +1,11 @@
+"""The largest model that the toolkit takes. Each figure is far above real use."""
+
+STATIONS = 2_000
+PATHWAYS = 10_000
+NORMS = 1_000
+STEPS_IN_PATHWAY = 2_000
+STEPS_IN_ALL = 200_000
+SERVERS_AT_STATION = 10_000
+SERVERS_IN_ALL = 1_000_000
+MEAN_STEPS_OF_PATIENT = 10_000
+EMPIRICAL_VALUES = 1_000_000

@@ -1,0 +1,226 @@
+"""A pathway as a checked Markov chain of steps; a fixed route is the straight-line case."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from toolkit.errors import ModelError
+from toolkit.model import checks, limits
+from toolkit.model.distributions import Law, exponential, resolve
+from toolkit.model.stations import subclass
+from toolkit.model.steps import Delay, PathwaySpec, Step, Visit
+from toolkit.model.units import Units
+
+# Shares such as 0.33, 0.56 and 0.11 add up to 1 only within rounding.
+_ROUNDING = 1e-9
+
+Links = tuple[tuple[int, float], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """One pathway in numbers. Parts are written out, and steps are counted from 0."""
+
+    name: str
+    group: str | None
+    rate: float
+    gaps: Law | None  # None: nobody arrives
+    steps: tuple[Step, ...]
+    laws: tuple[Law, ...]
+    links: tuple[Links, ...]  # per step: (next step, share); the rest leave
+    visits: np.ndarray  # per step: how often one patient takes it, on average
+    component: type | None
+    patient: type | None
+
+    @property
+    def is_fixed(self) -> bool:
+        return _is_straight(self.links)
+
+    @property
+    def arrival_scv(self) -> float:
+        return self.gaps.scv if self.gaps else 1.0
+
+    def transitions(self) -> np.ndarray:
+        return _matrix(self.links)
+
+    def station_pairs(self) -> Iterator[tuple[str, str]]:
+        """Each pair of stations that a patient can visit one after the other, delays aside."""
+        for source, step in enumerate(self.steps):
+            if not isinstance(step, Visit):
+                continue
+            ahead, seen = [source], set()
+            while ahead:
+                for target, _ in self.links[ahead.pop()]:
+                    following = self.steps[target]
+                    if isinstance(following, Visit):
+                        yield step.station, following.station
+                    elif target not in seen:
+                        seen.add(target)
+                        ahead.append(target)
+
+
+def read_route(
+    name: str,
+    spec: PathwaySpec,
+    parts: Mapping[str, Sequence[Step]],
+    stations: Collection[str],
+    units: Units,
+) -> Route:
+    place = f"pathway {checks.name(name, 'the name of a pathway')!r}"
+    rate, gaps = _arrivals(spec, units, place)
+    steps, places = _written_out(spec.steps, parts, place)
+    laws = [read_step(s, stations, units, at) for s, at in zip(steps, places, strict=True)]
+    links = _links(steps, places)
+    return Route(
+        name=name,
+        group=None if spec.group is None else checks.name(spec.group, f"{place}: group"),
+        rate=rate,
+        gaps=gaps,
+        steps=tuple(steps),
+        laws=tuple(laws),
+        links=tuple(tuple(link for link in row if link[1] > 0) for row in links),
+        visits=_expected_visits(links, places, place),
+        component=subclass(spec.component, "Pathway", f"{place}: component"),
+        patient=subclass(spec.patient, "Patient", f"{place}: patient"),
+    )
+
+
+def read_step(step: Any, stations: Collection[str], units: Units, place: str) -> Law:
+    """Check one step on its own, and give the law of its time."""
+    if not isinstance(step, Visit | Delay):
+        raise ModelError(f"{place} must be a Visit or a Delay, not {checks.shown(step)}")
+    if isinstance(step, Visit):
+        checks.known(step.station, stations, place, "station")
+    for key, label in (("phase", step.phase), ("id", step.id)):
+        if label is not None:
+            checks.name(label, f"{place}: {key}")
+    return resolve(step.time, units, f"{place}: {'time' if isinstance(step, Visit) else 'delay'}")
+
+
+def step_list(steps: Any, place: str) -> list[Any]:
+    if not isinstance(steps, list | tuple) or not steps:
+        raise ModelError(
+            f"{place}: steps must be a list of one or more steps, not {checks.shown(steps)}"
+        )
+    checks.within_limit(len(steps), limits.STEPS_IN_PATHWAY, "steps", place)
+    return list(steps)
+
+
+def count_covariance(start: np.ndarray, transitions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and covariance of how often an absorbing chain takes each step (Kemeny and Snell)."""
+    fundamental = np.linalg.inv(np.eye(len(start)) - transitions)
+    mean = start @ fundamental
+    ordered = mean[:, None] * fundamental
+    return mean, ordered + ordered.T - np.diag(mean) - np.outer(mean, mean)
+
+
+def _arrivals(spec: PathwaySpec, units: Units, place: str) -> tuple[float, Law | None]:
+    if (spec.rate is None) == (spec.gaps is None):
+        raise ModelError(f"{place}: give either rate or gaps (the time between arrivals)")
+    if spec.gaps is None:
+        rate = checks.number(spec.rate, f"{place}: rate")
+        return rate, exponential(1 / rate) if rate else None
+    gaps = resolve(spec.gaps, units, f"{place}: gaps")
+    if gaps.mean == 0:
+        raise ModelError(f"{place}: gaps must be above 0, or arrivals would never end")
+    return 1 / gaps.mean, gaps
+
+
+def _written_out(
+    given: Any, parts: Mapping[str, Sequence[Step]], place: str
+) -> tuple[list[Step], list[str]]:
+    steps: list[Step] = []
+    places: list[str] = []
+    for position, item in enumerate(step_list(given, place), 1):
+        if isinstance(item, str):
+            part = parts[checks.known(item, parts, f"{place}, step {position}", "part")]
+            steps += part
+            places += [f"{place}, part {item!r}, step {n + 1}" for n in range(len(part))]
+        else:
+            steps.append(item)
+            places.append(f"{place}, step {position}")
+        checks.within_limit(len(steps), limits.STEPS_IN_PATHWAY, "steps", place)
+    return steps, places
+
+
+def _links(steps: Sequence[Step], places: Sequence[str]) -> list[Links]:
+    ids: dict[str, int] = {}
+    for index, step in enumerate(steps):
+        if step.id is not None and ids.setdefault(step.id, index) != index:
+            raise ModelError(f"{places[index]}: the id {step.id!r} is used twice in the pathway")
+    links: list[Links] = []
+    for index, (step, place) in enumerate(zip(steps, places, strict=True)):
+        if step.next is None:
+            links.append(((index + 1, 1.0),) if index + 1 < len(steps) else ())
+            continue
+        if not isinstance(step.next, Mapping):
+            raise ModelError(
+                f"{place}: next must give a share for each id, as in {{'scan': 0.3}}, "
+                f"not {checks.shown(step.next)}"
+            )
+        shares = {
+            ids[checks.known(target, ids, f"{place}: next", "id")]: checks.number(
+                share, f"{place}: the share for {target!r}", most=1 + _ROUNDING
+            )
+            for target, share in step.next.items()
+        }
+        total = math.fsum(shares.values())
+        if total > 1 + _ROUNDING:
+            raise ModelError(
+                f"{place}: the shares in next add up to {total:.10g}, which is above 1"
+            )
+        scale = total if total > 1 - _ROUNDING else 1.0
+        links.append(tuple((target, shares[target] / scale) for target in sorted(shares)))
+    return links
+
+
+def _is_straight(links: Sequence[Links]) -> bool:
+    return not links[-1] and all(row == ((n + 1, 1.0),) for n, row in enumerate(links[:-1]))
+
+
+def _matrix(links: Sequence[Links]) -> np.ndarray:
+    matrix = np.zeros((len(links), len(links)))
+    for source, row in enumerate(links):
+        for target, share in row:
+            matrix[source, target] = share
+    return matrix
+
+
+def _expected_visits(links: Sequence[Links], places: Sequence[str], place: str) -> np.ndarray:
+    if _is_straight(links):
+        return np.ones(len(links))
+    _check_connected(links, places)
+    visits = np.linalg.solve(np.eye(len(links)) - _matrix(links).T, np.eye(1, len(links))[0])
+    if visits.sum() > limits.MEAN_STEPS_OF_PATIENT:
+        raise ModelError(
+            f"{place}: its loops keep a patient for {visits.sum():,.0f} steps on average; "
+            f"the limit is {limits.MEAN_STEPS_OF_PATIENT:,}"
+        )
+    return np.where(visits > 1e-14, visits, 0.0)
+
+
+def _check_connected(links: Sequence[Links], places: Sequence[str]) -> None:
+    """Every step has a way in, if only with a share of 0, and a real way out."""
+    outside = -1
+    ways_in, ways_out = nx.DiGraph([(outside, 0)]), nx.DiGraph()
+    ways_out.add_node(outside)
+    for source, row in enumerate(links):
+        ways_in.add_edges_from((source, target) for target, _ in row)
+        ways_out.add_edges_from((source, target) for target, share in row if share > 0)
+        if sum(share for _, share in row) < 1 - _ROUNDING:
+            ways_out.add_edge(source, outside)
+    steps = set(range(len(links)))
+    if unreached := steps - nx.descendants(ways_in, outside):
+        raise ModelError(f"{places[min(unreached)]}: no step leads to it, so no patient takes it")
+    if trapped := steps - nx.ancestors(ways_out, outside):
+        loop = nx.find_cycle(ways_out.subgraph(trapped))
+        raise ModelError(
+            f"{places[loop[0][0]]} is in a loop with no way out: make the shares in a step's next "
+            "add up to less than 1, so that the rest leave"
+        )

@@ -1,0 +1,70 @@
+"""Steps, pathways and norms as the user states them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Visit:
+    """A patient queues at ``station`` and is then seen.
+
+    Parameters
+    ----------
+    station : str
+    time : number, str or distribution
+        The work: how long the visit takes at speed 1.
+    phase : str, optional
+        A label by which norms choose steps.
+    id : str, optional
+        A name by which other steps of the pathway lead here.
+    next : dict, optional
+        The share of patients that goes on to each id; the rest leave. Without it, all go to the
+        next step in the list.
+    """
+
+    station: str
+    time: Any
+    _: KW_ONLY
+    phase: str | None = None
+    id: str | None = None
+    next: Mapping[str, float] | None = None
+
+
+@dataclass(frozen=True)
+class Delay:
+    """Time that passes with no queue, such as a lab result. Its options are those of `Visit`."""
+
+    time: Any
+    _: KW_ONLY
+    phase: str | None = None
+    id: str | None = None
+    next: Mapping[str, float] | None = None
+
+
+Step = Visit | Delay
+
+
+@dataclass(slots=True)
+class PathwaySpec:
+    """The arguments of :meth:`Hospital.add_pathway`. A change shows in the next analysis or run."""
+
+    steps: list[Step | str]
+    rate: Any = None
+    gaps: Any = None
+    group: str | None = None
+    component: type | None = None
+    patient: type | None = None
+
+
+@dataclass(slots=True)
+class NormSpec:
+    """The arguments of :meth:`Hospital.add_norm`. A change shows in the next analysis or run."""
+
+    within: Any = None
+    max_breach: Any = None
+    phases: Any = None
+    patients: Any = None
+    measure: str = "wait"

@@ -1,0 +1,80 @@
+"""Times with units, on a clock that may count working hours only."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from toolkit.errors import ModelError
+from toolkit.model import checks
+
+_SPELLINGS = {
+    "second": ("s", "sec", "secs", "seconds"),
+    "minute": ("min", "mins", "minutes"),
+    "hour": ("h", "hr", "hrs", "hours"),
+    "day": ("d", "days"),
+    "week": ("w", "wk", "wks", "weeks"),
+    "month": ("months",),
+    "year": ("y", "yr", "yrs", "years"),
+}
+_UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in (unit, *words)}
+_TIME = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?)\s*([^\W\d]*)\.?")
+_WEEKS_PER_YEAR = 365.25 / 7
+
+
+@dataclass(frozen=True)
+class Units:
+    """Converts times to ``time_unit``. A day and a week last as many hours as the user says."""
+
+    time_unit: str
+    hours_per_day: float
+    hours_per_week: float
+
+    @classmethod
+    def checked(cls, time_unit: Any, hours_per_day: Any, hours_per_week: Any) -> "Units":
+        unit = _unit(time_unit, "time_unit")
+        day = checks.number(hours_per_day, "hours_per_day", positive=True, most=24)
+        week = checks.number(hours_per_week, "hours_per_week", positive=True, most=168)
+        if week < day:
+            raise ModelError(f"hours_per_week ({week:g}) is less than hours_per_day ({day:g})")
+        return cls(unit, day, week)
+
+    def time(self, value: Any, place: str, *, positive: bool = False) -> float:
+        """A number in ``time_unit``, from a number or from text such as ``"15 min"``."""
+        if not isinstance(value, str):
+            return checks.number(value, place, positive=positive)
+        match = _TIME.fullmatch(value.strip().lower()) if len(value) < 100 else None
+        if not match:
+            hint = "; write decimals with a point" if "," in value else ""
+            raise ModelError(
+                f"{place} must be a time such as 0.25 or '15 min', not {checks.shown(value)}{hint}"
+            )
+        amount = checks.number(float(match[1]), place, positive=positive)
+        if not match[2]:
+            return amount
+        return amount * self._seconds(_unit(match[2], place)) / self._seconds(self.time_unit)
+
+    def words(self, time: float) -> str:
+        """A time in the largest unit that shows it simply, such as ``"3 weeks"``."""
+        seconds = time * self._seconds(self.time_unit)
+        for unit in ("week", "day", "hour", "minute"):
+            amount = seconds / self._seconds(unit)
+            if amount >= 1 - 1e-9 and abs(amount - round(amount)) < 1e-9:
+                return f"{round(amount):,} {unit}{'s' * (round(amount) != 1)}"
+        return f"{float(f'{time:.4g}'):,.10g} {self.time_unit}s"
+
+    def _seconds(self, unit: str) -> float:
+        week = 3600 * self.hours_per_week
+        return {
+            "second": 1,
+            "minute": 60,
+            "hour": 3600,
+            "day": 3600 * self.hours_per_day,
+            "week": week,
+            "month": week * _WEEKS_PER_YEAR / 12,
+            "year": week * _WEEKS_PER_YEAR,
+        }[unit]
+
+
+def _unit(word: Any, place: str) -> str:
+    spelling = word.strip().lower() if isinstance(word, str) else ""
+    return _UNITS.get(spelling) or checks.known(word, _SPELLINGS, place, "unit")
