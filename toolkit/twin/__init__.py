@@ -1,0 +1,1 @@
+"""The analytic twin: a queueing network analysis of the same graph."""
