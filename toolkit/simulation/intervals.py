@@ -1,0 +1,158 @@
+"""Confidence intervals from batches of a run, or from replications."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+# Below this many independent events, the batches' own spread is not to be trusted alone.
+FEW_EVENTS = 20
+FEWEST_BATCHES = 4
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A simulated figure with its confidence interval. NaN means that nothing was observed."""
+
+    mean: float
+    low: float
+    high: float
+
+
+UNOBSERVED = Estimate(math.nan, math.nan, math.nan)
+
+
+@dataclass(frozen=True)
+class Share:
+    """A simulated share, and the number of independent patients that it is worth."""
+
+    mean: float
+    sample: float
+    freedom: float
+
+    @property
+    def variance(self) -> float:
+        mean = (self.mean * self.sample + 0.5) / (self.sample + 1)
+        return mean * (1 - mean) / max(self.sample, 1e-9)
+
+    def interval(self, alpha: float) -> Estimate:
+        """Clopper-Pearson on the effective sample, as Korn and Graubard do for clustered data."""
+        if math.isnan(self.mean):
+            return UNOBSERVED
+        if not self.sample:
+            return Estimate(self.mean, 0.0, 1.0)
+        sample = self.sample * (special.ndtri(alpha / 2) / _student(self.freedom, alpha)) ** 2
+        hits, misses = self.mean * sample, (1 - self.mean) * sample
+        low = special.betaincinv(hits, misses + 1, alpha / 2) if hits else 0.0
+        high = special.betaincinv(hits + 1, misses, 1 - alpha / 2) if misses else 1.0
+        return Estimate(self.mean, float(low), float(high))
+
+
+@dataclass(frozen=True)
+class Batches:
+    """How a run's sums are divided, and for how long the process behind them remembers."""
+
+    length: float
+    replications: int
+    memory: float
+    is_steady: bool = True
+
+    def mean(self, sums: np.ndarray, counts: np.ndarray, alpha: float) -> Estimate:
+        """The mean of a quantity that cannot be negative.
+
+        Batch means of waits are skewed to the right, so the interval is made for the logarithm.
+        """
+        if not counts.any():
+            return UNOBSERVED
+        mean = float(sums.sum() / counts.sum())
+        return _around(mean, *self._variance(sums - mean * counts, counts), alpha)
+
+    def sd(
+        self, sums: np.ndarray, squares: np.ndarray, counts: np.ndarray, alpha: float
+    ) -> Estimate:
+        if not counts.any():
+            return UNOBSERVED
+        mean = sums.sum() / counts.sum()
+        deviations = np.maximum(squares - 2 * mean * sums + mean**2 * counts, 0.0)
+        variance = self.mean(deviations, counts, alpha)
+        return Estimate(*map(math.sqrt, (variance.mean, variance.low, variance.high)))
+
+    def share(self, hits: np.ndarray, counts: np.ndarray, bunching: float = 1.0) -> Share:
+        """The share of hits. `bunching` is a design effect measured on a related quantity."""
+        total = float(counts.sum())
+        if not total:
+            return Share(math.nan, 0.0, math.inf)
+        mean = float(hits.sum() / total)
+        variance, freedom = self._variance(hits - mean * counts, counts)
+        if math.isinf(variance):
+            return Share(mean, 0.0, math.inf)
+        measured = variance * total / (mean * (1 - mean)) if 0 < mean < 1 else 0.0
+        # Long waits come in spells. When few were seen, theory says how long a spell can be.
+        spell = max(1 + total * self.memory / (self.length * len(counts)), bunching)
+        spell = min(spell, max(total / self.replications, 1.0))
+        if min(mean, 1 - mean) * total < FEW_EVENTS * spell and spell > measured:
+            return Share(mean, total / spell, freedom if measured else math.inf)
+        return Share(mean, total / max(measured, 1.0), freedom)
+
+    def bunching(self, sums: np.ndarray, squares: np.ndarray, counts: np.ndarray) -> float:
+        """How many neighbouring patients tell as much as one independent patient would."""
+        total = counts.sum()
+        mean = sums.sum() / max(total, 1)
+        spread = squares.sum() / max(total, 1) - mean**2
+        if spread <= 1e-12 * mean**2:
+            return 1.0
+        return float(self._variance(sums - mean * counts, counts)[0] * total / spread)
+
+    def _variance(self, residuals: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+        """The variance of a ratio of sums, and its degrees of freedom."""
+        if counts.sum() < 2:
+            return math.inf, 1
+        runs = residuals.reshape(self.replications, -1)
+        fewest = 1 if not self.is_steady or self.replications > 1 else FEWEST_BATCHES
+        length = self.length
+        while runs.shape[1] >= 2 * fewest and runs.shape[1] % 2 == 0:
+            if self.is_steady and length >= 10 * self.memory and not _is_correlated(runs):
+                break
+            runs, length = runs[:, ::2] + runs[:, 1::2], 2 * length
+        if runs.size < 2:
+            return math.inf, 1
+        variance = (runs**2).sum() * runs.size / (runs.size - 1) / counts.sum() ** 2
+        return float(variance) * self._hidden(length, runs.shape[1]), runs.size - 1
+
+    def _hidden(self, length: float, per_run: int) -> float:
+        """The factor by which neighbouring batches, being alike, understate the variance."""
+        if per_run == 1 or not self.memory:
+            return 1.0
+
+        def variance_of_mean(span: float) -> float:
+            x = max(2 * span / self.memory, 1e-4)  # for a correlation that decays exponentially
+            return (x + math.expm1(-x)) / x**2
+
+        count = per_run * self.replications
+        true = variance_of_mean(per_run * length) / self.replications
+        seen = (variance_of_mean(length) - true) / (count - 1)
+        return true / max(seen, 1e-5 * true)
+
+
+def _is_correlated(runs: np.ndarray) -> bool:
+    """Whether neighbouring batches are alike, by a one-sided test at about 5%."""
+    return bool((runs[:, 1:] * runs[:, :-1]).sum() * math.sqrt(runs.size) > 1.645 * (runs**2).sum())
+
+
+def _student(freedom: float, alpha: float) -> float:
+    return float(special.stdtrit(min(freedom, 1e9), 1 - alpha / 2))
+
+
+def _around(mean: float, variance: float, freedom: float, alpha: float) -> Estimate:
+    if math.isinf(variance):
+        return Estimate(mean, 0.0, math.inf)
+    if not mean:
+        return Estimate(0.0, 0.0, 0.0)
+    half = _student(freedom, alpha) * math.sqrt(variance)
+    # Past a factor of e the logarithm stretches absurdly, so carry on in a straight line.
+    reach = half / mean
+    high = mean * (math.exp(reach) if reach < 1 else math.e * reach)
+    return Estimate(mean, mean * math.exp(-reach) if reach < 1 else 0.0, high)

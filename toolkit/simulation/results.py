@@ -1,0 +1,201 @@
+"""A run's tallies as estimates by name."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from toolkit.errors import ModelError
+from toolkit.model.network import Network
+from toolkit.model.norms import Norm
+from toolkit.simulation import tallies as column
+from toolkit.simulation.intervals import Batches, Estimate, Share
+from toolkit.simulation.tallies import Tallies
+from toolkit.tables import Result, Table, figure, percent, strict
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class StationResult:
+    load: Estimate
+    utilisation: Estimate
+    mean_wait: Estimate
+    sd_wait: Estimate
+    p_wait: Estimate
+    lost: Estimate
+    abandoned: Estimate
+
+
+@dataclass(frozen=True)
+class PathwayResult:
+    mean_time: Estimate
+
+
+@dataclass(frozen=True)
+class NormResult:
+    """``met`` is true only when the whole interval of ``breach`` is at or under the limit."""
+
+    within: float
+    max_breach: float
+    mean: Estimate
+    breach: Estimate
+    met: bool
+
+    @property
+    def verdict(self) -> str:
+        return "yes" if self.met else "no" if self.breach.low > self.max_breach else "unclear"
+
+
+@dataclass(frozen=True)
+class PatientCounts:
+    """The measured patients as they stood at the end of the horizon, over all replications."""
+
+    arrivals: int
+    finished: int
+    lost: int
+    present: int
+
+
+class Reading:
+    """Estimates from tallies. `network` is the one whose theory says how queues remember."""
+
+    def __init__(self, network: Network, tallies: Tallies, is_steady: bool = True) -> None:
+        self.network, self.tallies, self._is_steady = network, tallies, is_steady
+        self._memory = network.relaxation_time()
+
+    def breach(self, index: int) -> Share:
+        sums = self.tallies.norms[:, index].T
+        batches = self._batches(self.network.norm_stations[index])
+        counts = sums[column.PATIENTS]
+        bunching = batches.bunching(sums[column.TOTAL], sums[column.TOTAL_SQUARED], counts)
+        return batches.share(sums[column.BREACHES], counts, bunching)
+
+    def norms(self, alpha: float) -> dict[str, NormResult]:
+        return {norm.name: self._norm(n, norm, alpha) for n, norm in enumerate(self.network.norms)}
+
+    def mean_wait(self, index: int, alpha: float) -> Estimate:
+        sums = self.tallies.stations[:, index].T
+        return self._batches(index).mean(sums[column.WAIT], sums[column.SEEN], alpha)
+
+    def station(self, index: int, alpha: float) -> StationResult:
+        network, sums, batches = (
+            self.network,
+            self.tallies.stations[:, index].T,
+            self._batches(index),
+        )
+        seen, waits, squares = sums[column.SEEN], sums[column.WAIT], sums[column.WAIT_SQUARED]
+        time = np.full(len(seen), self.tallies.batch_length)
+        waited = batches.share(sums[column.WAITED], seen, batches.bunching(waits, squares, seen))
+        p_wait = waited.interval(alpha)
+        mean_wait, sd_wait = self.mean_wait(index, alpha), batches.sd(waits, squares, seen, alpha)
+        if p_wait.mean == 0:
+            # That nobody waited does not show that nobody will: allow for a visit's length.
+            visit = float(network.mean_service[index])
+            mean_wait = replace(mean_wait, high=p_wait.high * visit)
+            sd_wait = replace(sd_wait, high=math.sqrt(2 * p_wait.high) * visit)
+        never = Estimate(0.0, 0.0, 0.0)
+        # A time-average's memory is short: work arrives whether or not the queue is long.
+        by_time = replace(batches, memory=0.0)
+        return StationResult(
+            load=by_time.mean(sums[column.WORK] * network.stations[index].speed, time, alpha),
+            utilisation=by_time.mean(sums[column.BUSY], time * network.servers[index], alpha),
+            mean_wait=mean_wait,
+            sd_wait=sd_wait,
+            p_wait=p_wait,
+            lost=never,
+            abandoned=never,
+        )
+
+    def pathway(self, index: int, alpha: float) -> PathwayResult:
+        network, sums = self.network, self.tallies.pathways[:, index].T
+        visited = network.step_station[network.first_step[index] : network.first_step[index + 1]]
+        batches = self._batches(visited[visited >= 0])
+        return PathwayResult(batches.mean(sums[column.TIME], sums[column.FINISHED], alpha))
+
+    def _norm(self, index: int, norm: Norm, alpha: float) -> NormResult:
+        sums = self.tallies.norms[:, index].T
+        batches = self._batches(self.network.norm_stations[index])
+        breach = self.breach(index).interval(alpha)
+        mean = batches.mean(sums[column.TOTAL], sums[column.PATIENTS], alpha)
+        return NormResult(
+            norm.within, norm.max_breach, mean, breach, breach.high <= norm.max_breach
+        )
+
+    def _batches(self, stations: Any) -> Batches:
+        memory = float(np.max(self._memory[stations], initial=0.0))
+        tallies = self.tallies
+        return Batches(tallies.batch_length, tallies.replications, memory, self._is_steady)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SimulationResult(Result):
+    """Estimates with intervals, by name of station, pathway and norm."""
+
+    stations: dict[str, StationResult]
+    pathways: dict[str, PathwayResult]
+    norms: dict[str, NormResult]
+    patients: PatientCounts
+    visits: int
+    engine: str
+    seed: int
+    warmup: float
+    horizon: float
+    replications: int
+    confidence: float
+    warnings: list[str]
+    _network: Network
+    _tallies: Tallies
+
+    @cached_property
+    def records(self) -> pd.DataFrame:
+        """A row per step of each measured patient. Needs ``run(records=True)``."""
+        from toolkit.simulation.records import records_frame
+
+        if not self._tallies.records:
+            raise ModelError("this run kept no records: ask for them with run(records=True)")
+        return records_frame(self._network, self._tallies.records)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"time_unit": self._network.units.time_unit, **strict(self)}
+
+    def _sections(self) -> Sequence[str | Table]:
+        unit = self._network.units.time_unit
+        stations = [
+            [name, percent(s.utilisation.mean), with_interval(s.mean_wait, figure)]
+            + [figure(s.sd_wait.mean), percent(s.p_wait.mean)]
+            for name, s in self.stations.items()
+        ]
+        pathways = [[name, with_interval(p.mean_time, figure)] for name, p in self.pathways.items()]
+        runs = f"{self.replications} runs of " if self.replications > 1 else ""
+        return [
+            f"{self._network.name}: {runs}{figure(self.horizon)} {unit}s after a warm-up of "
+            f"{figure(self.warmup)}; {self.visits:,} visits, {self.engine} engine, seed {self.seed}."
+            f"\nTimes are in {unit}s, with {self.confidence * 100:g}% intervals.",
+            Table(["station", "utilisation", "mean wait", "sd wait", "waits"], stations),
+            Table(["pathway", "mean time"], pathways),
+            norm_table(self._network, self.norms),
+        ]
+
+
+def with_interval(estimate: Estimate, show: Any) -> str:
+    if math.isnan(estimate.mean):
+        return "nobody came"
+    if math.isinf(estimate.high):
+        return f"{show(estimate.mean)} (no interval)"
+    return f"{show(estimate.mean)} ({show(estimate.low)} to {show(estimate.high)})"
+
+
+def norm_table(network: Network, norms: dict[str, NormResult]) -> Table:
+    rows = [
+        [name, network.units.words(norm.within), percent(norm.max_breach)]
+        + [with_interval(norm.breach, percent), norm.verdict]
+        for name, norm in norms.items()
+    ]
+    return Table(["norm", "within", "allowed", "breach", "met"], rows)

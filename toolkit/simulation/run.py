@@ -1,0 +1,100 @@
+"""One run: what to simulate, and the course that both engines follow through it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from toolkit.errors import ModelError
+from toolkit.model.network import Network
+from toolkit.simulation.demand import Demand, Seed
+from toolkit.simulation.ledger import DONE, PLANNED, Ledger
+from toolkit.simulation.tallies import Tallier, Tallies
+
+ENGINES = ("compiled", "salabim")
+MOST_PRESENT = {"compiled": 5_000_000, "salabim": 200_000}
+# A block's rows fit in a core's own cache.
+BLOCK_ROWS = 16_384
+
+Report = Callable[[float], None]
+
+
+@dataclass(frozen=True, eq=False)
+class RunSpec:
+    """A task that can be sent to any worker. It alone decides the result."""
+
+    network: Network
+    engine: str
+    seed: Seed
+    warmup: float
+    horizon: float
+    batches: int = 1
+    records: bool = False
+
+    @property
+    def end(self) -> float:
+        return self.warmup + self.horizon
+
+    @property
+    def steps(self) -> float:
+        """About how many steps the run takes."""
+        return float(self.network.step_flow.sum()) * self.end
+
+
+class Course:
+    """Hands an engine its patients, takes their times, and says when to stop.
+
+    A run goes on past its horizon, with arrivals, until every measured patient has left: to cut
+    off those who wait longest would flatter the result.
+    """
+
+    def __init__(self, spec: RunSpec, report: Report | None = None) -> None:
+        self.spec = spec
+        self._report = report
+        self._demand = Demand(spec.network, spec.seed, spec.end)
+        self._tallier = Tallier(spec.network, spec.warmup, spec.horizon, spec.batches)
+        self._records: list[Ledger] = []
+        self._block = int(np.clip(spec.steps / 8, 32, BLOCK_ROWS))
+        network = spec.network
+        longest = network.per_route(network.step_visits * network.step_duration).max()
+        overrun = max(spec.end, 50 * longest + 500_000 / network.step_flow.sum())
+        self._gives_up_at = spec.end + overrun
+
+    def draw(self, ledger: Ledger, present: int) -> None:
+        # Those present are carried over at each block, so a crowd calls for larger blocks.
+        self._demand.draw(ledger, max(self._block, 4 * present))
+
+    def tally(self, ledger: Ledger, now: float, at_end: bool = False) -> None:
+        self._tallier.add(ledger, now, at_end)
+        if self.spec.records:
+            self._records.append(_measured(ledger, self.spec, at_end))
+
+    def is_over(self, now: float, oldest_arrival: float, present: int) -> bool:
+        if self._report:
+            self._report(min(now / self.spec.end, 1.0))
+        if present > MOST_PRESENT[self.spec.engine]:
+            if now >= self.spec.end:
+                return True
+            raise ModelError(
+                f"at time {now:,.6g} over {MOST_PRESENT[self.spec.engine]:,} patients are in the "
+                f"hospital at once, the limit of the {self.spec.engine} engine: shorten the "
+                "horizon or add capacity"
+            )
+        return oldest_arrival >= self.spec.end or now >= self._gives_up_at
+
+    def result(self) -> Tallies:
+        tallies = self._tallier.tallies
+        if self.spec.records:
+            tallies.records.append(self._records)
+        return tallies
+
+
+def _measured(ledger: Ledger, spec: RunSpec, at_end: bool) -> Ledger:
+    """A copy of the rows that were just tallied, each with its own patient beside it."""
+    patients, rows = ledger.patients[: ledger.patient_count], ledger.rows[: ledger.row_count]
+    has_left = rows["state"][patients["first"] + patients["count"] - 1] >= DONE
+    is_measured = (patients["arrival"] >= spec.warmup) & (patients["arrival"] < spec.end)
+    rows = rows[((has_left | at_end) & is_measured)[rows["patient"]] & (rows["state"] != PLANNED)]
+    return Ledger(patients[rows["patient"]], rows)

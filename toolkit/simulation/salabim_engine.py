@@ -1,0 +1,108 @@
+"""The salabim engine: makes components from the network and feeds them the demand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from toolkit.simulation.components import AT_ONCE, Pathway, Patient, Station
+from toolkit.simulation.ledger import PATIENT, ROW, Ledger
+from toolkit.simulation.run import Course
+from toolkit.simulation.salabim_import import sim
+
+
+class SalabimRun:
+    """One environment and its components. They cannot be copied or used for a second run."""
+
+    def __init__(self, course: Course) -> None:
+        self.course, self.spec = course, course.spec
+        network = self.spec.network
+        # An empty seed is the only one that leaves the global generators alone.
+        self.env = sim.Environment(random_seed="", yieldless=False, trace=False)
+        self.env.main().status.monitor(False)
+        self.steps = [step for route in network.routes for step in route.steps]
+        self.stations: dict[str, Station] = {}
+        for index, settings in enumerate(network.stations):
+            self.stations[settings.name] = (settings.component or Station)(self, index)
+        by_index = [*self.stations.values(), None]
+        self.station_of_step = [by_index[index] for index in network.step_station]
+        self.pathways = [(r.component or Pathway)(self, n) for n, r in enumerate(network.routes)]
+        self.present: dict[int, Patient] = {}
+        self.is_over = False
+        self._departed: list[tuple[int, float, int, list[tuple[Any, ...]]]] = []
+        self._last_of_block = -1
+        blank = Patient(self.pathways[0], -1, [(0, 0.0)])
+        blank.cancel()
+        self.patient_attributes = frozenset(blank.__dict__)
+        self._referrals = _Referrals(env=self.env, run=self)
+
+    def admitted(self, patient: Patient) -> None:
+        self.present[patient.number] = patient
+        if patient.number == self._last_of_block:
+            self._referrals.hold(priority=AT_ONCE + 1)
+
+    def departed(self, patient: Patient) -> None:
+        del self.present[patient.number]
+        self._departed.append(_journey(patient))
+
+    def hand_out_block(self) -> None:
+        block = Ledger()
+        self.course.draw(block, len(self.present))
+        rows, patients = block.rows[: block.row_count], block.patients[: block.patient_count]
+        steps = list(zip(rows["step"].tolist(), rows["work"].tolist(), strict=True))
+        for number, arrival, pathway, first, count in patients.tolist():
+            self.pathways[pathway]._expected.append((arrival, number, steps[first : first + count]))
+        self._last_of_block = int(patients["number"][-1])
+        for pathway in self.pathways:
+            if pathway._expected and pathway.ispassive():
+                pathway.hold(priority=AT_ONCE)
+
+    def close_block(self) -> None:
+        now = self.env.now()
+        self.course.tally(_ledger(sorted(self._departed)), now)
+        self._departed.clear()
+        oldest = next(iter(self.present.values())).arrival if self.present else now
+        self.is_over = self.course.is_over(now, oldest, len(self.present))
+        if self.is_over:
+            still_here = [_journey(patient) for patient in self.present.values()]
+            self.course.tally(_ledger(still_here), now, at_end=True)
+
+
+class _Referrals(sim.Component):
+    """Fetches the next block of patients once the last of this one has arrived."""
+
+    def setup(self, run: SalabimRun) -> None:
+        self._run = run
+        self.status.monitor(False)
+        self.mode.monitor(False)
+
+    def process(self) -> Iterator[Any]:
+        while not self._run.is_over:
+            self._run.hand_out_block()
+            yield self.passivate()
+            self._run.close_block()
+
+
+def _journey(patient: Patient) -> tuple[int, float, int, list[tuple[Any, ...]]]:
+    return patient.number, patient.arrival, patient.pathway._index, patient._all_rows()
+
+
+def _ledger(journeys: list[tuple[int, float, int, list[tuple[Any, ...]]]]) -> Ledger:
+    patients = np.array([(*journey[:3], 0, len(journey[3])) for journey in journeys], PATIENT)
+    patients["first"] = np.cumsum(patients["count"]) - patients["count"]
+    rows = np.array([row for journey in journeys for row in journey[3]], ROW)
+    rows["patient"] = np.repeat(np.arange(len(patients)), patients["count"])
+    return Ledger(patients, rows)
+
+
+def run_salabim(course: Course) -> None:
+    # Making an environment makes it salabim's default; a user's own model must get it back.
+    users_default = sim.default_env()
+    try:
+        run = SalabimRun(course)
+        while not run.is_over:
+            run.env.step()
+    finally:
+        sim.salabim.g.default_env = users_default

@@ -1,0 +1,246 @@
+"""The simulation as users call it: chooses what they left open, runs, and reads the result."""
+
+from __future__ import annotations
+
+import secrets
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from toolkit.errors import ModelError
+from toolkit.model import checks
+from toolkit.model.hospital import Hospital, snapshot
+from toolkit.model.network import Network, ratio
+from toolkit.progress import Progress
+from toolkit.simulation import tallies as column
+from toolkit.simulation.demand import Seed
+from toolkit.simulation.results import PatientCounts, Reading, SimulationResult
+from toolkit.simulation.run import ENGINES, RunSpec
+from toolkit.simulation.tallies import Tallies
+from toolkit.simulation.warmup import (
+    PILOT_STEPS,
+    journey_time,
+    mser_warmup,
+    warmup_floor,
+    work_factor,
+)
+from toolkit.simulation.workers import Workers
+
+BATCHES = 32
+# Steps that a run of default length may take: some seconds on either engine.
+DEFAULT_STEPS = {"compiled": 200_000_000, "salabim": 2_000_000}
+MOST_WARMUP_STEPS = 100_000_000
+MOST_STEPS = 10**12
+MOST_RECORDS = 20_000_000
+MOST_REPLICATIONS = 100_000
+FIXED_LENGTH_REPLICATIONS = 30
+
+
+class Simulation:
+    """Simulates a hospital as it stands when :meth:`run` is called.
+
+    Parameters
+    ----------
+    engine : {"compiled", "salabim"}, optional
+        Both give the same waits. The default is the fast one, unless a component is custom.
+    seed : int or None
+        The same seed gives the same patients. None draws one, which the result reports.
+    workers : int, optional
+        How many replications run at once; by default one per core.
+    scheduler : str, optional
+        The address of a Dask scheduler to do the runs. Or:
+    executor : concurrent.futures.Executor, optional
+    progress : bool
+        Whether a long run shows its progress on standard error.
+    """
+
+    def __init__(
+        self,
+        hospital: Hospital,
+        *,
+        engine: str | None = None,
+        seed: int | None = 0,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        executor: Executor | None = None,
+        progress: bool = True,
+    ) -> None:
+        self.hospital = hospital
+        self.engine = engine
+        self.seed = seed
+        self.workers = workers
+        self.scheduler = scheduler
+        self.executor = executor
+        self.progress = progress
+
+    def run(
+        self,
+        horizon: float | str | None = None,
+        *,
+        warmup: float | str | None = None,
+        replications: int | None = None,
+        records: bool = False,
+        confidence: float = 0.95,
+    ) -> SimulationResult:
+        """Measure the patients who arrive between `warmup` and ``warmup + horizon``.
+
+        Left out, both are chosen from the model, and the result describes the steady state. With
+        ``warmup=0`` and a horizon it describes that period from empty, and a station may be
+        overloaded. `records` keeps a row per visit, in ``result.records``.
+        """
+        network = snapshot(self.hospital)
+        alpha = 1 - checks.share(confidence, "confidence")
+        seed = chosen_seed(self.seed)
+        if horizon is not None:
+            horizon = network.units.time(horizon, "horizon", positive=True)
+        if warmup is not None:
+            warmup = network.units.time(warmup, "warmup")
+        if replications is not None:
+            replications = checks.whole(
+                replications, "replications", least=1, most=MOST_REPLICATIONS
+            )
+        base = RunSpec(network, chosen_engine(network, self.engine), Seed(seed), 0.0, 0.0)
+        is_fixed_length = warmup == 0 and horizon is not None
+        is_steady = not (is_fixed_length and network.unstable.any())
+        count = replications or (1 if is_steady or records else FIXED_LENGTH_REPLICATIONS)
+
+        if not (is_fixed_length or network.is_custom):
+            network.require_stable()
+        workers = Workers(self.workers, self.scheduler, self.executor)
+        with workers, Progress(self.progress) as progress:
+            if warmup is None or horizon is None:
+                progress.show("choosing the warm-up")
+                warmup, horizon = _lengths(base, warmup, horizon, count, records, workers)
+            batches = BATCHES if is_steady and count < BATCHES else 1
+            spec = replace(base, warmup=warmup, horizon=horizon, batches=batches, records=records)
+            _refuse_huge(spec, count)
+            specs = [replace(spec, seed=spec.seed.child("run", n)) for n in range(count)]
+            tallies = Tallies.joined(workers.run(specs, progress.reporter("simulating")))
+
+        seen = as_measured(network, tallies)
+        if network.is_custom and not is_fixed_length:
+            _refuse_runaway(seen, tallies)
+        reading = Reading(seen, tallies, is_steady)
+        arrivals, finished = map(int, tallies.counts[[column.ARRIVALS, column.LEFT_IN_TIME]])
+        return SimulationResult(
+            stations={s.name: reading.station(n, alpha) for n, s in enumerate(network.stations)},
+            pathways={r.name: reading.pathway(n, alpha) for n, r in enumerate(network.routes)},
+            norms=reading.norms(alpha),
+            patients=PatientCounts(arrivals, finished, 0, arrivals - finished),
+            visits=int(tallies.counts[column.VISITS]),
+            engine=spec.engine,
+            seed=seed,
+            warmup=warmup,
+            horizon=horizon,
+            replications=count,
+            confidence=confidence,
+            warnings=_warnings(seen, spec, tallies, is_steady, self.engine),
+            _network=network,
+            _tallies=tallies,
+        )
+
+
+def chosen_seed(seed: Any) -> int:
+    return secrets.randbelow(2**31) if seed is None else checks.whole(seed, "seed", most=2**128)
+
+
+def chosen_engine(network: Network, engine: Any) -> str:
+    if engine is not None:
+        checks.known(engine, ENGINES, "engine", "engine")
+    return "salabim" if network.is_custom else engine or "compiled"
+
+
+def as_measured(network: Network, tallies: Tallies) -> Network:
+    """The network with speeds that account for the work that custom components were seen to do."""
+    if not network.is_custom:
+        return network
+    work = tallies.stations[..., column.WORK].sum(axis=0) * network.speed / tallies.duration
+    return network.with_capacity(network.speed * ratio(network.load, work, 1.0), network.servers)
+
+
+def _lengths(
+    base: RunSpec,
+    warmup: float | None,
+    horizon: float | None,
+    replications: int,
+    records: bool,
+    workers: Workers,
+) -> tuple[float, float]:
+    network = base.network
+    # Pilots take the quickest engine that gives the same waits, so both get the same warm-up.
+    pilot = replace(base, engine=chosen_engine(network, None), seed=base.seed.child("pilot"))
+    network = network.with_capacity(network.speed / work_factor(pilot, workers), network.servers)
+    network.require_stable()
+    flow = float(network.step_flow.sum())
+    if warmup is None:
+        floor = min(warmup_floor(network), MOST_WARMUP_STEPS / flow)
+        warmup = _rounded(mser_warmup(pilot, floor, workers, PILOT_STEPS[pilot.engine]))
+    if horizon is None:
+        memory = network.relaxation_time().max() + journey_time(network)
+        budget = min(DEFAULT_STEPS[base.engine], MOST_RECORDS / 20 if records else np.inf)
+        wanted = min(max(2000 * memory, 500_000 / flow), budget / flow)
+        horizon = _rounded(wanted / min(replications, BATCHES))
+    return warmup, horizon
+
+
+def _rounded(time: float) -> float:
+    """Up to two significant digits, so that a user can type it to repeat the run."""
+    if not time:
+        return 0.0
+    step = 10 ** np.floor(np.log10(time) - 1)
+    return float(f"{np.ceil(time / step) * step:.3g}")
+
+
+def _refuse_huge(spec: RunSpec, replications: int) -> None:
+    checks.within_limit(int(spec.steps * replications), MOST_STEPS, "steps to take", "the run")
+    if spec.records:
+        rows = spec.steps * replications * spec.horizon / spec.end
+        checks.within_limit(int(rows), MOST_RECORDS, "records to keep", "the run")
+    if spec.end == spec.warmup:
+        raise ModelError(f"horizon ({spec.horizon:g}) is too small beside warmup ({spec.warmup:g})")
+    cells = replications * spec.batches * (len(spec.network.stations) + len(spec.network.routes))
+    checks.within_limit(cells, 20_000_000, "replications times stations and pathways", "the run")
+
+
+def _refuse_runaway(seen: Network, tallies: Tallies) -> None:
+    """Custom components can overload a station that the model says is stable."""
+    work = tallies.stations[..., column.WORK] / (tallies.batch_length * seen.servers)
+    lowest = work.mean(axis=0) - 3 * work.std(axis=0) / np.sqrt(len(work))
+    if (lowest > 1).any():
+        seen.require_stable()
+
+
+def _warnings(
+    network: Network, spec: RunSpec, tallies: Tallies, is_steady: bool, engine: str | None
+) -> list[str]:
+    warnings = []
+    memory, unit = network.relaxation_time(), network.units.time_unit
+    slowest = network.stations[int(memory.argmax())].name
+    if engine == "compiled" and network.is_custom:
+        warnings.append("Custom components need salabim, so the run used that engine.")
+    if network.unstable.any():
+        names = ", ".join(repr(network.stations[n].name) for n in np.flatnonzero(network.unstable))
+        warnings.append(
+            f"Work exceeds capacity at {names}: the figures hold for this period only, and waits "
+            "grow with the horizon."
+        )
+    elif spec.warmup < 0.9 * (needed := warmup_floor(network)):
+        warnings.append(
+            f"The warm-up is too short for station {slowest!r} to fill, so waits are lower than in "
+            f"the long run. For the steady state, use a warm-up of {_rounded(needed):g} {unit}s."
+        )
+    if is_steady and not network.unstable.any() and tallies.duration < 50 * memory.max():
+        warnings.append(
+            f"The run is short for station {slowest!r}, whose queue changes over some "
+            f"{_rounded(memory.max()):g} {unit}s, so its figures are rough. Lengthen the horizon."
+        )
+    if not is_steady and tallies.replications == 1:
+        warnings.append("One run of a fixed period gives no intervals: ask for replications.")
+    if unresolved := int(tallies.counts[column.UNRESOLVED]):
+        warnings.append(
+            f"{unresolved:,} measured patients had still not left long after the horizon. They "
+            "count as breaches of the norms that they had not finished, and mean times are too low."
+        )
+    return warnings

@@ -1,0 +1,188 @@
+"""Running sums by batch, so that memory does not grow with the length of a run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from toolkit.model.network import NO_STATION, Network
+from toolkit.simulation.jit import kernel
+from toolkit.simulation.ledger import DONE, PLANNED, WAITING, Ledger
+
+# The last axis of Tallies.stations, .pathways, .norms and .counts.
+SEEN, WAIT, WAIT_SQUARED, WAITED, WORK, BUSY = range(6)
+FINISHED, TIME = range(2)
+PATIENTS, BREACHES, TOTAL, TOTAL_SQUARED = range(4)
+VISITS, ARRIVALS, LEFT_IN_TIME, UNRESOLVED = range(4)
+
+# Times are sums of floats: a wait within this share of the clock is no wait at all.
+ROUNDING = 1e-14
+
+_NORM = np.dtype(
+    [
+        ("within", "f8"),
+        ("is_elapsed", "u1"),
+        # The patient at hand:
+        ("is_unfinished", "u1"),
+        ("steps", "i8"),
+        ("waited", "f8"),
+        ("began", "f8"),
+        ("ended", "f8"),
+    ],
+    align=True,
+)
+
+
+@dataclass(eq=False)
+class Tallies:
+    """Sums over the measured patients, in batches by their time of arrival."""
+
+    stations: np.ndarray
+    pathways: np.ndarray
+    norms: np.ndarray
+    counts: np.ndarray
+    batch_length: float
+    replications: int = 1
+    records: list[list[Ledger]] = field(default_factory=list)  # per replication
+
+    @property
+    def duration(self) -> float:
+        return self.batch_length * len(self.stations)
+
+    @classmethod
+    def empty(cls, network: Network, horizon: float, batches: int) -> Tallies:
+        return cls(
+            stations=np.zeros((batches, len(network.stations), 6)),
+            pathways=np.zeros((batches, len(network.routes), 2)),
+            norms=np.zeros((batches, len(network.norms), 4)),
+            counts=np.zeros(4, np.int64),
+            batch_length=horizon / batches,
+        )
+
+    @classmethod
+    def joined(cls, runs: Sequence[Tallies]) -> Tallies:
+        """Replications of one length, their batches laid end to end."""
+        return cls(
+            stations=np.concatenate([run.stations for run in runs]),
+            pathways=np.concatenate([run.pathways for run in runs]),
+            norms=np.concatenate([run.norms for run in runs]),
+            counts=np.sum([run.counts for run in runs], axis=0),
+            batch_length=runs[0].batch_length,
+            replications=sum(run.replications for run in runs),
+            records=[ledgers for run in runs for ledgers in run.records],
+        )
+
+
+class Tallier:
+    """Adds patients to the tallies of one run."""
+
+    def __init__(self, network: Network, warmup: float, horizon: float, batches: int) -> None:
+        self.tallies = Tallies.empty(network, horizon, batches)
+        self._window = (float(warmup), float(warmup + horizon))
+        self._norms = np.zeros(len(network.norms), _NORM)
+        self._norms["within"] = [norm.within for norm in network.norms]
+        self._norms["is_elapsed"] = [norm.elapsed for norm in network.norms]
+        of_step: list[list[int]] = [[] for _ in network.step_station]
+        of_route: list[list[int]] = [[] for _ in network.routes]
+        for index, norm in enumerate(network.norms):
+            for route, steps in norm.steps.items():
+                of_route[route].append(index)
+                for step in steps:
+                    of_step[network.first_step[route] + step].append(index)
+        self._lookups = (*_ragged(of_step), *_ragged(of_route))
+
+    def add(self, ledger: Ledger, now: float, at_end: bool) -> None:
+        """Add those who have left; or, at the end of the run, everyone."""
+        sums = self.tallies
+        _add(
+            ledger.patients[: ledger.patient_count], ledger.rows, *self._window, now, at_end,
+            self._norms, *self._lookups, sums.stations, sums.pathways, sums.norms, sums.counts,
+        )  # fmt: skip
+
+
+def _ragged(lists: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
+    starts = np.cumsum([0] + [len(items) for items in lists]).astype(np.uint32)
+    return starts, np.array([item for items in lists for item in items], np.uint32)
+
+
+@kernel
+def _add(
+    patients: np.ndarray,
+    rows: np.ndarray,
+    opens: float,
+    closes: float,
+    now: float,
+    at_end: bool,
+    norms: np.ndarray,
+    step_starts: np.ndarray,
+    step_norms: np.ndarray,
+    route_starts: np.ndarray,
+    route_norms: np.ndarray,
+    by_station: np.ndarray,
+    by_pathway: np.ndarray,
+    by_norm: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    last_batch = len(by_station) - 1
+    batches_per_time = len(by_station) / (closes - opens)
+    visits = arrivals = left_in_time = unresolved = 0
+    for patient in patients:
+        first, stop = np.uint64(patient.first), np.uint64(patient.first) + np.uint64(patient.count)
+        final = rows[stop - np.uint64(1)]
+        has_left = final.state >= DONE
+        if not (has_left or at_end):
+            continue
+        is_measured = opens <= patient.arrival < closes
+        batch = np.uint64(min(max((patient.arrival - opens) * batches_per_time, 0.0), last_batch))
+        for index in range(first, stop):
+            row = rows[index]
+            started = ended = reached = now
+            if row.state != PLANNED:
+                reached = row.reached
+                if row.state != WAITING:
+                    started, ended = row.started, row.ended
+            wait = started - reached
+            if row.station != NO_STATION and row.state != PLANNED:
+                at = np.uint64(row.station)
+                visits += 1
+                by_station[batch, at, BUSY] += max(min(ended, closes) - max(started, opens), 0.0)
+                if is_measured:
+                    by_station[batch, at, SEEN] += 1
+                    by_station[batch, at, WAIT] += wait
+                    by_station[batch, at, WAIT_SQUARED] += wait * wait
+                    by_station[batch, at, WAITED] += wait > ROUNDING * started
+                    by_station[batch, at, WORK] += ended - started
+            if is_measured:
+                for place in range(step_starts[row.step], step_starts[row.step + 1]):
+                    norm = norms[step_norms[np.uint64(place)]]
+                    norm.began = norm.began if norm.steps else reached
+                    norm.steps += 1
+                    norm.waited += wait
+                    norm.ended = ended
+                    norm.is_unfinished |= row.state <= WAITING
+        if not is_measured:
+            continue
+        arrivals += 1
+        if has_left:
+            left_in_time += final.ended <= closes
+            by_pathway[batch, patient.pathway, FINISHED] += 1
+            by_pathway[batch, patient.pathway, TIME] += final.ended - patient.arrival
+        else:
+            unresolved += 1
+        for place in range(route_starts[patient.pathway], route_starts[patient.pathway + 1]):
+            which = route_norms[np.uint64(place)]
+            norm = norms[which]
+            if norm.steps:
+                total = norm.ended - norm.began if norm.is_elapsed else norm.waited
+                is_late = total >= norm.within - ROUNDING * norm.ended and total > 0
+                by_norm[batch, which, PATIENTS] += 1
+                by_norm[batch, which, BREACHES] += is_late | (norm.is_unfinished != 0)
+                by_norm[batch, which, TOTAL] += total
+                by_norm[batch, which, TOTAL_SQUARED] += total * total
+                norm.steps, norm.waited, norm.is_unfinished = 0, 0.0, 0
+    counts[VISITS] += visits
+    counts[ARRIVALS] += arrivals
+    counts[LEFT_IN_TIME] += left_in_time
+    counts[UNRESOLVED] += unresolved
