@@ -1,0 +1,118 @@
+"""A hospital from the tables of a model file."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from toolkit.errors import ModelError
+from toolkit.model import checks, distributions, limits
+from toolkit.model.hospital import Hospital, snapshot
+from toolkit.model.routes import step_list
+from toolkit.model.stations import DEFAULTS
+from toolkit.model.steps import Delay, NormSpec, Visit
+from toolkit.planning.thesis_options import ThesisOptions
+
+FORMAT = 1
+CLOCK_KEYS = ("time_unit", "hours_per_day", "hours_per_week")
+STATION_KEYS = tuple(key for key in DEFAULTS if key != "component")
+PATHWAY_KEYS = ("rate", "gaps", "group", "steps")
+STEP_LABELS = ("phase", "id", "next")
+_TOP_KEYS = ("format", "name", *CLOCK_KEYS, "stations", "parts", "pathways", "norms", "iterative")
+
+
+def hospital_from(document: dict[str, Any]) -> Hospital:
+    version = checks.whole(document.get("format", FORMAT), "format", least=1)
+    if version > FORMAT:
+        raise ModelError(
+            f"the file has format {version}, which is newer than the format {FORMAT} that this "
+            "caretwin reads: upgrade caretwin"
+        )
+    checks.known_keys(document, _TOP_KEYS, "the top of the file")
+    clock = {key: document[key] for key in CLOCK_KEYS if key in document}
+    hospital = Hospital(document.get("name", "Hospital"), **clock)
+    for name, table in _section(document, "stations", limits.STATIONS).items():
+        hospital.add_station(name, **_table(table, STATION_KEYS, f"station {name!r}"))
+    for name, steps in _section(document, "parts", limits.PATHWAYS).items():
+        hospital.add_part(name, _steps(steps, f"part {name!r}"))
+    for name, table in _section(document, "pathways", limits.PATHWAYS).items():
+        place = f"pathway {name!r}"
+        options = _table(table, PATHWAY_KEYS, place)
+        if "gaps" in options:
+            options["gaps"] = _time(options["gaps"], f"{place}: gaps")
+        hospital.add_pathway(name, _steps(options.pop("steps", []), place), **options)
+    for name, table in _section(document, "norms", limits.NORMS).items():
+        hospital.add_norm(name, **_table(table, NormSpec.__slots__, f"norm {name!r}"))
+    hospital.iterative = _section(document, "iterative", 100)
+    ThesisOptions.checked(hospital.iterative, "[iterative]")
+    snapshot(hospital)
+    return hospital
+
+
+def _section(document: dict[str, Any], key: str, limit: int) -> dict[str, Any]:
+    section = document.get(key, {})
+    if not isinstance(section, dict):
+        raise ModelError(f"{key} must be a table, as in [{key}.NAME], not {checks.shown(section)}")
+    checks.within_limit(len(section), limit, key)
+    return section
+
+
+def _table(table: Any, keys: Any, place: str) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise ModelError(f"{place} must be a table of keys and values, not {checks.shown(table)}")
+    checks.known_keys(table, keys, place)
+    return dict(table)
+
+
+def _steps(steps: Any, place: str) -> list[Any]:
+    return [
+        step if isinstance(step, str) else _step(step, f"{place}, step {position}")
+        for position, step in enumerate(step_list(steps, place), 1)
+    ]
+
+
+def _step(given: Any, place: str) -> Visit | Delay:
+    table = _table(given, ("station", "time", "delay", *STEP_LABELS), place)
+    kind = table.keys() - set(STEP_LABELS)
+    if kind == {"delay"}:
+        return Delay(_time(table.pop("delay"), f"{place}: delay"), **table)
+    if kind == {"station", "time"}:
+        return Visit(table.pop("station"), _time(table.pop("time"), f"{place}: time"), **table)
+    found = " and ".join(sorted(kind)) or "neither"
+    raise ModelError(f"{place} needs either a station and a time, or a delay; it has {found}")
+
+
+def _time(given: Any, place: str) -> Any:
+    if not isinstance(given, dict):
+        return given
+    if "dist" not in given:
+        raise ModelError(f'{place} needs the key dist, as in {{ dist = "exponential", mean = 1 }}')
+    name = checks.known(given["dist"], [*distributions.BY_NAME, "scipy"], place, "distribution")
+    if name == "scipy":
+        return _scipy(_table(given, ("dist", "name", "args", "keywords"), place), place)
+    fields = dataclasses.fields(distributions.BY_NAME[name])  # type: ignore[arg-type]
+    parameters = _table(given, ["dist", *(field.name for field in fields)], place)
+    del parameters["dist"]
+    for field in fields:
+        if field.default is dataclasses.MISSING and field.name not in parameters:
+            raise ModelError(f"{place}: the {name} distribution needs the key {field.name}")
+    return distributions.BY_NAME[name](**parameters)
+
+
+def scipy_families() -> dict[str, Any]:
+    from scipy import stats
+
+    kinds = (stats.rv_continuous, stats.rv_discrete)
+    return {name: family for name, family in vars(stats).items() if isinstance(family, kinds)}
+
+
+def _scipy(table: dict[str, Any], place: str) -> Any:
+    families = scipy_families()
+    family = families[checks.known(table.get("name"), families, place, "scipy distribution")]
+    args, keywords = table.get("args", []), table.get("keywords", {})
+    try:
+        if all(type(value) in (int, float) for value in [*args, *keywords.values()]):
+            return family(*args, **keywords)
+    except (TypeError, AttributeError):
+        pass
+    raise ModelError(f"{place}: args and keywords are not the numbers that {family.name} takes")

@@ -1,0 +1,102 @@
+"""A hospital as TOML that a person can read and edit: a line for each step."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import tomli_w
+
+from toolkit.errors import ModelError
+from toolkit.files import model_reader as keys
+from toolkit.model import distributions
+from toolkit.model.hospital import Hospital, snapshot
+from toolkit.model.steps import Visit
+from toolkit.planning.thesis_options import ThesisOptions
+
+
+def toml_text(hospital: Hospital) -> str:
+    if snapshot(hospital).is_custom:
+        raise ModelError(
+            "a hospital with custom components cannot be saved as TOML, which holds no code: "
+            "keep it as a .py file"
+        )
+    ThesisOptions.checked(hospital.iterative, "hospital.iterative")
+    blocks = [_pairs({"format": keys.FORMAT, **_picked(hospital, ("name", *keys.CLOCK_KEYS))})]
+    for name, node in hospital.graph.nodes.data():
+        blocks.append(_table("stations", name, {key: node.get(key) for key in keys.STATION_KEYS}))
+    if hospital.parts:
+        blocks.append("[parts]\n" + _pairs({n: _steps(s) for n, s in hospital.parts.items()}))
+    for name, pathway in hospital.pathways.items():
+        values = {**_picked(pathway, keys.PATHWAY_KEYS), "steps": _steps(pathway.steps)}
+        blocks.append(_table("pathways", name, values))
+    for name, norm in hospital.norms.items():
+        blocks.append(_table("norms", name, _picked(norm, norm.__slots__)))
+    if hospital.iterative:
+        blocks.append("[iterative]\n" + _pairs(hospital.iterative))
+    return "\n".join(blocks)
+
+
+class _Lines(list):
+    """A list that is written one item to a line."""
+
+
+def _picked(source: Any, names: Any) -> dict[str, Any]:
+    return {name: getattr(source, name) for name in names}
+
+
+def _steps(steps: Any) -> _Lines:
+    def table(step: Any) -> dict[str, Any]:
+        kind = (
+            _picked(step, ("station", "time")) if isinstance(step, Visit) else {"delay": step.time}
+        )
+        return {**kind, **_picked(step, keys.STEP_LABELS)}
+
+    return _Lines(step if isinstance(step, str) else table(step) for step in steps)
+
+
+def _table(section: str, name: str, values: Mapping[str, Any]) -> str:
+    return f"[{section}.{_key(name)}]\n{_pairs(values)}"
+
+
+def _pairs(values: Mapping[str, Any]) -> str:
+    return "".join(f"{pair}\n" for pair in _assignments(values))
+
+
+def _assignments(values: Mapping[str, Any]) -> Iterator[str]:
+    return (f"{_key(key)} = {_value(value)}" for key, value in values.items() if value is not None)
+
+
+def _key(name: str) -> str:
+    return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
+
+
+def _value(value: Any) -> str:
+    """tomli-w quotes and escapes; it would spread each step over a table of its own."""
+    if isinstance(value, distributions.Distribution) or distributions.is_scipy(value):
+        value = _distribution(value)
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(_assignments(value))} }}" if value else "{}"
+    if isinstance(value, _Lines):
+        return "[\n" + "".join(f"  {_value(item)},\n" for item in value) + "]"
+    if isinstance(value, set | frozenset):
+        value = sorted(value)
+    if hasattr(value, "__len__") and not isinstance(value, str):
+        return f"[{', '.join(map(_value, value))}]"
+    plain = value.item() if hasattr(value, "item") else value
+    plain = plain if isinstance(plain, str | int) else float(plain)
+    return tomli_w.dumps({"v": plain}).removeprefix("v = ").removesuffix("\n")
+
+
+def _distribution(time: Any) -> dict[str, Any]:
+    for name, kind in distributions.BY_NAME.items():
+        if type(time) is kind:
+            return {"dist": name, **_picked(time, [f.name for f in dataclasses.fields(time)])}
+    family = getattr(time, "dist", None)
+    if family and type(keys.scipy_families().get(family.name)) is type(family):
+        return {"dist": "scipy", "name": family.name, "args": time.args, "keywords": time.kwds}
+    raise ModelError(
+        f"a {type(family or time).__name__} distribution cannot be saved as TOML: use one of "
+        "scipy.stats' named distributions, or Empirical"
+    )

@@ -1,0 +1,107 @@
+"""The twin, corrected by everything that simulation has seen so far.
+
+First each station's wait is scaled to its simulated mean. Then, per norm, the simulated log-odds
+of a breach are regressed on the twin's. A trial weighs more the longer it ran and the nearer it
+lies to the allocation in question, so far-off trials teach the slope and near ones the level.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from toolkit.model.network import ratio
+from toolkit.planning.surrogate import Surrogate
+from toolkit.planning.trials import Trial
+from toolkit.simulation.tallies import SEEN, WAIT, WAITED
+
+# Standard deviations, in log-odds, of what is not known before simulating.
+_LEVEL_SD = 3.0
+_SLOPE_SD = 0.3
+# How fast the twin's error changes with the logarithm of spare capacity.
+_DRIFT = 0.3
+_NO_BREACH = -25.0
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """Near one allocation: log-odds = level + slope x (the twin's - anchor), per norm."""
+
+    anchor: np.ndarray
+    level: np.ndarray
+    slope: np.ndarray
+    variance: np.ndarray  # of the level
+    sample_rate: np.ndarray  # independent patients that a run yields per time unit
+
+
+class Calibration:
+    def __init__(self, surrogate: Surrogate) -> None:
+        self._surrogate, self._levers = surrogate, surrogate.levers
+        self.trials: list[Trial] = []
+        self._ca2 = self.scale = np.ones(len(self._levers.need))
+        self._shares = np.zeros((len(surrogate.within), len(self.scale)))
+
+    def add(self, trial: Trial) -> None:
+        self.trials.append(trial)
+        self.focus(trial.allocation)
+
+    def focus(self, allocation: np.ndarray) -> None:
+        """Fit what changes slowly with capacity, for use around `allocation`."""
+        self._ca2 = self._surrogate.variability(allocation)
+        if not self.trials:
+            return
+        self._places = np.log([self._levers.spare(trial.allocation) for trial in self.trials])
+        self.scale = self._station_scale(allocation)
+        times = self._surrogate.time_at_stations(allocation, self._ca2, self.scale)
+        self._shares = ratio(times, times.sum(axis=1, keepdims=True))
+        self._twin = np.array([self.twin(trial.allocation) for trial in self.trials])
+        self._samples = np.array([[share.sample for share in t.breaches] for t in self.trials])
+        means = np.nan_to_num([[share.mean for share in t.breaches] for t in self.trials])
+        hits, misses = means * self._samples, (1 - means) * self._samples
+        seen = np.log((hits + 0.5) / (misses + 0.5))
+        # With no breach seen, or nothing but breaches, the trial only gives a bound.
+        seen = np.where(hits < 0.5, np.minimum(seen, np.maximum(self._twin, _NO_BREACH)), seen)
+        self._seen = np.where(misses < 0.5, np.maximum(seen, self._twin), seen)
+        self._noise = np.where(self._samples > 0, 1 / (hits + 0.5) + 1 / (misses + 0.5), 1e6)
+
+    def twin(self, allocation: np.ndarray) -> np.ndarray:
+        return self._surrogate.log_odds(allocation, self._ca2, self.scale)
+
+    def along(self, line: Line, allocation: np.ndarray) -> np.ndarray:
+        return line.level + line.slope * (self.twin(allocation) - line.anchor)
+
+    def line(self, allocation: np.ndarray) -> Line:
+        anchor = self.twin(allocation)
+        ones = np.ones(len(anchor))
+        if not self.trials:
+            return Line(anchor, anchor, ones, _LEVEL_SD**2 * ones, self._surrogate.patient_rate)
+        floor = np.maximum(anchor, _NO_BREACH)
+        offset = np.maximum(self._twin, _NO_BREACH) - floor
+        apart = (self._places - np.log(self._levers.spare(allocation))) ** 2 @ self._shares.T
+        misfit = _DRIFT**2 * apart + (0.05 * offset**2) ** 2
+        weight = 1 / (self._noise + misfit)
+        error = self._seen - floor - offset
+        # Weighted least squares for the error's level and slope, with a prior at 0 on both.
+        a = weight.sum(axis=0) + _LEVEL_SD**-2
+        b = (weight * offset).sum(axis=0)
+        c = (weight * offset**2).sum(axis=0) + _SLOPE_SD**-2
+        u, v = (weight * error).sum(axis=0), (weight * error * offset).sum(axis=0)
+        tilt = np.clip((a * v - b * u) / (a * c - b * b), -0.8, 4.0)
+        durations = np.array([[trial.duration] for trial in self.trials])
+        rate = (weight * self._samples / durations).sum(axis=0) / weight.sum(axis=0)
+        return Line(anchor, anchor + (u - b * tilt) / a, 1 + tilt, c / (a * c - b * b), rate)
+
+    def _station_scale(self, allocation: np.ndarray) -> np.ndarray:
+        here = np.log(self._levers.spare(allocation))
+        total, weights = np.zeros(len(here)), np.ones(len(here))
+        for trial, place in zip(self.trials, self._places, strict=True):
+            sums = trial.reading.tallies.stations.sum(axis=0).T
+            twin = self._surrogate.waits(trial.allocation, self._ca2)[0].mean
+            factor = np.clip(ratio(ratio(sums[WAIT], sums[SEEN]), twin, 1.0), 0.02, 50)
+            noise = trial.reading.network.relaxation_time() / trial.duration
+            noise = noise + 4 / np.maximum(sums[WAITED], 0.1)
+            weight = 1 / (noise + (_DRIFT * (place - here)) ** 2 + (0.1 * (place - here) ** 2) ** 2)
+            total += weight * np.log(factor)
+            weights += weight
+        return np.exp(total / weights)

@@ -1,0 +1,203 @@
+"""The Optimiser as users call it."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from toolkit.errors import ModelError
+from toolkit.model import checks
+from toolkit.model.hospital import Hospital, snapshot
+from toolkit.model.network import Network
+from toolkit.planning import thesis_options
+from toolkit.planning.calibrated import plan_calibrated
+from toolkit.planning.calibration import Calibration
+from toolkit.planning.certificate import Certifier, Look, doubts
+from toolkit.planning.iterative import plan_iterative
+from toolkit.planning.levers import Levers
+from toolkit.planning.plan import Plan, build_plan
+from toolkit.planning.rounds import History
+from toolkit.planning.search import Search
+from toolkit.planning.surrogate import Surrogate
+from toolkit.planning.trials import Laboratory
+from toolkit.progress import Progress
+from toolkit.simulation.demand import Seed
+from toolkit.simulation.run import RunSpec
+from toolkit.simulation.simulation import chosen_engine, chosen_seed
+from toolkit.simulation.warmup import work_factor
+from toolkit.simulation.workers import Workers
+
+METHODS = ("calibrated", "iterative")
+MOST_PLANNED_STATIONS = 500
+
+
+class Optimiser:
+    """Finds the least costly capacities that meet a hospital's norms, and certifies them.
+
+    Parameters
+    ----------
+    method : {"calibrated", "iterative"}
+        The second is the thesis's Algorithm 1.
+    engine, seed, workers, scheduler, executor, progress
+        As for :class:`Simulation`. A seed gives the same plan whatever the workers.
+    effort : float
+        Scales the length of the runs. Four times the effort halves the plan's safety margin; it
+        never changes what a certificate means.
+    confidence : float
+        Of the certificate, for all norms and all attempts together.
+    watch : callable or Animation, optional
+        Is given each round as it ends.
+    **options
+        For the iterative method: the parameters of the thesis's tables 4.4 and B.4, which
+        docs/method.md lists.
+    """
+
+    def __init__(
+        self,
+        hospital: Hospital,
+        *,
+        method: str = "calibrated",
+        engine: str | None = None,
+        seed: int | None = 0,
+        effort: float = 1.0,
+        confidence: float = 0.95,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        executor: Executor | None = None,
+        watch: Any = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> None:
+        self.hospital = hospital
+        self.method = method
+        self.engine = engine
+        self.seed = seed
+        self.effort = effort
+        self.confidence = confidence
+        self.workers = workers
+        self.scheduler = scheduler
+        self.executor = executor
+        self.watch = watch
+        self.progress = progress
+        self.options = options
+
+    def run(self, *, watch: Any = None) -> Plan:
+        """Plan the hospital, which is left as it is. The present planned quantities play no part.
+
+        Ctrl-C gives the best plan so far, uncertified. Raises InfeasibleError if no capacity
+        within the stations' limits can meet the norms.
+        """
+        network = _with_norms(self.hospital)
+        options = thesis_options.merged(self.hospital.iterative, self.options)
+        method: Callable[[Search], Look] = partial(plan_iterative, options=options)
+        if checks.known(self.method, METHODS, "method", "method") == "calibrated":
+            method = plan_calibrated
+            if self.options:
+                raise ModelError(f"{next(iter(self.options))} is an option of method='iterative'")
+        is_planned = [station.plan != "fixed" for station in network.stations]
+        planned = int((network.norm_stations.any(axis=0) & is_planned).sum())
+        checks.within_limit(planned, MOST_PLANNED_STATIONS, "stations to plan")
+
+        def plan(search: Search) -> Look:
+            search.require_feasible()
+            return method(search)
+
+        return self._conclude(network, plan, self.method, watch or self.watch)
+
+    def check(self) -> Plan:
+        """Judge the capacities that the hospital has now, with the same certificate."""
+        network = _with_norms(self.hospital)
+        if not network.is_custom:
+            network.require_stable()
+        held = [replace(s, plan="fixed", max_utilisation=None) for s in network.stations]
+        network = replace(network, stations=tuple(held))
+        return self._conclude(network, lambda s: s.judge(s.levers.present), "check", self.watch)
+
+    def _conclude(
+        self, network: Network, method: Callable[[Search], Look], name: str, watch: Any
+    ) -> Plan:
+        hospital = self.hospital.copy()
+        with _observing(watch) as observer, self._search(hospital, network, observer) as search:
+            details = {"method": name, "confidence": self.confidence}
+            try:
+                look = method(search)
+            except KeyboardInterrupt:
+                search.warnings.append("The search was interrupted: this plan is not certified.")
+                return build_plan(
+                    hospital, search, *search.history.best_so_far(), **details,
+                    certified=False, interrupted=True, _tallies=None,
+                )  # fmt: skip
+            if not look.passed:
+                search.warnings += [*_unmet(look), *doubts(look.trial)]
+            return build_plan(
+                hospital, search, look.trial.allocation, look.norms, **details,
+                certified=look.passed, interrupted=False, _tallies=look.trial.reading.tallies,
+            )  # fmt: skip
+
+    @contextlib.contextmanager
+    def _search(self, hospital: Hospital, network: Network, observer: Any) -> Iterator[Search]:
+        effort = checks.number(self.effort, "effort", positive=True, most=1000)
+        if checks.share(self.confidence, "confidence") < 0.5:
+            raise ModelError(f"confidence must be at least 0.5, not {self.confidence!r}")
+        seed = Seed(chosen_seed(self.seed))
+        base = RunSpec(network, chosen_engine(network, self.engine), seed, 0.0, 0.0)
+        workers = Workers(self.workers, self.scheduler, self.executor)
+        with workers, Progress(self.progress) as progress:
+            levers = Levers(network, _work_factor(base, workers))
+            surrogate = Surrogate(network, levers)
+            lab = Laboratory(levers, base, effort, workers, progress)
+            certifier, history = (
+                Certifier(lab, self.confidence),
+                History(hospital, levers, observer),
+            )
+            search = Search(levers, surrogate, lab, certifier, Calibration(surrogate), history)
+            if self.engine == "compiled" and network.is_custom:
+                search.warnings.append("Custom components need salabim, so runs used that engine.")
+            yield search
+
+
+def _with_norms(hospital: Hospital) -> Network:
+    network = snapshot(hospital)
+    if not network.norms:
+        raise ModelError(
+            "there is no norm to plan for. Say what patients may expect, as in "
+            "hospital.add_norm('seen in time', within='1 week', max_breach=0.05), or in a model "
+            'file a table [norms.NAME] with within = "1 week" and max_breach = 0.05'
+        )
+    return network
+
+
+def _work_factor(base: RunSpec, workers: Workers) -> np.ndarray:
+    """Measure custom components at 85% utilisation, whatever the present capacities are."""
+    network = base.network
+    plans = np.array([station.plan for station in network.stations])
+    capacity = np.maximum(network.load / 0.85, 1e-9)
+    speed = np.where(plans == "speed", capacity / network.servers, network.speed)
+    servers = np.where(plans == "servers", np.ceil(capacity / network.speed), network.servers)
+    pilot = replace(base, network=network.with_capacity(speed, servers))
+    return work_factor(replace(pilot, seed=base.seed.child("pilot")), workers)
+
+
+def _observing(watch: Any) -> contextlib.AbstractContextManager[Any]:
+    """An observer is a callable, or has `_watching()`, a context that gives one."""
+    if hasattr(watch, "_watching"):
+        return watch._watching()
+    if watch is not None and not callable(watch):
+        raise ModelError(f"watch must be a function or an Animation, not {checks.shown(watch)}")
+    return contextlib.nullcontext(watch)
+
+
+def _unmet(look: Look) -> list[str]:
+    return [
+        f"Norm {name!r} is not met."
+        if norm.verdict == "no"
+        else f"Norm {name!r} is too close to its limit to certify; a higher effort may settle it."
+        for name, norm in look.norms.items()
+        if not norm.met
+    ]

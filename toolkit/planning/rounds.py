@@ -1,0 +1,124 @@
+"""The history of a search, which observers follow as it is made."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from toolkit.model.hospital import Hospital
+from toolkit.model.network import Network
+from toolkit.planning.levers import Levers
+from toolkit.simulation.results import NormResult
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """One proposal of the twin, and what simulation made of it.
+
+    Attributes
+    ----------
+    stage : {"search", "certificate"}
+    stations : dict
+        Each station's ``speed`` and ``servers``.
+    predicted, norms : dict
+        Each norm's breach by the twin, and by simulation.
+    passed : bool
+        Whether the simulation showed every norm to be met.
+    restart, situation, step, twin_steps
+        For the iterative method: which restart; the thesis's situation 1, 2 or 3, or 4 when only
+        the smaller allocation passed; δ relative to its first value; and the QNA iterations.
+    """
+
+    number: int
+    stage: str
+    stations: dict[str, dict[str, float]]
+    cost: float
+    predicted: dict[str, float]
+    norms: dict[str, NormResult]
+    passed: bool
+    verdict: str
+    visits: int
+    restart: int | None = None
+    situation: int | None = None
+    step: float | None = None
+    twin_steps: int | None = None
+    _source: Any = field(default=None, repr=False)
+
+    @property
+    def hospital(self) -> Hospital:
+        """A copy of the hospital with this round's capacities."""
+        return staffed(self._source, self.stations)
+
+
+def capacities(network: Network) -> dict[str, dict[str, float]]:
+    rows = zip(network.station_names, network.speed.tolist(), network.servers, strict=True)
+    return {name: {"speed": speed, "servers": round(servers)} for name, speed, servers in rows}
+
+
+def staffed(hospital: Hospital, stations: dict[str, dict[str, float]]) -> Hospital:
+    result = hospital.copy()
+    for name, capacity in stations.items():
+        node = result.graph.nodes[name]
+        if (planned := node.get("plan", "speed")) != "fixed":
+            node[planned] = capacity[planned]
+    return result
+
+
+class History:
+    """Keeps the rounds, and the allocation to fall back on if the search is cut short."""
+
+    def __init__(
+        self, hospital: Hospital, levers: Levers, observer: Callable[[Round], Any] | None
+    ) -> None:
+        self._hospital, self._levers, self._observer = hospital, levers, observer
+        self.rounds: list[Round] = []
+        self._allocations: list[np.ndarray] = []
+        self.proposal = levers.lower
+
+    def add(
+        self,
+        allocation: np.ndarray,
+        predicted: np.ndarray,
+        norms: dict[str, NormResult],
+        **details: Any,
+    ) -> None:
+        self._allocations.append(allocation)
+        self.rounds.append(
+            Round(
+                number=len(self.rounds) + 1,
+                stations=capacities(self._levers.network(allocation)),
+                cost=self._levers.cost(allocation),
+                predicted=dict(zip(norms, predicted.tolist(), strict=True)),
+                norms=norms,
+                _source=self._hospital,
+                **details,
+            )
+        )
+        if self._observer:
+            self._observer(self.rounds[-1])
+
+    def best_so_far(self) -> tuple[np.ndarray, dict[str, NormResult]]:
+        """The cheapest round that looked good, or else the twin's latest proposal."""
+        good = [
+            (entry.cost, index)
+            for index, entry in enumerate(self.rounds)
+            if entry.passed or entry.situation is None and _looks_good(entry)
+        ]
+        if not good:
+            return self.proposal, {}
+        index = min(good)[1]
+        return self._allocations[index], self.rounds[index].norms
+
+
+def _looks_good(entry: Round) -> bool:
+    return all(norm.breach.mean <= norm.max_breach for norm in entry.norms.values())
+
+
+def verdict_on(norms: dict[str, NormResult]) -> str:
+    missed = [name for name, norm in norms.items() if norm.verdict == "no"]
+    if missed:
+        return f"misses {', '.join(missed[:3])}{' and more' * (len(missed) > 3)}"
+    return "meets every norm" if all(n.met for n in norms.values()) else "too close to call"
