@@ -19,6 +19,7 @@ from toolkit.model.distributions import (
 )
 from toolkit.model.hospital import Hospital
 from toolkit.model.steps import Delay, Visit
+from toolkit.random_state import random_state_kept
 
 if TYPE_CHECKING:
     from toolkit.files.model_file import load, save
@@ -69,7 +70,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'toolkit' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"toolkit.{_LAZY[name]}"), name)
+    with random_state_kept():
+        return getattr(importlib.import_module(f"toolkit.{_LAZY[name]}"), name)
 
 
 def __dir__() -> list[str]:

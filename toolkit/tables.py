@@ -23,15 +23,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Table:
-    """Cells of plain text. The first column holds names; the others are aligned right."""
+    """Cells of plain text. The first column holds names; figures are aligned right."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    has_figures: bool = True
 
     def __rich__(self) -> rich.table.Table:
         table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for position, title in enumerate(self.header):
-            table.add_column(Text(title), justify="right" if position else "left", overflow="fold")
+            is_figure = position and self.has_figures
+            table.add_column(Text(title), justify="right" if is_figure else "left", overflow="fold")
         for row in self.rows:
             table.add_row(*map(Text, row))
         return table
@@ -143,5 +145,6 @@ def percent(share: float) -> str:
         return "-"
     if 0 < share < 1e-5:
         return "<0.001%"
-    decimals = 1 if share >= 0.1 or share == 0 else 2 if share >= 0.001 else 3
+    size = abs(share)
+    decimals = 1 if size >= 0.1 or size == 0 else 2 if size >= 0.001 else 3
     return f"{100 * share:.{decimals}f}%"

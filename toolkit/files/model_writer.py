@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -92,11 +91,11 @@ def _value(value: Any) -> str:
 def _distribution(time: Any) -> dict[str, Any]:
     for name, kind in distributions.BY_NAME.items():
         if type(time) is kind:
-            return {"dist": name, **_picked(time, [f.name for f in dataclasses.fields(time)])}
-    family = getattr(time, "dist", None)
-    if family and type(keys.scipy_families().get(family.name)) is type(family):
+            return {"dist": name, **vars(time)}
+    family = time.dist if distributions.is_scipy(time) else time
+    if type(keys.scipy_families().get(getattr(family, "name", ""))) is type(family):
         return {"dist": "scipy", "name": family.name, "args": time.args, "keywords": time.kwds}
     raise ModelError(
-        f"a {type(family or time).__name__} distribution cannot be saved as TOML: use one of "
+        f"a {type(family).__name__} distribution cannot be saved as TOML: use one of "
         "scipy.stats' named distributions, or Empirical"
     )

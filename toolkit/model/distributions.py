@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -216,6 +216,23 @@ def resolve(time: Any, units: Units, place: str) -> Law:
     if hasattr(time, "rvs"):
         raise ModelError(f"{place}: give the scipy distribution its parameters, as in expon(0, 2)")
     return constant(units.time(time, place))
+
+
+def scaled(time: Any, factor: float, units: Units) -> Any:
+    """The same shape of time, `factor` times as long."""
+    if isinstance(time, Empirical):
+        return Empirical([scaled(value, factor, units) for value in time.values])
+    if isinstance(time, Distribution):
+        given: Any = time
+        times = {k: v for k, v in vars(time).items() if k != "scv" and v is not None}
+        return replace(given, **{key: scaled(value, factor, units) for key, value in times.items()})
+    if not is_scipy(time):
+        return units.time(time, "time") * factor
+    if not hasattr(time.dist, "pdf"):
+        raise ModelError("a discrete scipy distribution cannot be scaled: use Empirical")
+    names = [*(time.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    values = {"loc": 0, "scale": 1, **dict(zip(names, time.args, strict=False)), **time.kwds}
+    return time.dist(**{**values, "loc": values["loc"] * factor, "scale": values["scale"] * factor})
 
 
 def _scipy_law(frozen: Any, place: str) -> Law:

@@ -96,7 +96,7 @@ class Network:
         return 2 * self.load_variance / spare**2 + ratio(second, self.load) / self.speed
 
     def require_stable(self) -> None:
-        faults = [self._overload(index) for index in np.flatnonzero(self.unstable)]
+        faults = [self._overload(index) for index in np.flatnonzero(self.unstable).tolist()]
         if faults:
             more = f"; and {len(faults) - 5} more stations" if len(faults) > 5 else ""
             raise UnstableError("; ".join(faults[:5]) + more)

@@ -14,7 +14,10 @@ _MOST_ROUNDS = 16
 _MOST_PROBES = 12
 _MOST_ATTEMPTS = 6
 # The search's runs, as shares of the certificate's. It moves up when the twin foresaw a result.
-_STAGES = (0.005, 0.03, 0.15, 0.45)
+_STAGES = (0.005, 0.02, 0.12, 0.55)
+# Measuring how stations interact takes a run for each, so it is done only for a few.
+_COUPLED_STATIONS = range(2, 13)
+_COUPLING_SHARE = 0.05
 # The twin is trusted only this far from what was simulated, as a factor on spare capacity.
 _TRUST = 3.0
 # A certificate must span at least this many of a station's relaxation times.
@@ -61,6 +64,8 @@ class _Method:
                 break
             if is_same or self._has_settled(expected, line, aim, previous, allocation):
                 stage += 1
+                if stage == 1:
+                    self._measure_coupling(allocation, full)
             if stage == len(_STAGES):
                 break
         return allocation
@@ -109,6 +114,15 @@ class _Method:
         aim = np.where(is_missed, np.minimum(aim, line.level - 0.01 * 3**attempt), aim)
         lower = np.maximum(allocation, self.lower)
         return self._solve(allocation, lower, self.levers.upper, self._reachable(aim))
+
+    def _measure_coupling(self, allocation: np.ndarray, full: float) -> None:
+        levers, lab = self.levers, self.search.lab
+        smooth = np.flatnonzero(levers.is_free & ~levers.is_stepped)
+        duration = _COUPLING_SHARE * full / (len(smooth) + 1)
+        if len(smooth) in _COUPLED_STATIONS and duration > 20 * lab.memory(allocation):
+            raises = 0.15 * np.diag(levers.spare(allocation))[smooth]
+            allocations = [allocation, *(allocation + raises)]
+            self.twin.couple(allocations, lab.side_by_side(allocations, duration))
 
     def _certifiable(self) -> np.ndarray:
         """The least capacity whose queues settle quickly enough for a certificate to see it."""

@@ -1,8 +1,9 @@
 """The twin, corrected by everything that simulation has seen so far.
 
-First each station's wait is scaled to its simulated mean. Then, per norm, the simulated log-odds
-of a breach are regressed on the twin's. A trial weighs more the longer it ran and the nearer it
-lies to the allocation in question, so far-off trials teach the slope and near ones the level.
+First each station's wait is scaled to its simulated mean and spread. Then, per norm, the simulated
+log-odds of a breach are regressed on the twin's. A trial weighs more the longer it ran and the
+nearer it lies to the allocation in question, so far-off trials teach the slope and near ones the
+level.
 """
 
 from __future__ import annotations
@@ -13,8 +14,9 @@ import numpy as np
 
 from toolkit.model.network import ratio
 from toolkit.planning.surrogate import Surrogate
-from toolkit.planning.trials import Trial
-from toolkit.simulation.tallies import SEEN, WAIT, WAITED
+from toolkit.planning.trials import Trial, without_luck
+from toolkit.simulation.intervals import Share
+from toolkit.simulation.tallies import SEEN, WAIT, WAIT_SQUARED, WAITED, Tallies
 
 # Standard deviations, in log-odds, of what is not known before simulating.
 _LEVEL_SD = 3.0
@@ -39,12 +41,34 @@ class Calibration:
     def __init__(self, surrogate: Surrogate) -> None:
         self._surrogate, self._levers = surrogate, surrogate.levers
         self.trials: list[Trial] = []
-        self._ca2 = self.scale = np.ones(len(self._levers.need))
-        self._shares = np.zeros((len(surrogate.within), len(self.scale)))
+        self._breaches: list[list[Share]] = []
+        size = len(self._levers.need)
+        self._ca2, self._scale = np.ones(size), np.ones((2, size))
+        self._shares = np.zeros((len(surrogate.within), size))
+        self._coupling: tuple[np.ndarray, np.ndarray] | None = None
 
     def add(self, trial: Trial) -> None:
         self.trials.append(trial)
+        self._breaches.append([without_luck(trial, n) for n in range(len(trial.breaches))])
         self.focus(trial.allocation)
+
+    def couple(self, allocations: list[np.ndarray], runs: list[Tallies]) -> None:
+        """Learn how one station's capacity moves the waits at the others.
+
+        A faster station passes bunches of patients on sooner, which QNA hardly sees. The runs
+        met the same patients, and each after the first had one station raised.
+        """
+        places = np.log([self._levers.spare(allocation) for allocation in allocations])
+        waits = np.array([run.stations[..., WAIT] for run in runs])
+        effects = np.zeros((places.shape[1],) * 2)
+        for place, changed in zip(places[1:], waits[1:], strict=True):
+            raised = int(np.argmax(place - places[0]))
+            by_batch = ratio(changed - waits[0], waits[0].mean(axis=0))
+            effect, noise = by_batch.mean(axis=0), by_batch.var(axis=0) / len(by_batch)
+            effect *= ratio(effect**2, effect**2 + 4 * noise)
+            effects[:, raised] = np.clip(effect / (place - places[0])[raised], -1, 1)
+        np.fill_diagonal(effects, 0.0)
+        self._coupling = effects, places[0]
 
     def focus(self, allocation: np.ndarray) -> None:
         """Fit what changes slowly with capacity, for use around `allocation`."""
@@ -52,12 +76,12 @@ class Calibration:
         if not self.trials:
             return
         self._places = np.log([self._levers.spare(trial.allocation) for trial in self.trials])
-        self.scale = self._station_scale(allocation)
-        times = self._surrogate.time_at_stations(allocation, self._ca2, self.scale)
+        self._scale = self._station_scale(allocation)
+        times = self._surrogate.time_at_stations(allocation, self._ca2, self._scale)
         self._shares = ratio(times, times.sum(axis=1, keepdims=True))
         self._twin = np.array([self.twin(trial.allocation) for trial in self.trials])
-        self._samples = np.array([[share.sample for share in t.breaches] for t in self.trials])
-        means = np.nan_to_num([[share.mean for share in t.breaches] for t in self.trials])
+        self._samples = np.array([[share.sample for share in shares] for shares in self._breaches])
+        means = np.nan_to_num([[share.mean for share in shares] for shares in self._breaches])
         hits, misses = means * self._samples, (1 - means) * self._samples
         seen = np.log((hits + 0.5) / (misses + 0.5))
         # With no breach seen, or nothing but breaches, the trial only gives a bound.
@@ -66,7 +90,8 @@ class Calibration:
         self._noise = np.where(self._samples > 0, 1 / (hits + 0.5) + 1 / (misses + 0.5), 1e6)
 
     def twin(self, allocation: np.ndarray) -> np.ndarray:
-        return self._surrogate.log_odds(allocation, self._ca2, self.scale)
+        scale = self._scale * self._coupled(allocation)
+        return self._surrogate.log_odds(allocation, self._ca2, scale)
 
     def along(self, line: Line, allocation: np.ndarray) -> np.ndarray:
         return line.level + line.slope * (self.twin(allocation) - line.anchor)
@@ -92,16 +117,25 @@ class Calibration:
         rate = (weight * self._samples / durations).sum(axis=0) / weight.sum(axis=0)
         return Line(anchor, anchor + (u - b * tilt) / a, 1 + tilt, c / (a * c - b * b), rate)
 
+    def _coupled(self, allocation: np.ndarray) -> np.ndarray | float:
+        if self._coupling is None:
+            return 1.0
+        effects, measured_at = self._coupling
+        return np.exp(effects @ np.tanh(np.log(self._levers.spare(allocation)) - measured_at))
+
     def _station_scale(self, allocation: np.ndarray) -> np.ndarray:
+        """Two rows: the simulated mean and sd of each station's wait, over the twin's."""
         here = np.log(self._levers.spare(allocation))
-        total, weights = np.zeros(len(here)), np.ones(len(here))
+        total, weights = np.zeros((2, len(here))), np.ones(len(here))
         for trial, place in zip(self.trials, self._places, strict=True):
             sums = trial.reading.tallies.stations.sum(axis=0).T
-            twin = self._surrogate.waits(trial.allocation, self._ca2)[0].mean
-            factor = np.clip(ratio(ratio(sums[WAIT], sums[SEEN]), twin, 1.0), 0.02, 50)
+            mean, square = ratio(sums[[WAIT, WAIT_SQUARED]], sums[SEEN])
+            seen = np.array([mean, np.sqrt(np.maximum(square - mean**2, 0.0))])
+            waits = self._surrogate.waits(trial.allocation, self._ca2)[0]
+            twin = np.array([waits.mean, np.sqrt(waits.variance)]) * self._coupled(trial.allocation)
             noise = trial.reading.network.relaxation_time() / trial.duration
             noise = noise + 4 / np.maximum(sums[WAITED], 0.1)
             weight = 1 / (noise + (_DRIFT * (place - here)) ** 2 + (0.1 * (place - here) ** 2) ** 2)
-            total += weight * np.log(factor)
+            total += weight * np.log(np.clip(ratio(seen, twin, 1.0), 0.02, 50))
             weights += weight
         return np.exp(total / weights)

@@ -1,8 +1,8 @@
 """The check of a plan on patients that the search never saw.
 
-The chance of ever certifying a plan that misses a norm is at most 1 - confidence. Look number k
-gets the share 1 / (k (k + 1)) of that chance, and those shares add up to 1 however many looks
-there are. Within a look it is divided equally among the norms, so the bounds hold together.
+The chance of ever certifying a plan that misses a norm is at most 1 - confidence. That risk is
+divided among the looks in shares that add up to 1 however many there are, and within a look
+among the norms, so that their bounds hold together. Each division is made before the look.
 """
 
 from __future__ import annotations
@@ -18,9 +18,10 @@ from toolkit.simulation.intervals import Share
 from toolkit.simulation.results import NormResult
 from toolkit.simulation.tallies import UNRESOLVED, WORK, Tallies
 
-# At effort 1, a certificate is no longer than it takes to know a breach to this relative error.
-_PRECISION = 0.0125
-_FIRST_TIME_PASS = 0.9
+# At effort 1, a certificate is no longer than it takes to know a breach to this relative error;
+# or to half of it, where that is cheap.
+_PRECISION = 0.025
+_FIRST_TIME_PASS = 0.87
 _FREEDOM = 60
 
 
@@ -29,10 +30,16 @@ class Look:
     trial: Trial
     norms: dict[str, NormResult]
     passed: bool
+    weights: np.ndarray  # each norm's share of the look's risk
 
     @property
     def is_refuted(self) -> bool:
         return any(norm.verdict == "no" for norm in self.norms.values())
+
+
+def risk_share(look: int) -> float:
+    """0.6, 0.2, then 0.4 / (k (k - 1)) for look k, which sums to the remaining 0.2."""
+    return 0.6 if look == 1 else 0.4 / (look * (look - 1))
 
 
 class Certifier:
@@ -42,8 +49,8 @@ class Certifier:
         self._limit = np.array([norm.max_breach for norm in laboratory.base.network.norms])
         self.looks = 0
 
-    def look(self, allocation: np.ndarray, duration: float) -> Look:
-        return self._judge(self._fresh(allocation, duration))
+    def look(self, allocation: np.ndarray, duration: float, line: Line) -> Look:
+        return self._judge(self._fresh(allocation, duration), self._weights(line))
 
     def look_again(self, earlier: Look) -> tuple[Look, Trial]:
         """Run as long again and judge both runs together. Also gives the new run alone."""
@@ -51,21 +58,21 @@ class Certifier:
         new = self._fresh(old.allocation, old.duration)
         tallies = Tallies.joined([old.reading.tallies, new.reading.tallies])
         both = read_trial(old.allocation, old.reading.network, tallies, old.is_warm and new.is_warm)
-        return self._judge(both), new
+        return self._judge(both, earlier.weights), new
 
     def full_duration(self, allocation: np.ndarray, line: Line) -> float:
         """The length of a certificate for a plan that is as close to its limits as it may be."""
         samples = self._lab.effort * (1 - self._limit) / self._limit / _PRECISION**2
         wanted = np.max(samples / np.maximum(line.sample_rate, 1e-300))
+        wanted = max(wanted, min(4 * wanted, self._lab.longest / 4))
         least = self._lab.least_duration(allocation, 100)
         return float(np.clip(wanted, least, self._lab.longest))
 
     def aim(self, line: Line, duration: float, uncertainty: np.ndarray) -> np.ndarray:
         """Per norm, the log-odds of the highest true breach that a look would probably pass."""
         samples = line.sample_rate * duration
-        passing = np.array(
-            [self._passing(*pair) for pair in zip(samples, self._limit, strict=True)]
-        )
+        cases = zip(samples, self._limit, self._alpha * self._weights(line), strict=True)
+        passing = np.array([_highest_passing(*case) for case in cases])
         noise = 1 / np.maximum(samples * passing * (1 - passing), 1.0)
         at_risk = max(int((line.level > special.logit(passing) - 0.7).sum()), 1)
         caution = special.ndtri(_FIRST_TIME_PASS ** (1 / at_risk))
@@ -83,25 +90,33 @@ class Certifier:
     @property
     def _alpha(self) -> float:
         """Of a two-sided interval whose upper end has the next look's share of the risk."""
-        return 2 * self._risk / ((self.looks + 1) * (self.looks + 2)) / len(self._limit)
+        return 2 * self._risk * risk_share(self.looks + 1)
 
-    def _passing(self, sample: float, limit: float) -> float:
-        low, high = limit / 50, limit
-        for _ in range(14):
-            middle = (low + high) / 2
-            passes = Share(middle, sample, _FREEDOM).interval(self._alpha).high <= limit
-            low, high = (middle, high) if passes else (low, middle)
-        return low
+    def _weights(self, line: Line) -> np.ndarray:
+        """Most of the risk goes to the norms near their limits: the others can spare it."""
+        is_near = line.level + 2 * np.sqrt(line.variance) > special.logit(self._limit) - 0.8
+        weights = np.where(is_near, 1.0, 0.03)
+        return weights / weights.sum()
 
     def _fresh(self, allocation: np.ndarray, duration: float) -> Trial:
         seed = self._lab.base.seed.child("certificate", self.looks)
         return self._lab.run(allocation, duration, seed, f"certificate {self.looks + 1}")
 
-    def _judge(self, trial: Trial) -> Look:
-        norms = trial.reading.norms(self._alpha)
+    def _judge(self, trial: Trial, weights: np.ndarray) -> Look:
+        norms = trial.reading.norms(self._alpha * weights)
         self.looks += 1
         passed = all(norm.met for norm in norms.values()) and not doubts(trial)
-        return Look(trial, norms, passed)
+        return Look(trial, norms, passed, weights)
+
+
+def _highest_passing(sample: float, limit: float, alpha: float) -> float:
+    """The highest observed breach whose upper bound is still within the limit."""
+    low, high = limit / 50, limit
+    for _ in range(14):
+        middle = (low + high) / 2
+        passes = Share(middle, sample, _FREEDOM).interval(alpha).high <= limit
+        low, high = (middle, high) if passes else (low, middle)
+    return low
 
 
 def doubts(trial: Trial) -> list[str]:

@@ -28,7 +28,7 @@ class Levers:
         self.is_fixed = np.array([s.plan == "fixed" for s in stations])
         self.in_norm = network.norm_stations.any(axis=0)
         self.present = np.where(self.plans_servers, network.servers, network.speed)
-        self.capacity_per_unit = network.capacity / self.present
+        self.capacity_per_unit = np.where(self.plans_servers, network.speed, network.servers)
         self.unit_cost = self.capacity_per_unit * [s.cost for s in stations]
         self.need = network.load * work_factor / self.capacity_per_unit  # 100% utilisation
         self.increment = np.array([s.increment or float(s.plan == "servers") for s in stations])
@@ -98,7 +98,7 @@ class Levers:
         wanted = self.need / np.where(stated > 0, stated, default)
         lower = np.minimum(self._on_grid(np.maximum(least, wanted), np.ceil), most)
         ample = self._on_grid(np.maximum(self._ample(), lower), np.ceil)
-        for index in np.flatnonzero(~self.in_norm & ~self.is_fixed):
+        for index in np.flatnonzero(~self.in_norm & ~self.is_fixed).tolist():
             self.notes.append(self._note_on_no_norm(index, lower[index]))
         return lower, np.where(self.in_norm, np.minimum(most, ample), lower)
 

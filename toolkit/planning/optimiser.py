@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -22,6 +23,7 @@ from toolkit.planning.certificate import Certifier, Look, doubts
 from toolkit.planning.iterative import plan_iterative
 from toolkit.planning.levers import Levers
 from toolkit.planning.plan import Plan, build_plan
+from toolkit.planning.questions import Curve, trace_curve
 from toolkit.planning.rounds import History
 from toolkit.planning.search import Search
 from toolkit.planning.surrogate import Surrogate
@@ -100,7 +102,7 @@ class Optimiser:
             method = plan_calibrated
             if self.options:
                 raise ModelError(f"{next(iter(self.options))} is an option of method='iterative'")
-        is_planned = [station.plan != "fixed" for station in network.stations]
+        is_planned = np.array([station.plan != "fixed" for station in network.stations])
         planned = int((network.norm_stations.any(axis=0) & is_planned).sum())
         checks.within_limit(planned, MOST_PLANNED_STATIONS, "stations to plan")
 
@@ -119,12 +121,29 @@ class Optimiser:
         network = replace(network, stations=tuple(held))
         return self._conclude(network, lambda s: s.judge(s.levers.present), "check", self.watch)
 
+    def curve(
+        self, *, max_breach: Sequence[float] | None = None, growth: Sequence[float] | None = None
+    ) -> Curve:
+        """Plan for each of several values, with the same seed.
+
+        `max_breach` sets that of every norm, as in the thesis's table 4.9. `growth` raises all
+        demand: 0.1 is 10% more.
+        """
+        _with_norms(self.hospital)
+
+        def plan(hospital: Hospital) -> Plan:
+            optimiser = copy.copy(self)
+            optimiser.hospital = hospital
+            return optimiser.run()
+
+        return trace_curve(self.hospital, plan, max_breach, growth)
+
     def _conclude(
         self, network: Network, method: Callable[[Search], Look], name: str, watch: Any
     ) -> Plan:
         hospital = self.hospital.copy()
         with _observing(watch) as observer, self._search(hospital, network, observer) as search:
-            details = {"method": name, "confidence": self.confidence}
+            details: dict[str, Any] = {"method": name, "confidence": self.confidence}
             try:
                 look = method(search)
             except KeyboardInterrupt:

@@ -100,7 +100,8 @@ class Plan(Result):
 
     def _certificate(self) -> str:
         if self.certified:
-            return f"Certified: with {self.confidence * 100:g}% confidence, all norms are met together."
+            sure = f"{self.confidence * 100:g}%"
+            return f"Certified: with {sure} confidence, all norms are met together."
         if self.interrupted:
             return "NOT CERTIFIED: the search was interrupted. This is its best plan so far."
         return "NOT CERTIFIED: a run on new patients did not show that all norms are met."

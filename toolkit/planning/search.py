@@ -14,7 +14,6 @@ from toolkit.planning.levers import Levers
 from toolkit.planning.rounds import History, verdict_on
 from toolkit.planning.surrogate import Surrogate
 from toolkit.planning.trials import Laboratory, Trial
-from toolkit.simulation.tallies import VISITS
 from toolkit.tables import percent
 
 
@@ -54,11 +53,12 @@ class Search:
         """Look at an allocation that has been explored, and look on while that may settle it."""
         line = self.calibration.line(allocation)
         full = self.certifier.full_duration(allocation, line)
-        look = self.certifier.look(allocation, self.certifier.duration_to_pass(allocation, line))
+        duration = self.certifier.duration_to_pass(allocation, line)
+        look = self.certifier.look(allocation, duration, line)
         self._record(look, look.trial)
         while not (look.passed or look.is_refuted) and look.trial.is_warm:
             if look.trial.duration < full / 2:
-                look = self.certifier.look(allocation, min(4 * look.trial.duration, full))
+                look = self.certifier.look(allocation, min(4 * look.trial.duration, full), line)
                 self._record(look, look.trial)
             elif look.trial.duration < 1.5 * full and _may_pass_when_doubled(look):
                 look, addition = self.certifier.look_again(look)
@@ -68,14 +68,19 @@ class Search:
         return look
 
     def judge(self, allocation: np.ndarray) -> Look:
-        """Certify an allocation of which nothing is known. A short run shows how long to look."""
-        duration = max(self.lab.least_duration(allocation, 30), self.lab.longest / 2000)
-        self.calibration.focus(allocation)
-        self.explore(allocation, min(duration, self.lab.longest / 8))
-        line = self.calibration.line(allocation)
+        """Certify an allocation of which nothing is known. Short runs show how long to look."""
+        duration = min(self.lab.least_duration(allocation, 50), self.lab.longest / 8)
         limits = special.logit(self.surrogate.max_breach)
+        self.calibration.focus(allocation)
+        while True:
+            self.explore(allocation, duration)
+            line = self.calibration.line(allocation)
+            is_clear = self.certifier.duration_to_pass(allocation, line) <= 16 * duration
+            if is_clear or (line.level - 4 * np.sqrt(line.variance) > limits).any():
+                break
+            duration *= 4
         if (line.level - 4 * np.sqrt(line.variance) > limits).any():
-            look = self.certifier.look(allocation, 2 * duration)
+            look = self.certifier.look(allocation, 2 * duration, line)
             self._record(look, look.trial)
             if look.is_refuted:
                 return look
@@ -85,14 +90,14 @@ class Search:
         """Refuse norms that even the most capacity allowed would miss."""
         ceiling, lab = self.levers.upper, self.lab
         twin_agrees = self.surrogate.log_odds(ceiling) > special.logit(self.surrogate.max_breach)
-        duration = min(lab.least_duration(ceiling, 10), lab.longest / 200)
+        duration = min(lab.least_duration(ceiling, 10), lab.longest / 1000)
         while True:
             seed = lab.base.seed.child("ceiling", repr(duration))
-            trial = lab.run(ceiling, duration, seed, "trying the most capacity allowed")
+            trial = lab.run(ceiling, duration, seed, "trying the most capacity allowed", hurry=True)
             norms = list(trial.reading.norms(0.001 / len(twin_agrees)).values())
             is_over = np.array([norm.breach.mean > norm.max_breach for norm in norms])
             is_missed = np.array([norm.verdict == "no" for norm in norms])
-            is_last = duration >= lab.longest / 40
+            is_last = duration >= lab.longest / 100
             is_slow = lab.memory(ceiling) > duration / 10
             is_missed |= is_over & twin_agrees & is_last & is_slow
             if is_missed.any():
@@ -101,7 +106,8 @@ class Search:
             if is_last or not (is_over | twin_agrees).any():
                 break
             duration *= 4
-        self.calibration.add(trial)
+        if trial.is_warm:
+            self.calibration.add(trial)
 
     def _blame(self, index: int, trial: Trial) -> str:
         network, levers = self.lab.base.network, self.levers
@@ -137,7 +143,7 @@ class Search:
             stage="certificate",
             passed=look.passed,
             verdict="certified" if look.passed else f"not certified: {verdict_on(look.norms)}",
-            visits=int(new.reading.tallies.counts[VISITS]),
+            visits=new.visits,
         )
 
 

@@ -27,7 +27,7 @@ class Surrogate:
     def totals(
         self, allocation: np.ndarray, ca2: np.ndarray | None = None, scale: np.ndarray | None = None
     ) -> Totals:
-        """`ca2` holds the arrivals' variability constant; `scale` corrects each station's wait."""
+        """`ca2` holds the arrivals' variability constant; `scale` corrects waits' means and sds."""
         return self._exposure.totals(*self.waits(allocation, ca2, scale))
 
     def time_at_stations(
@@ -41,7 +41,7 @@ class Surrogate:
         network = self.levers.effective(allocation)
         ca2 = arrival_scv(network, self._flows) if ca2 is None else ca2
         waits = station_waits(network, self._flows, ca2)
-        return waits if scale is None else waits.scaled(scale), network.speed
+        return waits if scale is None else waits.scaled(*scale), network.speed
 
     def log_odds(
         self, allocation: np.ndarray, ca2: np.ndarray | None = None, scale: np.ndarray | None = None

@@ -7,19 +7,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from toolkit.model.network import Network
+from toolkit.model.network import Network, ratio
 from toolkit.planning.levers import Levers
 from toolkit.progress import Progress
 from toolkit.simulation.demand import Seed
 from toolkit.simulation.intervals import Share
 from toolkit.simulation.results import Reading
 from toolkit.simulation.run import RunSpec
-from toolkit.simulation.tallies import VISITS, Tallies
+from toolkit.simulation.tallies import BREACHES, PATIENTS, VISITS, WORK, Tallies
 from toolkit.simulation.warmup import RELAXATIONS, journey_time, warmup_floor
 from toolkit.simulation.workers import Workers
 
 # The most steps of one certificate at effort 1, for a hospital with three norms.
-CERTIFICATE_STEPS = {"compiled": 900_000_000, "salabim": 1_500_000}
+CERTIFICATE_STEPS = {"compiled": 800_000_000, "salabim": 1_500_000}
 _LEAST_STEPS = {"compiled": 100_000, "salabim": 5_000}
 # Short enough to share among many workers, and to lose little when one fails.
 _TASK_STEPS = {"compiled": 20_000_000, "salabim": 100_000}
@@ -66,12 +66,25 @@ class Laboratory:
     def least_duration(self, allocation: np.ndarray, memories: float) -> float:
         return min(max(self.shortest, memories * self.memory(allocation)), self.longest)
 
-    def run(self, allocation: np.ndarray, duration: float, seed: Seed, label: str) -> Trial:
+    def side_by_side(self, allocations: list[np.ndarray], duration: float) -> list[Tallies]:
+        """Simulate each allocation on the same patients."""
+        journey = journey_time(self.levers.effective(allocations[0]))
+        warmup = 4 * self.memory(allocations[0]) + journey
+        shared = (self.base.engine, self.base.seed.child("side by side"), warmup, duration, 16)
+        specs = [RunSpec(self.levers.network(allocation), *shared) for allocation in allocations]
+        return self.workers.run(specs, self.progress.reporter("seeing how stations interact"))
+
+    def run(
+        self, allocation: np.ndarray, duration: float, seed: Seed, label: str, hurry: bool = False
+    ) -> Trial:
+        """In a `hurry`, the warm-up is no longer than the run, so waits may come out too short."""
         network = self.levers.effective(allocation)
-        needed = 4 * self.memory(allocation) + RELAXATIONS * journey_time(network)
-        affordable = max(4 * self.longest, 20 * journey_time(network))
+        journey = RELAXATIONS * journey_time(network)
+        needed = 4 * self.memory(allocation) + journey
+        is_warm = needed <= (duration if hurry else self.longest) + 2 * journey
         # A station in no norm barely moves the norms, so it need not be full if that is dear.
-        warmup = max(min(needed, affordable), min(warmup_floor(network), duration / 100))
+        warmup = needed if is_warm else journey + duration / 2
+        warmup = max(warmup, min(warmup_floor(network), duration / 100))
         tasks = min(duration * self.flow / _TASK_STEPS[self.base.engine], duration / (30 * warmup))
         count = 2 ** int(math.log2(np.clip(tasks, 2, 64))) if duration > 4 * warmup else 1
         spec = (self.levers.network(allocation), self.base.engine)
@@ -80,10 +93,35 @@ class Laboratory:
             for n in range(count)
         ]
         tallies = Tallies.joined(self.workers.run(specs, self.progress.reporter(label)))
-        return read_trial(allocation, network, tallies, needed <= affordable)
+        return read_trial(allocation, network, tallies, is_warm)
 
 
 def read_trial(allocation: np.ndarray, network: Network, tallies: Tallies, is_warm: bool) -> Trial:
     reading = Reading(network, tallies)
     breaches = [reading.breach(index) for index in range(len(network.norms))]
     return Trial(allocation, reading, breaches, is_warm)
+
+
+def without_luck(trial: Trial, norm: int) -> Share:
+    """A breach, corrected for how much more or less work than expected happened to arrive.
+
+    This control variate steers the search. A certificate counts breaches plainly.
+    """
+    share, network, tallies = trial.breaches[norm], trial.reading.network, trial.reading.tallies
+    stations = np.flatnonzero(network.norm_stations[norm])
+    events = min(share.mean, 1 - share.mean) * share.sample
+    if network.is_custom or not events > 50 or not 0 < len(stations) <= _BATCHES // 8:
+        return share
+    expected = (network.load / network.speed)[stations] * tallies.batch_length
+    luck = ratio(tallies.stations[:, stations, WORK], expected, 1.0) - 1
+    # With fixed gaps and times the work differs only by where a batch happens to end.
+    luck = luck[:, network.load_variance[stations] > 0]
+    counts = tallies.norms[:, norm, PATIENTS]
+    errors = (tallies.norms[:, norm, BREACHES] - share.mean * counts) / counts.mean()
+    centred = luck - luck.mean(axis=0)
+    slopes = np.linalg.lstsq(centred, errors, rcond=0.05)[0]
+    left = np.var(errors - centred @ slopes, ddof=1 + 2 * len(slopes)) / np.var(errors, ddof=1)
+    mean = share.mean - float(luck.mean(axis=0) @ slopes)
+    if not (left < 1 and 0 < mean < 1):
+        return share
+    return Share(mean, share.sample / max(left, 0.3), share.freedom)

@@ -192,7 +192,7 @@ class Patient(_Part):
         self.step: Step = run.steps[self._step]
         self.station: Station | None = None
         self._server = self._state = PLANNED
-        self._ahead = itinerary[::-1]
+        self._ahead: Itinerary = itinerary[::-1]
         self._rows: list[tuple[Any, ...]] = []
 
     def _reach(self, step: int, work: float) -> None:
@@ -277,8 +277,9 @@ class Pathway(_Part):
         if not self._spare:
             return self._patient_class(self, number, itinerary)
         patient = self._spare.pop()
-        for added in patient.__dict__.keys() - self._run.patient_attributes:
-            del patient.__dict__[added]
+        if len(patient.__dict__) != len(self._run.patient_attributes):
+            for added in patient.__dict__.keys() - self._run.patient_attributes:
+                del patient.__dict__[added]
         patient._enrol(self._run, number, itinerary)
         patient._name = patient._label
         patient.setup()

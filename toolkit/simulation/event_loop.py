@@ -41,9 +41,9 @@ def serve(
     """
     timer_leaf = len(servers)
 
-    def start(index: int, server: int, speed: float, now: float) -> None:
+    def start(index: int, server: int, duration: float, now: float) -> None:
         row = rows[np.uint64(index)]
-        ends = now + row.work / speed
+        ends = now + duration
         row.started, row.ended, row.server, row.state = now, ends, server, UNDER_WAY
         servers[np.uint64(server)].row = index
         set_key(tree, server, key_of(ends))
@@ -69,7 +69,7 @@ def serve(
                     set_key(tree, leaf, NEVER)
                 else:
                     station.head = rows[np.uint64(waiting)].behind
-                    start(waiting, leaf, station.speed, now)
+                    start(waiting, leaf, rows[np.uint64(waiting)].ended, now)
             rows[np.uint64(index)].state = DONE
             if rows[np.uint64(index)].is_last:
                 continue
@@ -84,12 +84,13 @@ def serve(
             set_key(tree, timer_leaf, timers[0].key)
             continue
         station = stations[np.uint64(row.station)]
-        free = station.idle
+        free, duration = station.idle, row.work / station.speed
         if free != NOBODY:
             station.idle = servers[np.uint64(free)].next_idle
-            start(index, free, station.speed, now)
+            start(int(index), free, duration, now)
             continue
-        row.state, row.behind = WAITING, NOBODY
+        # Until it starts, `ended` holds the duration: dividing now is off the critical path.
+        row.state, row.behind, row.ended = WAITING, NOBODY, duration
         if station.head == NOBODY:
             station.head = index
         else:

@@ -97,6 +97,11 @@ class Batches:
             return Share(mean, total / spell, freedom if measured else math.inf)
         return Share(mean, total / max(measured, 1.0), freedom)
 
+    def half_width(self, errors: np.ndarray, alpha: float) -> float:
+        """Of the interval for a figure whose error is the sum of the batches' `errors`."""
+        variance, freedom = self._variance(errors * len(errors), np.ones(len(errors)))
+        return _student(freedom, alpha) * math.sqrt(variance)
+
     def bunching(self, sums: np.ndarray, squares: np.ndarray, counts: np.ndarray) -> float:
         """How many neighbouring patients tell as much as one independent patient would."""
         total = counts.sum()
@@ -112,11 +117,15 @@ class Batches:
             return math.inf, 1
         runs = residuals.reshape(self.replications, -1)
         fewest = 1 if not self.is_steady or self.replications > 1 else FEWEST_BATCHES
-        length = self.length
+        length, was_correlated = self.length, False
         while runs.shape[1] >= 2 * fewest and runs.shape[1] % 2 == 0:
-            if self.is_steady and length >= 10 * self.memory and not _is_correlated(runs):
+            is_long = self.is_steady and length >= 10 * self.memory
+            is_correlated = is_long and _is_correlated(runs)
+            # On fewer batches the test misses more, so one pass after a failure is not enough.
+            if is_long and not (is_correlated or was_correlated):
                 break
             runs, length = runs[:, ::2] + runs[:, 1::2], 2 * length
+            was_correlated = is_correlated
         if runs.size < 2:
             return math.inf, 1
         variance = (runs**2).sum() * runs.size / (runs.size - 1) / counts.sum() ** 2

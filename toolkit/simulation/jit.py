@@ -8,7 +8,9 @@ import numba
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile once and keep it on disk. Without the GIL, threads can use every core."""
-    options = {"nogil": True, "error_model": "numpy"}
+    # Kernels allocate nothing. With numba's reference counting on, every helper that takes an
+    # array costs two atomic operations, which is a third of the event loop's time.
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder to cache in is writable

@@ -15,6 +15,7 @@ from toolkit.model.network import Network
 from toolkit.model.norms import Norm
 from toolkit.simulation import tallies as column
 from toolkit.simulation.intervals import Batches, Estimate, Share
+from toolkit.simulation.run import RunSpec
 from toolkit.simulation.tallies import Tallies
 from toolkit.tables import Result, Table, figure, percent, strict
 
@@ -72,40 +73,39 @@ class Reading:
 
     def breach(self, index: int) -> Share:
         sums = self.tallies.norms[:, index].T
-        batches = self._batches(self.network.norm_stations[index])
+        batches = self.batches("norms", index)
         counts = sums[column.PATIENTS]
         bunching = batches.bunching(sums[column.TOTAL], sums[column.TOTAL_SQUARED], counts)
         return batches.share(sums[column.BREACHES], counts, bunching)
 
-    def norms(self, alpha: float) -> dict[str, NormResult]:
-        return {norm.name: self._norm(n, norm, alpha) for n, norm in enumerate(self.network.norms)}
-
-    def mean_wait(self, index: int, alpha: float) -> Estimate:
-        sums = self.tallies.stations[:, index].T
-        return self._batches(index).mean(sums[column.WAIT], sums[column.SEEN], alpha)
+    def norms(self, alpha: float | np.ndarray) -> dict[str, NormResult]:
+        norms = self.network.norms
+        alphas = np.broadcast_to(alpha, len(norms)).tolist()
+        return {norm.name: self._norm(n, norm, alphas[n]) for n, norm in enumerate(norms)}
 
     def station(self, index: int, alpha: float) -> StationResult:
-        network, sums, batches = (
-            self.network,
-            self.tallies.stations[:, index].T,
-            self._batches(index),
-        )
+        network, sums = self.network, self.tallies.stations[:, index].T
+        batches = self.batches("stations", index)
         seen, waits, squares = sums[column.SEEN], sums[column.WAIT], sums[column.WAIT_SQUARED]
         time = np.full(len(seen), self.tallies.batch_length)
         waited = batches.share(sums[column.WAITED], seen, batches.bunching(waits, squares, seen))
         p_wait = waited.interval(alpha)
-        mean_wait, sd_wait = self.mean_wait(index, alpha), batches.sd(waits, squares, seen, alpha)
+        mean_wait, sd_wait = (
+            batches.mean(waits, seen, alpha),
+            batches.sd(waits, squares, seen, alpha),
+        )
         if p_wait.mean == 0:
             # That nobody waited does not show that nobody will: allow for a visit's length.
             visit = float(network.mean_service[index])
             mean_wait = replace(mean_wait, high=p_wait.high * visit)
             sd_wait = replace(sd_wait, high=math.sqrt(2 * p_wait.high) * visit)
+        busy = sums[column.WORK] + sums[column.EDGE]
         never = Estimate(0.0, 0.0, 0.0)
         # A time-average's memory is short: work arrives whether or not the queue is long.
         by_time = replace(batches, memory=0.0)
         return StationResult(
             load=by_time.mean(sums[column.WORK] * network.stations[index].speed, time, alpha),
-            utilisation=by_time.mean(sums[column.BUSY], time * network.servers[index], alpha),
+            utilisation=by_time.mean(busy, time * network.servers[index], alpha),
             mean_wait=mean_wait,
             sd_wait=sd_wait,
             p_wait=p_wait,
@@ -114,23 +114,28 @@ class Reading:
         )
 
     def pathway(self, index: int, alpha: float) -> PathwayResult:
-        network, sums = self.network, self.tallies.pathways[:, index].T
-        visited = network.step_station[network.first_step[index] : network.first_step[index + 1]]
-        batches = self._batches(visited[visited >= 0])
+        sums, batches = self.tallies.pathways[:, index].T, self.batches("pathways", index)
         return PathwayResult(batches.mean(sums[column.TIME], sums[column.FINISHED], alpha))
 
     def _norm(self, index: int, norm: Norm, alpha: float) -> NormResult:
         sums = self.tallies.norms[:, index].T
-        batches = self._batches(self.network.norm_stations[index])
+        batches = self.batches("norms", index)
         breach = self.breach(index).interval(alpha)
         mean = batches.mean(sums[column.TOTAL], sums[column.PATIENTS], alpha)
         return NormResult(
             norm.within, norm.max_breach, mean, breach, breach.high <= norm.max_breach
         )
 
-    def _batches(self, stations: Any) -> Batches:
+    def batches(self, table: str, index: int) -> Batches:
+        """For one of the "stations", "pathways" or "norms": the slowest queue sets the memory."""
+        network, tallies = self.network, self.tallies
+        stations: Any = index
+        if table == "norms":
+            stations = network.norm_stations[index]
+        if table == "pathways":
+            at = network.step_station[network.first_step[index] : network.first_step[index + 1]]
+            stations = at[at >= 0]
         memory = float(np.max(self._memory[stations], initial=0.0))
-        tallies = self.tallies
         return Batches(tallies.batch_length, tallies.replications, memory, self._is_steady)
 
 
@@ -151,16 +156,16 @@ class SimulationResult(Result):
     confidence: float
     warnings: list[str]
     _network: Network
-    _tallies: Tallies
+    _reading: Reading
 
     @cached_property
     def records(self) -> pd.DataFrame:
         """A row per step of each measured patient. Needs ``run(records=True)``."""
         from toolkit.simulation.records import records_frame
 
-        if not self._tallies.records:
+        if not self._reading.tallies.records:
             raise ModelError("this run kept no records: ask for them with run(records=True)")
-        return records_frame(self._network, self._tallies.records)
+        return records_frame(self._network, self._reading.tallies.records)
 
     def to_dict(self) -> dict[str, Any]:
         return {"time_unit": self._network.units.time_unit, **strict(self)}
@@ -176,12 +181,35 @@ class SimulationResult(Result):
         runs = f"{self.replications} runs of " if self.replications > 1 else ""
         return [
             f"{self._network.name}: {runs}{figure(self.horizon)} {unit}s after a warm-up of "
-            f"{figure(self.warmup)}; {self.visits:,} visits, {self.engine} engine, seed {self.seed}."
-            f"\nTimes are in {unit}s, with {self.confidence * 100:g}% intervals.",
+            f"{figure(self.warmup)}.\n{self.visits:,} visits, {self.engine} engine, seed "
+            f"{self.seed}. Times are in {unit}s, with {self.confidence * 100:g}% intervals.",
             Table(["station", "utilisation", "mean wait", "sd wait", "waits"], stations),
             Table(["pathway", "mean time"], pathways),
             norm_table(self._network, self.norms),
         ]
+
+
+def read_run(
+    spec: RunSpec, reading: Reading, confidence: float, warnings: list[str]
+) -> SimulationResult:
+    network, counts, alpha = spec.network, reading.tallies.counts.tolist(), 1 - confidence
+    arrivals, finished = counts[column.ARRIVALS], counts[column.LEFT_IN_TIME]
+    return SimulationResult(
+        stations={s.name: reading.station(n, alpha) for n, s in enumerate(network.stations)},
+        pathways={r.name: reading.pathway(n, alpha) for n, r in enumerate(network.routes)},
+        norms=reading.norms(alpha),
+        patients=PatientCounts(arrivals, finished, 0, arrivals - finished),
+        visits=counts[column.VISITS],
+        engine=spec.engine,
+        seed=spec.seed.value,
+        warmup=spec.warmup,
+        horizon=spec.horizon,
+        replications=reading.tallies.replications,
+        confidence=confidence,
+        warnings=warnings,
+        _network=network,
+        _reading=reading,
+    )
 
 
 def with_interval(estimate: Estimate, show: Any) -> str:

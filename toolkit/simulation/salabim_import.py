@@ -1,14 +1,8 @@
-"""Imports salabim, which reseeds the global random generators as it loads, without that effect."""
+"""salabim, imported without reseeding the caller's random generators."""
 
-import random
+from toolkit.random_state import random_state_kept
 
-import numpy as np
-
-_python_state, _numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-try:
+with random_state_kept():
     import salabim as sim
-finally:
-    random.setstate(_python_state)
-    np.random.set_state(_numpy_state)  # noqa: NPY002
 
 __all__ = ["sim"]

@@ -15,8 +15,9 @@ from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network, ratio
 from toolkit.progress import Progress
 from toolkit.simulation import tallies as column
+from toolkit.simulation.comparison import Comparison, compare
 from toolkit.simulation.demand import Seed
-from toolkit.simulation.results import PatientCounts, Reading, SimulationResult
+from toolkit.simulation.results import Reading, SimulationResult, read_run
 from toolkit.simulation.run import ENGINES, RunSpec
 from toolkit.simulation.tallies import Tallies
 from toolkit.simulation.warmup import (
@@ -90,56 +91,72 @@ class Simulation:
         ``warmup=0`` and a horizon it describes that period from empty, and a station may be
         overloaded. `records` keeps a row per visit, in ``result.records``.
         """
-        network = snapshot(self.hospital)
-        alpha = 1 - checks.share(confidence, "confidence")
-        seed = chosen_seed(self.seed)
-        if horizon is not None:
-            horizon = network.units.time(horizon, "horizon", positive=True)
-        if warmup is not None:
-            warmup = network.units.time(warmup, "warmup")
-        if replications is not None:
-            replications = checks.whole(
-                replications, "replications", least=1, most=MOST_REPLICATIONS
-            )
-        base = RunSpec(network, chosen_engine(network, self.engine), Seed(seed), 0.0, 0.0)
-        is_fixed_length = warmup == 0 and horizon is not None
-        is_steady = not (is_fixed_length and network.unstable.any())
-        count = replications or (1 if is_steady or records else FIXED_LENGTH_REPLICATIONS)
+        return self._run([self.hospital], horizon, warmup, replications, records, confidence)[0]
 
-        if not (is_fixed_length or network.is_custom):
-            network.require_stable()
+    def compare(
+        self,
+        other: Hospital,
+        horizon: float | str | None = None,
+        *,
+        warmup: float | str | None = None,
+        replications: int | None = None,
+        confidence: float = 0.95,
+    ) -> Comparison:
+        """Run this hospital and `other` on the same patients, and give `other`'s differences."""
+        hospitals = [self.hospital, other]
+        return compare(*self._run(hospitals, horizon, warmup, replications, False, confidence))
+
+    def _run(
+        self,
+        hospitals: list[Hospital],
+        horizon: Any,
+        warmup: Any,
+        replications: int | None,
+        records: bool,
+        confidence: float,
+    ) -> list[SimulationResult]:
+        networks = [snapshot(hospital) for hospital in hospitals]
+        units, seed = networks[0].units, Seed(chosen_seed(self.seed))
+        if any(network.units != units for network in networks):
+            raise ModelError("scenarios must have the same time_unit, and hours per day and week")
+        checks.share(confidence, "confidence")
+        horizon = None if horizon is None else units.time(horizon, "horizon", positive=True)
+        warmup = None if warmup is None else units.time(warmup, "warmup")
+        is_fixed_length = warmup == 0 and horizon is not None
+        for network in networks:
+            if not (is_fixed_length or network.is_custom):
+                network.require_stable()
+        is_steady = not (is_fixed_length and any(n.unstable.any() for n in networks))
+        count = 1 if is_steady or records else FIXED_LENGTH_REPLICATIONS
+        if replications is not None:
+            count = checks.whole(replications, "replications", least=1, most=MOST_REPLICATIONS)
+        batches = BATCHES if is_steady and count < BATCHES else 1
+        specs = [
+            RunSpec(network, chosen_engine(network, self.engine), seed, 0.0, 0.0, batches, records)
+            for network in networks
+        ]
+
         workers = Workers(self.workers, self.scheduler, self.executor)
         with workers, Progress(self.progress) as progress:
             if warmup is None or horizon is None:
                 progress.show("choosing the warm-up")
-                warmup, horizon = _lengths(base, warmup, horizon, count, records, workers)
-            batches = BATCHES if is_steady and count < BATCHES else 1
-            spec = replace(base, warmup=warmup, horizon=horizon, batches=batches, records=records)
-            _refuse_huge(spec, count)
-            specs = [replace(spec, seed=spec.seed.child("run", n)) for n in range(count)]
-            tallies = Tallies.joined(workers.run(specs, progress.reporter("simulating")))
+                lengths = [_lengths(spec, warmup, horizon, count, workers) for spec in specs]
+                warmup, horizon = np.max(lengths, axis=0).tolist()
+            specs = [replace(spec, warmup=warmup, horizon=horizon) for spec in specs]
+            for spec in specs:
+                _refuse_huge(spec, count)
+            tasks = [replace(s, seed=seed.child("run", n)) for s in specs for n in range(count)]
+            runs = workers.run(tasks, progress.reporter("simulating"))
 
-        seen = as_measured(network, tallies)
-        if network.is_custom and not is_fixed_length:
-            _refuse_runaway(seen, tallies)
-        reading = Reading(seen, tallies, is_steady)
-        arrivals, finished = map(int, tallies.counts[[column.ARRIVALS, column.LEFT_IN_TIME]])
-        return SimulationResult(
-            stations={s.name: reading.station(n, alpha) for n, s in enumerate(network.stations)},
-            pathways={r.name: reading.pathway(n, alpha) for n, r in enumerate(network.routes)},
-            norms=reading.norms(alpha),
-            patients=PatientCounts(arrivals, finished, 0, arrivals - finished),
-            visits=int(tallies.counts[column.VISITS]),
-            engine=spec.engine,
-            seed=seed,
-            warmup=warmup,
-            horizon=horizon,
-            replications=count,
-            confidence=confidence,
-            warnings=_warnings(seen, spec, tallies, is_steady, self.engine),
-            _network=network,
-            _tallies=tallies,
-        )
+        results = []
+        for index, spec in enumerate(specs):
+            tallies = Tallies.joined(runs[index * count : (index + 1) * count])
+            seen = as_measured(spec.network, tallies)
+            if spec.network.is_custom and not is_fixed_length:
+                _refuse_runaway(seen, tallies)
+            warnings = _warnings(seen, spec, tallies, is_steady, self.engine)
+            results.append(read_run(spec, Reading(seen, tallies, is_steady), confidence, warnings))
+        return results
 
 
 def chosen_seed(seed: Any) -> int:
@@ -165,12 +182,11 @@ def _lengths(
     warmup: float | None,
     horizon: float | None,
     replications: int,
-    records: bool,
     workers: Workers,
 ) -> tuple[float, float]:
     network = base.network
     # Pilots take the quickest engine that gives the same waits, so both get the same warm-up.
-    pilot = replace(base, engine=chosen_engine(network, None), seed=base.seed.child("pilot"))
+    pilot = RunSpec(network, chosen_engine(network, None), base.seed.child("pilot"), 0.0, 0.0)
     network = network.with_capacity(network.speed / work_factor(pilot, workers), network.servers)
     network.require_stable()
     flow = float(network.step_flow.sum())
@@ -179,7 +195,7 @@ def _lengths(
         warmup = _rounded(mser_warmup(pilot, floor, workers, PILOT_STEPS[pilot.engine]))
     if horizon is None:
         memory = network.relaxation_time().max() + journey_time(network)
-        budget = min(DEFAULT_STEPS[base.engine], MOST_RECORDS / 20 if records else np.inf)
+        budget = min(DEFAULT_STEPS[base.engine], MOST_RECORDS / 20 if base.records else np.inf)
         wanted = min(max(2000 * memory, 500_000 / flow), budget / flow)
         horizon = _rounded(wanted / min(replications, BATCHES))
     return warmup, horizon

@@ -12,7 +12,8 @@ from toolkit.simulation.jit import kernel
 from toolkit.simulation.ledger import DONE, PLANNED, WAITING, Ledger
 
 # The last axis of Tallies.stations, .pathways, .norms and .counts.
-SEEN, WAIT, WAIT_SQUARED, WAITED, WORK, BUSY = range(6)
+# WORK is that of the measured patients; WORK + EDGE is what was done within the horizon.
+SEEN, WAIT, WAIT_SQUARED, WAITED, WORK, EDGE = range(6)
 FINISHED, TIME = range(2)
 PATIENTS, BREACHES, TOTAL, TOTAL_SQUARED = range(4)
 VISITS, ARRIVALS, LEFT_IN_TIME, UNRESOLVED = range(4)
@@ -25,11 +26,9 @@ _NORM = np.dtype(
         ("within", "f8"),
         ("is_elapsed", "u1"),
         # The patient at hand:
-        ("is_unfinished", "u1"),
-        ("steps", "i8"),
         ("waited", "f8"),
-        ("began", "f8"),
-        ("ended", "f8"),
+        ("began", "f8"),  # infinite until a step counts
+        ("ended", "f8"),  # infinite if the last step that counts was not reached
     ],
     align=True,
 )
@@ -82,6 +81,7 @@ class Tallier:
         self.tallies = Tallies.empty(network, horizon, batches)
         self._window = (float(warmup), float(warmup + horizon))
         self._norms = np.zeros(len(network.norms), _NORM)
+        self._norms["began"] = np.inf
         self._norms["within"] = [norm.within for norm in network.norms]
         self._norms["is_elapsed"] = [norm.elapsed for norm in network.norms]
         of_step: list[list[int]] = [[] for _ in network.step_station]
@@ -103,8 +103,8 @@ class Tallier:
 
 
 def _ragged(lists: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
-    starts = np.cumsum([0] + [len(items) for items in lists]).astype(np.uint32)
-    return starts, np.array([item for items in lists for item in items], np.uint32)
+    starts = np.cumsum([0] + [len(items) for items in lists]).astype(np.uint64)
+    return starts, np.array([item for items in lists for item in items], np.uint64)
 
 
 @kernel
@@ -125,6 +125,7 @@ def _add(
     by_norm: np.ndarray,
     counts: np.ndarray,
 ) -> None:
+    one = np.uint64(1)
     last_batch = len(by_station) - 1
     batches_per_time = len(by_station) / (closes - opens)
     visits = arrivals = left_in_time = unresolved = 0
@@ -136,32 +137,39 @@ def _add(
             continue
         is_measured = opens <= patient.arrival < closes
         batch = np.uint64(min(max((patient.arrival - opens) * batches_per_time, 0.0), last_batch))
+        sums = by_station[batch]
+        is_inside = is_measured and has_left and final.ended <= closes
         for index in range(first, stop):
             row = rows[index]
-            started = ended = reached = now
-            if row.state != PLANNED:
-                reached = row.reached
-                if row.state != WAITING:
-                    started, ended = row.started, row.ended
+            state, reached, started, ended = row.state, row.reached, row.started, row.ended
+            is_visit = row.station != NO_STATION
+            if not is_inside:
+                if state <= WAITING:
+                    started = ended = now
+                if state == PLANNED:
+                    reached, is_visit = now, False
+                if is_visit:
+                    inside = max(min(ended, closes) - max(started, opens), 0.0)
+                    sums[np.uint64(row.station), EDGE] += inside - (ended - started) * is_measured
+                if not is_measured:
+                    visits += is_visit
+                    continue
             wait = started - reached
-            if row.station != NO_STATION and row.state != PLANNED:
-                at = np.uint64(row.station)
+            if is_visit:
                 visits += 1
-                by_station[batch, at, BUSY] += max(min(ended, closes) - max(started, opens), 0.0)
-                if is_measured:
-                    by_station[batch, at, SEEN] += 1
-                    by_station[batch, at, WAIT] += wait
-                    by_station[batch, at, WAIT_SQUARED] += wait * wait
-                    by_station[batch, at, WAITED] += wait > ROUNDING * started
-                    by_station[batch, at, WORK] += ended - started
-            if is_measured:
-                for place in range(step_starts[row.step], step_starts[row.step + 1]):
-                    norm = norms[step_norms[np.uint64(place)]]
-                    norm.began = norm.began if norm.steps else reached
-                    norm.steps += 1
-                    norm.waited += wait
-                    norm.ended = ended
-                    norm.is_unfinished |= row.state <= WAITING
+                at = np.uint64(row.station)
+                sums[at, SEEN] += 1
+                sums[at, WAIT] += wait
+                sums[at, WAIT_SQUARED] += wait * wait
+                sums[at, WAITED] += wait > ROUNDING * started
+                sums[at, WORK] += ended - started
+            place, beyond = step_starts[row.step], step_starts[row.step + one]
+            while place < beyond:
+                norm = norms[step_norms[place]]
+                norm.began = min(norm.began, reached)
+                norm.waited += wait
+                norm.ended = ended if state > WAITING else np.inf
+                place += one
         if not is_measured:
             continue
         arrivals += 1
@@ -171,17 +179,22 @@ def _add(
             by_pathway[batch, patient.pathway, TIME] += final.ended - patient.arrival
         else:
             unresolved += 1
-        for place in range(route_starts[patient.pathway], route_starts[patient.pathway + 1]):
-            which = route_norms[np.uint64(place)]
+        place, beyond = route_starts[patient.pathway], route_starts[patient.pathway + one]
+        while place < beyond:
+            which = route_norms[place]
             norm = norms[which]
-            if norm.steps:
-                total = norm.ended - norm.began if norm.is_elapsed else norm.waited
-                is_late = total >= norm.within - ROUNDING * norm.ended and total > 0
-                by_norm[batch, which, PATIENTS] += 1
-                by_norm[batch, which, BREACHES] += is_late | (norm.is_unfinished != 0)
-                by_norm[batch, which, TOTAL] += total
-                by_norm[batch, which, TOTAL_SQUARED] += total * total
-                norm.steps, norm.waited, norm.is_unfinished = 0, 0.0, 0
+            place += one
+            if norm.began == np.inf:
+                continue
+            is_unfinished = norm.ended == np.inf
+            ended = now if is_unfinished else norm.ended
+            total = ended - norm.began if norm.is_elapsed else norm.waited
+            is_late = (total >= norm.within - ROUNDING * ended) & (total > 0)
+            by_norm[batch, which, PATIENTS] += 1
+            by_norm[batch, which, BREACHES] += is_late | is_unfinished
+            by_norm[batch, which, TOTAL] += total
+            by_norm[batch, which, TOTAL_SQUARED] += total * total
+            norm.began, norm.waited = np.inf, 0.0
     counts[VISITS] += visits
     counts[ARRIVALS] += arrivals
     counts[LEFT_IN_TIME] += left_in_time

@@ -21,8 +21,8 @@ class Waits:
     thesis_variance: np.ndarray  # with immediate feedback, that of a whole run of visits
     repeat_correlation: np.ndarray  # between two waits of one patient at the station
 
-    def scaled(self, factor: np.ndarray) -> Waits:
-        return replace(self, mean=self.mean * factor, variance=self.variance * factor**2)
+    def scaled(self, mean_factor: np.ndarray, sd_factor: np.ndarray) -> Waits:
+        return replace(self, mean=self.mean * mean_factor, variance=self.variance * sd_factor**2)
 
 
 def arrival_scv(network: Network, flows: Flows) -> np.ndarray:

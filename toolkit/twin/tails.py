@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,7 +60,7 @@ class Exposure:
 
     def __init__(self, network: Network) -> None:
         size = self._size = len(network.stations)
-        norms, rates, means, pairs, noises, floors = [], [], [], [], [], []
+        norms, rates, cases = [], [], []
         for index, norm in enumerate(network.norms):
             for r, counted in norm.steps.items():
                 route = network.routes[r]
@@ -68,14 +69,11 @@ class Exposure:
                 if not route.rate * share:
                     continue
                 steps = span if norm.elapsed else np.array(counted)
-                mean, pair, noise, floor = _case(
-                    route, at, steps, taken, covariance, size, norm.elapsed
-                )
+                cases.append(_case(route, at, steps, taken, covariance, size, norm.elapsed))
                 norms.append(index)
                 rates.append(route.rate * share)
-                for found, part in ((means, mean), (noises, noise), (floors, floor)):
-                    found.append(part)
-                pairs.append((np.full(len(pair[0]), len(pairs)), *pair))
+        means, pairs, noises, floors = zip(*cases, strict=True)
+        pairs = tuple((np.full(len(pair[0]), case), *pair) for case, pair in enumerate(pairs))
         self._norm = np.array(norms, int)
         self.patient_rate = np.bincount(self._norm, rates, len(network.norms))
         self._weight = np.array(rates) / self.patient_rate[self._norm]
@@ -119,7 +117,7 @@ class Exposure:
 Row = tuple[np.ndarray, np.ndarray]
 
 
-def _stack(rows: list[Row], width: int) -> sparse.csr_array:
+def _stack(rows: Sequence[Row], width: int) -> sparse.csr_array:
     case = np.repeat(np.arange(len(rows)), [len(columns) for columns, _ in rows])
     columns, values = map(np.concatenate, zip(*rows, strict=True))
     return sparse.csr_array((values, (case, columns)), (len(rows), width))

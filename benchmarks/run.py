@@ -1,0 +1,158 @@
+"""Measures speed, memory and the quality of plans: `make benchmark`, or name some parts.
+
+Times are given beside Ciw's in the same run. A "Ciw check" is Ciw's time for 1,000,000 patients
+of the tandem. Each measurement has a fresh process, so that its peak memory is its own.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+from exact import small_problem, tandem_breaches
+from generated import generated_hospital
+from peers import ciw_tandem, simpy_tandem
+
+from caretwin_models import breast_clinic, tandem
+from toolkit import Optimiser, Simulation, Twin
+
+CLINIC_TARGETS = {0.05: 188.10, 0.025: 189.0, 0.01: 190.2}
+
+
+def measured(work, *arguments):
+    """The result of `work`, its seconds, and the peak memory of its process in MB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, work, arguments).result()
+
+
+def _measure(work, arguments):
+    if work not in (ciw_tandem, simpy_tandem):
+        Simulation(tandem()).run(1, warmup=0)  # load the compiled code
+    start = time.perf_counter()
+    result = work(*arguments)
+    seconds = time.perf_counter() - start
+    return result, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def simulate(hospital, engine, horizon, cores=1):
+    simulation = Simulation(hospital, engine=engine, workers=cores, progress=False)
+    return simulation.run(horizon, warmup=100, replications=cores).visits
+
+
+def plan(hospital, seed=0, method="calibrated"):
+    return Optimiser(hospital, seed=seed, method=method, progress=False).run()
+
+
+def clinic_at(max_breach):
+    clinic = breast_clinic()
+    for norm in clinic.norms.values():
+        norm.max_breach = max_breach
+    return clinic
+
+
+def hours_in_norms(result):
+    return sum(s.hours_per_week for s in result.stations.values() if s.extra_hour)
+
+
+def speed(ciw):
+    for label, work, arguments in (
+        ("SimPy", simpy_tandem, (200_000,)),
+        ("salabim engine", simulate, (tandem(), "salabim", 40_000)),
+        ("compiled, one core", simulate, (tandem(), "compiled", 4e6)),
+        ("compiled, two cores", simulate, (tandem(), "compiled", 4e6, 2)),
+    ):
+        visits, seconds, _ = measured(work, *arguments)
+        print(f"{label}: {visits / seconds:,.0f} visits/s, {visits / seconds / ciw.rate:.1f} x Ciw")
+
+
+def memory(_):
+    for engine, horizon in (("compiled", 1e6), ("salabim", 1e4)):
+        short, long = (measured(simulate, tandem(), engine, h)[2] for h in (horizon, 10 * horizon))
+        print(f"{engine}: peak {short:.0f} MB, and {long:.0f} MB at ten times the length")
+
+
+def growth(ciw):
+    for stations in (10, 100, 1000):
+        hospital = generated_hospital(stations, norms=min(stations, 30))
+        start = time.perf_counter()
+        Twin(hospital).analyse()
+        twin = time.perf_counter() - start
+        visits, seconds, _ = measured(simulate, hospital, "compiled", 2e7 / stations)
+        print(
+            f"{stations} stations: twin {twin:.3f} s; {1e9 * seconds / visits:.0f} ns a visit, "
+            f"{visits / seconds / ciw.rate:.0f} x Ciw"
+        )
+
+
+def plans(ciw, seeds=(0,)):
+    for seed in seeds:
+        result, seconds, _ = measured(plan, tandem(), seed)
+        worst = max(tandem_breaches([station.speed for station in result.stations.values()]))
+        print(f"seed {seed}, tandem: {result.cost:.4f}, worst exact breach at most {worst:.4f}, "
+              f"{outcome(result, seconds, ciw)}")  # fmt: skip
+        for max_breach, target in CLINIC_TARGETS.items():
+            result, seconds, _ = measured(plan, clinic_at(max_breach), seed)
+            print(f"seed {seed}, clinic at {max_breach}: {hours_in_norms(result):.2f} hours "
+                  f"(target {target}), {outcome(result, seconds, ciw)}")  # fmt: skip
+
+
+def seeds(ciw):
+    plans(ciw, range(1, 11))
+
+
+def iterative(ciw):
+    for hospital in (tandem(), breast_clinic()):
+        result, seconds, _ = measured(plan, hospital, 0, "iterative")
+        print(result, outcome(result, seconds, ciw), sep="\n")
+
+
+def honesty(_):
+    problems = [small_problem(seed) for seed in range(100)]
+    pairs = [(problem, plan(problem.hospital, seed)) for seed, problem in enumerate(problems)]
+    excess = [n for problem, result in pairs for n in problem.excess_staff(result).values()]
+    print(
+        f"of 100 plans, {sum(result.certified for _, result in pairs)} are certified and "
+        f"{sum(r.certified and p.is_met(r) for p, r in pairs)} truly meet every norm; "
+        f"{excess.count(0)} of {len(excess)} whole-staff stations equal the Erlang C optimum, and "
+        f"{sum(not p.is_least(r) for p, r in pairs)} plans differ from it without saying so"
+    )
+
+
+def large(ciw):
+    result, seconds, peak = measured(plan, generated_hospital())
+    print(f"50 stations, 200 pathways, 30 norms: {outcome(result, seconds, ciw)}, {peak:.0f} MB")
+    for name, station in result.stations.items():
+        spare = station.speed * (1 - station.utilisation)
+        result.hospital.graph.nodes[name]["speed"] -= 0.15 * spare
+    norms = Simulation(result.hospital, progress=False).run(replications=2).norms.values()
+    print(
+        f"with 15% less spare capacity, {sum(n.verdict == 'no' for n in norms)} norms clearly fail"
+    )
+
+
+def outcome(result, seconds, ciw):
+    verdict = "certified" if result.certified else "NOT CERTIFIED"
+    return f"{verdict}, {seconds:.0f} s, {seconds / ciw.seconds:.2f} Ciw checks"
+
+
+PARTS = {p.__name__: p for p in (speed, memory, growth, plans, iterative, large, honesty, seeds)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"some of: {', '.join(PARTS)}")
+    chosen = parser.parse_args().parts or list(PARTS)
+    if unknown := set(chosen) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()!r}")
+    print("Timing Ciw", flush=True)
+    visits, seconds, _ = measured(ciw_tandem, 1_000_000)
+    ciw = argparse.Namespace(seconds=seconds, rate=visits / seconds)
+    print(f"One Ciw check: {seconds:.1f} s, {ciw.rate:,.0f} visits/s")
+    for name in chosen:
+        print(f"\n{name}", flush=True)
+        PARTS[name](ciw)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from cases import queue
+
+from caretwin_models import tandem
+from toolkit import Exponential, ModelError, Optimiser, Simulation, Station
+from toolkit.simulation import cluster
+
+distributed = pytest.importorskip("distributed", reason="needs the extra [cluster]")
+
+
+def plan(**options):
+    return Optimiser(tandem(), seed=4, effort=0.05, **options).run().to_dict()
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return plan(workers=1)
+
+
+def test_a_seed_gives_the_same_plan_whatever_the_workers(alone):
+    assert plan(workers=3) == alone
+    with ThreadPoolExecutor(2) as executor:
+        assert plan(executor=executor) == alone
+
+
+def test_a_cluster_gives_the_same_plan_though_a_worker_is_killed(alone):
+    killed = []
+
+    def kill_a_busy_worker(dask_scheduler):
+        busy = [worker for worker in dask_scheduler.workers.values() if worker.processing]
+        return busy[0].pid if busy else None
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=2, **options) as local, local.get_client() as client:
+        with ThreadPoolExecutor(1) as background:
+            planned = background.submit(plan, scheduler=local.scheduler_address)
+            while not killed and not planned.done():
+                if pid := client.run_on_scheduler(kill_a_busy_worker):
+                    os.kill(pid, signal.SIGKILL)
+                    killed.append(pid)
+        assert planned.result() == alone and killed
+
+
+def test_a_scheduler_that_cannot_be_reached_is_named(monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.5)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    with distributed.LocalCluster(n_workers=0, protocol="tcp://", **options) as local:
+        closed = local.scheduler_address
+    with pytest.raises(ModelError, match="cannot be reached"):
+        plan(scheduler=closed)
+
+
+def test_salabim_runs_with_a_local_class_go_to_processes(monkeypatch):
+    monkeypatch.setattr("toolkit.simulation.workers._WORTH_PROCESSES", 0)
+
+    class Slow(Station):
+        def duration(self, patient):
+            return 1.2 * patient.work
+
+    hospital = queue(0.5, Exponential(1), component=Slow)
+    results = [
+        Simulation(hospital, workers=workers).run(2e4, warmup=100, replications=2).to_dict()
+        for workers in (1, 2)
+    ]
+    assert results[0] == results[1]

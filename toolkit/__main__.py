@@ -1,0 +1,5 @@
+"""`python -m toolkit` is the command `caretwin`."""
+
+from toolkit.cli import main
+
+raise SystemExit(main())
