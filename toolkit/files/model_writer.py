@@ -92,9 +92,10 @@ def _distribution(time: Any) -> dict[str, Any]:
     for name, kind in distributions.BY_NAME.items():
         if type(time) is kind:
             return {"dist": name, **vars(time)}
-    family = time.dist if distributions.is_scipy(time) else time
-    if type(keys.scipy_families().get(getattr(family, "name", ""))) is type(family):
-        return {"dist": "scipy", "name": family.name, "args": time.args, "keywords": time.kwds}
+    family: Any = time.dist if distributions.is_scipy(time) else time
+    name = getattr(family, "name", "")
+    if type(keys.scipy_families().get(name)) is type(family):
+        return {"dist": "scipy", "name": name, "args": time.args, "keywords": time.kwds}
     raise ModelError(
         f"a {type(family).__name__} distribution cannot be saved as TOML: use one of "
         "scipy.stats' named distributions, or Empirical"

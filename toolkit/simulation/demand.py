@@ -60,13 +60,16 @@ class Demand:
         self._streams: dict[int, np.random.Generator] = {}
         self._describe(network)
         sizes = _buffer_sizes(np.array(self._rates), duration)
-        self._starts = np.cumsum(sizes) - sizes
+        ends = np.cumsum(sizes)
+        self._spans = list(zip((ends - sizes).tolist(), ends.tolist(), strict=True))
         self._sources = np.zeros(len(sizes), _SOURCE)
-        self._sources["at"] = self._sources["end"] = self._starts + sizes
+        self._sources["at"] = self._sources["end"] = ends
+        self._read_at = self._sources["at"]
         self._pool = np.empty(sizes.sum())
         self._cursor = np.zeros(1, _CURSOR)
         self._cursor["step"] = LEAVE
-        self._tree = new_tree(np.array([self._first_arrival(*row) for row in self._gaps]))
+        first, second = np.transpose([self._first_gaps(*row) for row in self._gaps])
+        self._tree, self._pathways["gap"] = new_tree(first), second
 
     def draw(self, ledger: Ledger, rows: int) -> None:
         """Add whole patients to `ledger` until they have at least `rows` steps between them."""
@@ -96,7 +99,7 @@ class Demand:
             first = len(steps)
             gaps = route.gaps
             source = self._source(gaps.draw if gaps else None, route.rate, route.name, "gaps")
-            pathways.append((gaps.mean if gaps else np.inf, source, first))
+            pathways.append((0.0, source, first))
             self._gaps.append((gaps, source))
             for index, (law, ways) in enumerate(zip(route.laws, route.links, strict=True)):
                 rate = network.step_flow[first + index]
@@ -120,21 +123,20 @@ class Demand:
         self._rates.append(rate)
         return len(self._samplers) - 1
 
-    def _first_arrival(self, gaps: Law | None, source: int) -> float:
+    def _first_gaps(self, gaps: Law | None, source: int) -> list[float]:
         if source == _NO_SOURCE:
-            return gaps.mean if gaps else np.inf
+            return [gaps.mean if gaps else np.inf] * 2
         self._refill(source)
-        self._sources["at"][source] += 1
-        return float(self._pool[self._starts[source]])
+        self._read_at[source] += 2
+        return self._pool[self._spans[source][0] :][:2].tolist()
 
     def _refill(self, source: int) -> None:
         sampler, path = self._samplers[source]
         if source not in self._streams:
             self._streams[source] = self._seed.stream(*path)
-        entry = self._sources[source]
-        start, end = int(self._starts[source]), int(entry["end"])
+        start, end = self._spans[source]
         self._pool[start:end] = sampler(self._streams[source], end - start)
-        entry["at"] = start
+        self._read_at[source] = start
 
 
 def _uniform(rng: np.random.Generator, size: int) -> np.ndarray:
@@ -145,7 +147,7 @@ def _buffer_sizes(rates: np.ndarray, duration: float) -> np.ndarray:
     """Large enough that refills cost little, and no larger than the run or the cache can use."""
     if not rates.any():
         return np.ones(len(rates), np.int64)
-    floor = np.clip(4_000_000 // len(rates), 32, 4096)
+    floor = np.clip(12_000_000 // len(rates), 32, 4096)
     sizes = np.maximum(65_536 * rates / rates.sum(), floor)
     return np.minimum(sizes, 1.2 * rates * duration + 64).astype(np.int64)
 
@@ -176,12 +178,14 @@ def _assemble(
             index, now = tree[1].leaf, time_of(tree[1].key)
             pathway = pathways[np.uint64(index)]
             gap = pathway.gap
+            # In a large model every draw misses the cache. Reading a gap ahead, and the work in
+            # a loop of its own, lets those misses overlap.
             if pathway.gap_source != _NO_SOURCE:
                 source = sources[np.uint64(pathway.gap_source)]
                 if source.at == source.end:
                     stopped_by = pathway.gap_source
                     break
-                gap = pool[source.at]
+                pathway.gap = pool[source.at]
                 source.at += one
             set_key(tree, index, key_of(now + gap))
             patient = patients[np.uint64(patient_count)]
@@ -194,7 +198,7 @@ def _assemble(
             stopped_by = _OUT_OF_ROWS
             break
         step = steps[np.uint64(at)]
-        work, onward = step.work, step.onward
+        draw, onward = _NO_SOURCE, step.onward
         if step.choice_source != _NO_SOURCE:
             source = sources[np.uint64(step.choice_source)]
             if source.at == source.end:
@@ -205,7 +209,7 @@ def _assemble(
             if source.at == source.end:
                 stopped_by = step.work_source
                 break
-            work = pool[source.at]
+            draw = np.int64(source.at)
             source.at += one
         if step.choice_source != _NO_SOURCE:
             source = sources[np.uint64(step.choice_source)]
@@ -214,11 +218,15 @@ def _assemble(
             onward = links[np.uint64(onward)].step
             source.at += one
         row = rows[np.uint64(row_count)]
-        row.work, row.step, row.station, row.patient = work, at, step.station, patient_count - 1
-        row.state, row.is_last = PLANNED, onward == LEAVE
+        row.work, row.step, row.station, row.patient = step.work, at, step.station, patient_count - 1
+        row.state, row.is_last, row.behind = PLANNED, onward == LEAVE, draw
         row_count += 1
         patient = patients[np.uint64(patient_count - 1)]
         patient.count = row_count - patient.first
         at = onward
+    for index in range(cursor.rows, row_count):
+        row = rows[np.uint64(index)]
+        if row.behind != _NO_SOURCE:
+            row.work = pool[np.uint64(row.behind)]
     cursor.number, cursor.patients, cursor.rows, cursor.step = number, patient_count, row_count, at
     return stopped_by
