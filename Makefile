@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: plan test lint
+.PHONY: plan test lint benchmark
 
 plan: .venv/installed
 	@$(BIN)/caretwin plan breast-clinic
@@ -14,6 +14,9 @@ lint: .venv/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+benchmark: .venv/installed-benchmark
+	$(BIN)/python -u benchmarks/run.py $(PARTS)
 
 .venv/installed: setup.cfg
 	$(PYTHON) -m venv .venv

@@ -78,7 +78,7 @@ def growth(ciw):
         start = time.perf_counter()
         Twin(hospital).analyse()
         twin = time.perf_counter() - start
-        visits, seconds, _ = measured(simulate, hospital, "compiled", 2e7 / stations)
+        visits, seconds, _ = measured(simulate, hospital, "compiled", 5e7 / stations)
         print(
             f"{stations} stations: twin {twin:.3f} s; {1e9 * seconds / visits:.0f} ns a visit, "
             f"{visits / seconds / ciw.rate:.0f} x Ciw"

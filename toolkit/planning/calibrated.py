@@ -7,7 +7,7 @@ from scipy import special
 
 from toolkit.planning import solver
 from toolkit.planning.calibration import Line
-from toolkit.planning.certificate import Look
+from toolkit.planning.certificate import LEAST_EVENTS, Look
 from toolkit.planning.search import Search
 
 _MOST_ROUNDS = 16
@@ -128,7 +128,10 @@ class _Method:
         """The least capacity whose queues settle quickly enough for a certificate to see it."""
         levers = self.levers
         variance = levers.network(levers.lower).load_variance * levers.work_factor**2
-        spare = np.sqrt(2 * variance * _MEMORIES / self.search.lab.longest)
+        in_norms = self.search.lab.base.network.norm_stations
+        strictest = (in_norms.T / self.search.surrogate.max_breach).max(axis=1)
+        memories = np.maximum(_MEMORIES, LEAST_EVENTS * strictest)
+        spare = np.sqrt(2 * variance * memories / self.search.lab.longest)
         return levers.rounded_up(levers.need + spare / levers.capacity_per_unit)
 
     def _reachable(self, aim: np.ndarray) -> np.ndarray:

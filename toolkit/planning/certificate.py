@@ -23,6 +23,8 @@ from toolkit.simulation.tallies import UNRESOLVED, WORK, Tallies
 _PRECISION = 0.025
 _FIRST_TIME_PASS = 0.87
 _FREEDOM = 60
+# A look needs this many independent patients, over max_breach, to be able to pass at all.
+LEAST_EVENTS = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class Certifier:
         self.looks = 0
 
     def look(self, allocation: np.ndarray, duration: float, line: Line) -> Look:
-        return self._judge(self._fresh(allocation, duration), self._weights(line))
+        return self._judge(self._fresh(allocation, duration), self._weights(line, duration))
 
     def look_again(self, earlier: Look) -> tuple[Look, Trial]:
         """Run as long again and judge both runs together. Also gives the new run alone."""
@@ -66,12 +68,14 @@ class Certifier:
         wanted = np.max(samples / np.maximum(line.sample_rate, 1e-300))
         wanted = max(wanted, min(4 * wanted, self._lab.longest / 4))
         least = self._lab.least_duration(allocation, 100)
-        return float(np.clip(wanted, least, self._lab.longest))
+        needed = np.max(LEAST_EVENTS / self._limit / np.maximum(line.sample_rate, 1e-300))
+        longest = self._lab.longest
+        return float(max(np.clip(wanted, least, longest), min(needed, 10 * longest)))
 
     def aim(self, line: Line, duration: float, uncertainty: np.ndarray) -> np.ndarray:
         """Per norm, the log-odds of the highest true breach that a look would probably pass."""
         samples = line.sample_rate * duration
-        cases = zip(samples, self._limit, self._alpha * self._weights(line), strict=True)
+        cases = zip(samples, self._limit, self._alpha * self._weights(line, duration), strict=True)
         passing = np.array([_highest_passing(*case) for case in cases])
         noise = 1 / np.maximum(samples * passing * (1 - passing), 1.0)
         at_risk = max(int((line.level > special.logit(passing) - 0.7).sum()), 1)
@@ -92,9 +96,10 @@ class Certifier:
         """Of a two-sided interval whose upper end has the next look's share of the risk."""
         return 2 * self._risk * risk_share(self.looks + 1)
 
-    def _weights(self, line: Line) -> np.ndarray:
+    def _weights(self, line: Line, duration: float) -> np.ndarray:
         """Most of the risk goes to the norms near their limits: the others can spare it."""
         is_near = line.level + 2 * np.sqrt(line.variance) > special.logit(self._limit) - 0.8
+        is_near |= line.sample_rate * duration * self._limit < 4 * LEAST_EVENTS
         weights = np.where(is_near, 1.0, 0.03)
         return weights / weights.sum()
 

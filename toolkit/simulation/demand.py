@@ -9,7 +9,7 @@ import numpy as np
 
 from toolkit.model.distributions import Law, Sampler
 from toolkit.model.network import Network
-from toolkit.simulation.jit import kernel
+from toolkit.simulation.jit import kernel, prefetch
 from toolkit.simulation.ledger import PLANNED, Ledger
 from toolkit.simulation.tournament import NEVER, key_of, new_tree, set_key, time_of
 
@@ -186,6 +186,7 @@ def _assemble(
                     stopped_by = pathway.gap_source
                     break
                 pathway.gap = pool[source.at]
+                prefetch(pool, source.at + np.uint64(8))
                 source.at += one
             set_key(tree, index, key_of(now + gap))
             patient = patients[np.uint64(patient_count)]
@@ -210,6 +211,7 @@ def _assemble(
                 stopped_by = step.work_source
                 break
             draw = np.int64(source.at)
+            prefetch(pool, draw)
             source.at += one
         if step.choice_source != _NO_SOURCE:
             source = sources[np.uint64(step.choice_source)]
@@ -218,9 +220,15 @@ def _assemble(
             onward = links[np.uint64(onward)].step
             source.at += one
         row = rows[np.uint64(row_count)]
-        row.work, row.step, row.station, row.patient = step.work, at, step.station, patient_count - 1
+        row.work, row.step, row.station, row.patient = (
+            step.work,
+            at,
+            step.station,
+            patient_count - 1,
+        )
         row.state, row.is_last, row.behind = PLANNED, onward == LEAVE, draw
         row_count += 1
+        prefetch(rows, row_count + 16)
         patient = patients[np.uint64(patient_count - 1)]
         patient.count = row_count - patient.first
         at = onward

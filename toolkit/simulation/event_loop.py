@@ -13,7 +13,7 @@ An arriving patient gets the server that was freed last.
 import numpy as np
 
 from toolkit.model.network import NO_STATION
-from toolkit.simulation.jit import kernel
+from toolkit.simulation.jit import kernel, prefetch
 from toolkit.simulation.ledger import DONE, UNDER_WAY, WAITING
 from toolkit.simulation.tournament import NEVER, key_of, set_key, time_of
 
@@ -47,6 +47,8 @@ def serve(
         row.started, row.ended, row.server, row.state = now, ends, server, UNDER_WAY
         servers[np.uint64(server)].row = index
         set_key(tree, server, key_of(ends))
+        prefetch(rows, index + 1)
+        prefetch(rows, index + 2)
 
     while arrived < len(patients):
         patient = patients[np.uint64(arrived)]
@@ -69,6 +71,8 @@ def serve(
                     set_key(tree, leaf, NEVER)
                 else:
                     station.head = rows[np.uint64(waiting)].behind
+                    prefetch(rows, station.head)
+                    prefetch(rows, station.head + 1)
                     start(waiting, leaf, rows[np.uint64(waiting)].ended, now)
             rows[np.uint64(index)].state = DONE
             if rows[np.uint64(index)].is_last:

@@ -1,0 +1,50 @@
+"""Runs the docs' snippets, page by page and in order, in an empty folder."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from toolkit import load
+from toolkit.cli import _parser, main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_command(line):
+    arguments = shlex.split(line, comments=True)[1:]
+    options = vars(_parser().parse_args(arguments))
+    needs_a_cluster_or_a_window = (
+        options.get("scheduler")
+        or options.get("animate") is True
+        or (arguments[0] == "animate" and not options["out"])
+    )
+    if needs_a_cluster_or_a_window:
+        return
+    if "effort" in options and not options["effort"]:
+        arguments += ["--effort", "0.01"]
+    assert main(arguments) in ((0, 1) if arguments[0] == "check" else (0,)), line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "toml":
+            path = Path(code.split("\n")[0].removeprefix("# "))  # its first line names the file
+            with open(path, "a", encoding="utf-8") as file:
+                file.write(code)
+            load(path)
+        elif language == "sh":
+            for line in code.splitlines():
+                if line.startswith("caretwin "):
+                    run_command(line)
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
