@@ -7,7 +7,7 @@ from scipy import special
 
 from toolkit.planning import solver
 from toolkit.planning.calibration import Line
-from toolkit.planning.certificate import LEAST_EVENTS, Look
+from toolkit.planning.certificate import Look
 from toolkit.planning.search import Search
 
 _MOST_ROUNDS = 16
@@ -22,6 +22,7 @@ _COUPLING_SHARE = 0.05
 _TRUST = 3.0
 # A certificate must span at least this many of a station's relaxation times.
 _MEMORIES = 100
+_MEMORIES_PER_LIMIT = 6  # over max_breach: what a run that sees no breach needs to pass
 
 
 def plan_calibrated(search: Search) -> Look:
@@ -130,7 +131,7 @@ class _Method:
         variance = levers.network(levers.lower).load_variance * levers.work_factor**2
         in_norms = self.search.lab.base.network.norm_stations
         strictest = (in_norms.T / self.search.surrogate.max_breach).max(axis=1)
-        memories = np.maximum(_MEMORIES, LEAST_EVENTS * strictest)
+        memories = np.maximum(_MEMORIES, _MEMORIES_PER_LIMIT * strictest)
         spare = np.sqrt(2 * variance * memories / self.search.lab.longest)
         return levers.rounded_up(levers.need + spare / levers.capacity_per_unit)
 

@@ -23,8 +23,8 @@ from toolkit.simulation.tallies import UNRESOLVED, WORK, Tallies
 _PRECISION = 0.025
 _FIRST_TIME_PASS = 0.87
 _FREEDOM = 60
-# A look needs this many independent patients, over max_breach, to be able to pass at all.
-LEAST_EVENTS = 15
+# A look needs this many independent patients, over max_breach, to have room to pass.
+_LEAST_EVENTS = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Certifier:
         wanted = np.max(samples / np.maximum(line.sample_rate, 1e-300))
         wanted = max(wanted, min(4 * wanted, self._lab.longest / 4))
         least = self._lab.least_duration(allocation, 100)
-        needed = np.max(LEAST_EVENTS / self._limit / np.maximum(line.sample_rate, 1e-300))
+        needed = np.max(_LEAST_EVENTS / self._limit / np.maximum(line.sample_rate, 1e-300))
         longest = self._lab.longest
         return float(max(np.clip(wanted, least, longest), min(needed, 10 * longest)))
 
@@ -99,7 +99,7 @@ class Certifier:
     def _weights(self, line: Line, duration: float) -> np.ndarray:
         """Most of the risk goes to the norms near their limits: the others can spare it."""
         is_near = line.level + 2 * np.sqrt(line.variance) > special.logit(self._limit) - 0.8
-        is_near |= line.sample_rate * duration * self._limit < 4 * LEAST_EVENTS
+        is_near |= line.sample_rate * duration * self._limit < 4 * _LEAST_EVENTS
         weights = np.where(is_near, 1.0, 0.03)
         return weights / weights.sum()
 

@@ -210,7 +210,7 @@ def _assemble(
             if source.at == source.end:
                 stopped_by = step.work_source
                 break
-            draw = np.int64(source.at)
+            draw = int(np.int64(source.at))
             prefetch(pool, draw)
             source.at += one
         if step.choice_source != _NO_SOURCE:
