@@ -7,15 +7,17 @@ of the tandem. Each measurement has a fresh process, so that its peak memory is 
 import argparse
 import multiprocessing
 import resource
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 from exact import small_problem, tandem_breaches
 from generated import generated_hospital
 from peers import ciw_tandem, simpy_tandem
 
 from caretwin_models import breast_clinic, tandem
-from toolkit import Optimiser, Simulation, Twin
+from toolkit import Animation, Optimiser, Simulation, Twin
 
 CLINIC_TARGETS = {0.05: 188.10, 0.025: 189.0, 0.01: 190.2}
 
@@ -70,6 +72,18 @@ def memory(_):
     for engine, horizon in (("compiled", 1e6), ("salabim", 1e4)):
         short, long = (measured(simulate, tandem(), engine, h)[2] for h in (horizon, 10 * horizon))
         print(f"{engine}: peak {short:.0f} MB, and {long:.0f} MB at ten times the length")
+
+
+def record(frames):
+    with tempfile.TemporaryDirectory() as folder:
+        film = Animation(breast_clinic()).save(Path(folder, "clinic.gif"), frames / 10)
+        return film.path.stat().st_size / 1e6
+
+
+def film(_):
+    for frames in (120, 1000):
+        size, _, peak = measured(record, frames)
+        print(f"{frames} frames of the clinic: {size:.1f} MB on disk, peak {peak:.0f} MB")
 
 
 def growth(ciw):
@@ -136,7 +150,9 @@ def outcome(result, seconds, ciw):
     return f"{verdict}, {seconds:.0f} s, {seconds / ciw.seconds:.2f} Ciw checks"
 
 
-PARTS = {p.__name__: p for p in (speed, memory, growth, plans, iterative, large, honesty, seeds)}
+PARTS = {
+    p.__name__: p for p in (speed, memory, film, growth, plans, iterative, large, honesty, seeds)
+}
 
 
 def main():

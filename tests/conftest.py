@@ -1,5 +1,7 @@
+import matplotlib
 from hypothesis import HealthCheck, settings
 
+matplotlib.use("Agg")
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -1,10 +1,13 @@
 import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import nbformat
 import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 PRINTS = {
+    "animate.py": ["Recording"],
     "build_a_hospital.py": ["Certified"],
     "custom_station.py": ["salabim engine", "Certified"],
     "from_a_graph.py": ["mean_wait_high"],
@@ -18,3 +21,17 @@ def test_example(script, capsys, tmp_path, monkeypatch):
     runpy.run_path(str(EXAMPLES / script), run_name="__main__")
     printed = capsys.readouterr().out
     assert all(text in printed for text in PRINTS[script]), printed
+
+
+@pytest.mark.parametrize("lesson", sorted(path.name for path in EXAMPLES.glob("lessons/*.ipynb")))
+def test_lesson(lesson, tmp_path, monkeypatch):
+    """The worked answers assert what the text claims."""
+    monkeypatch.chdir(tmp_path)
+    notebook = nbformat.read(EXAMPLES / "lessons" / lesson, as_version=4)
+    nbformat.validate(notebook)
+    code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
+    assert any("assert " in source for source in code)
+    names = {}
+    for source in code:
+        exec(compile(source, lesson, "exec"), names)
+    plt.close("all")

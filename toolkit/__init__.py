@@ -27,6 +27,10 @@ if TYPE_CHECKING:
     from toolkit.simulation.components import Pathway, Patient, Station
     from toolkit.simulation.simulation import Simulation
     from toolkit.twin.twin import Twin
+    from toolkit.views.animation.animation import Animation
+    from toolkit.views.network_plot import plot_network
+    from toolkit.views.plots import plot_curve, plot_norm, plot_rounds, plot_waits, plot_warmup
+    from toolkit.views.report import report
 
 # These bring in numba, salabim and more, so they load on first use.
 _LAZY = {
@@ -38,9 +42,18 @@ _LAZY = {
     "Station": "simulation.components",
     "Simulation": "simulation.simulation",
     "Twin": "twin.twin",
+    "Animation": "views.animation.animation",
+    "report": "views.report",
+    "plot_curve": "views.plots",
+    "plot_network": "views.network_plot",
+    "plot_norm": "views.plots",
+    "plot_rounds": "views.plots",
+    "plot_waits": "views.plots",
+    "plot_warmup": "views.plots",
 }
 
 __all__ = [
+    "Animation",
     "CaretwinError",
     "Delay",
     "Empirical",
@@ -63,6 +76,13 @@ __all__ = [
     "UnstableError",
     "Visit",
     "load",
+    "plot_curve",
+    "plot_network",
+    "plot_norm",
+    "plot_rounds",
+    "plot_waits",
+    "plot_warmup",
+    "report",
     "save",
 ]
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import os
+import shlex
 import sys
 import tomllib
 from collections.abc import Sequence
@@ -16,10 +17,10 @@ import toolkit
 from toolkit.errors import CaretwinError, InfeasibleError, ModelError
 from toolkit.files.model_writer import toml_text
 from toolkit.files.sources import blamed_on_script, open_model
-from toolkit.files.text import check_writable
 from toolkit.planning.thesis_options import ThesisOptions
 from toolkit.tables import Result, Table
 from toolkit.views import terminal
+from toolkit.writing import check_writable, known_suffix
 
 DONE, NOT_CERTIFIED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 Arguments = argparse.Namespace
@@ -28,6 +29,7 @@ Arguments = argparse.Namespace
 def main(argv: Sequence[str] | None = None) -> int:
     terminal.prepare_streams()
     arguments = _parser().parse_args(argv)
+    arguments.typed = list(sys.argv[1:] if argv is None else argv)
     try:
         # A model's own hooks may print, and standard output is for the result.
         with contextlib.redirect_stdout(sys.stderr):
@@ -95,14 +97,32 @@ def _plan(arguments: Arguments) -> Result:
     if arguments.out:
         check_writable(arguments.out)
         toml_text(optimiser.hospital)
+    if arguments.report:
+        known_suffix(arguments.report, (".html", ".htm"))
+    if arguments.animate:
+        out = None if arguments.animate is True else arguments.animate
+        optimiser.watch = toolkit.Animation(out=out, **_given(arguments, ("seed",)))
     return optimiser.run()
 
 
 def _write_plan(plan: Any, arguments: Arguments) -> None:
+    if arguments.report:
+        seed = [] if arguments.seed is not None else ["--seed", str(plan.seed)]
+        command = shlex.join(["caretwin", *arguments.typed, *seed])
+        toolkit.report(plan, arguments.report, command=command)
     if arguments.out and plan.certified:
         toolkit.save(plan.hospital, arguments.out)
     elif arguments.out:
         terminal.say(f"{arguments.out} was not written, because the plan is not certified.")
+
+
+def _animate(arguments: Arguments) -> None:
+    options = _given(arguments, ("seed", "pace", "warmup", "colour_by"))
+    animation = toolkit.Animation(open_model(arguments.model), **options)
+    if arguments.out:
+        animation.save(arguments.out, **_given(arguments, ("seconds", "fps")))
+    else:
+        animation.show(arguments.seconds)
 
 
 def _check(arguments: Arguments) -> Result:
@@ -153,10 +173,13 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"caretwin {version('caretwin')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, run: Any, summary: str, *groups: Any) -> argparse.ArgumentParser:
+    def command(
+        name: str, run: Any, summary: str, *groups: Any, with_json: bool = True
+    ) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.set_defaults(command=run, write=lambda *_: None)
-        sub.add_argument("--json", action="store_true", help="print strict JSON")
+        if with_json:
+            sub.add_argument("--json", action="store_true", help="print strict JSON")
         for add in groups:
             add(sub)
         return sub
@@ -166,6 +189,11 @@ def _parser() -> argparse.ArgumentParser:
     judging = (_model, _running, _certifying)
     plan = command("plan", _plan, "find the least capacity that meets the norms", *judging, _method)
     plan.add_argument("--out", metavar="FILE.toml", help="save the planned hospital")
+    plan.add_argument("--report", metavar="FILE.html", help="write a page for a clinic manager")
+    plan.add_argument(
+        "--animate", nargs="?", const=True, metavar="FILE",
+        help="watch the rounds in a window, or record them to a .gif or .mp4",
+    )  # fmt: skip
     plan.set_defaults(write=_write_plan)
     command("check", _check, "certify the capacities that the model has now", *judging)
     curve = command("curve", _curve, "plan for several thresholds or demands", *judging, _method)
@@ -175,6 +203,14 @@ def _parser() -> argparse.ArgumentParser:
     summary = "simulate two scenarios on the same patients"
     compare = command("compare", _compare, summary, _model, _running, _length)
     compare.add_argument("other", metavar="OTHER", help="the second scenario")
+    animate = command("animate", _animate, "watch the hospital run", _model, with_json=False)
+    animate.add_argument("--out", metavar="FILE", help="a .gif, .mp4 or .png, in place of a window")
+    animate.add_argument("--seconds", type=float, help="how long (default for a file: 12)")
+    animate.add_argument("--fps", type=int, help="frames a second in a file (default 10)")
+    animate.add_argument("--pace", metavar="T", help="model time per second, such as '2 hours'")
+    animate.add_argument("--warmup", metavar="T", help="where to start; 0 is an empty hospital")
+    animate.add_argument("--colour-by", choices=("pathway", "group"))
+    animate.add_argument("--seed", type=int)
     command("models", _models, "list the ready-made models")
     return parser
 

@@ -14,10 +14,10 @@ _LOG_EVERY = 5.0
 
 
 class Progress:
-    """Says nothing about work that ends quickly."""
+    """Says nothing about work that ends quickly. `idle` is called often, to keep a window alive."""
 
-    def __init__(self, enabled: bool = True) -> None:
-        self._enabled = enabled
+    def __init__(self, enabled: bool = True, idle: Callable[[], None] | None = None) -> None:
+        self._enabled, self._idle = enabled, idle
         self._console = rich.console.Console(
             stderr=True, markup=False, highlight=False, emoji=False
         )
@@ -36,6 +36,8 @@ class Progress:
         return partial(self.show, label)
 
     def show(self, label: str, share: float = 0.0) -> None:
+        if self._idle:
+            self._idle()
         now = time.monotonic()
         if not self._enabled or now < self._due:
             return

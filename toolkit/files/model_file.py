@@ -7,8 +7,9 @@ import tomllib
 from toolkit.errors import ModelError
 from toolkit.files.model_reader import hospital_from
 from toolkit.files.model_writer import toml_text
-from toolkit.files.text import PathLike, marked_encoding, read_bytes, replacing
+from toolkit.files.text import marked_encoding, read_bytes
 from toolkit.model.hospital import Hospital
+from toolkit.writing import PathLike, replacing
 
 MOST_BYTES = 20_000_000
 

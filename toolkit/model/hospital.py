@@ -10,6 +10,7 @@ import networkx as nx
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
+from toolkit.model.distributions import scaled
 from toolkit.model.from_graph import read_graph
 from toolkit.model.network import Network, build_network
 from toolkit.model.norms import read_norm
@@ -235,6 +236,23 @@ class Hospital:
         for route in routes:
             self._connect(route)
         self.graph.remove_edges_from(former - self._edges)
+
+
+def with_growth(hospital: Hospital, growth: Any) -> Hospital:
+    """A copy with more patients on every pathway: 0.1 is 10% more."""
+    if (
+        isinstance(growth, bool | str)
+        or not hasattr(growth, "__float__")
+        or not -1 < growth <= 1000
+    ):
+        raise ModelError(f"growth must be above -1 (10% more is 0.1), not {checks.shown(growth)}")
+    hospital = hospital.copy()
+    for pathway in hospital.pathways.values():
+        if pathway.gaps is None:
+            pathway.rate = pathway.rate * (1 + growth)
+        else:
+            pathway.gaps = scaled(pathway.gaps, 1 / (1 + growth), hospital._units)
+    return hospital
 
 
 def snapshot(hospital: Hospital) -> Network:

@@ -144,19 +144,20 @@ class Optimiser:
         hospital = self.hospital.copy()
         with _observing(watch) as observer, self._search(hospital, network, observer) as search:
             details: dict[str, Any] = {"method": name, "confidence": self.confidence}
+            details["_options"] = dict(self.options)
             try:
                 look = method(search)
             except KeyboardInterrupt:
                 search.warnings.append("The search was interrupted: this plan is not certified.")
                 return build_plan(
                     hospital, search, *search.history.best_so_far(), **details,
-                    certified=False, interrupted=True, _tallies=None,
+                    certified=False, interrupted=True, _reading=None,
                 )  # fmt: skip
             if not look.passed:
                 search.warnings += [*_unmet(look), *doubts(look.trial)]
             return build_plan(
                 hospital, search, look.trial.allocation, look.norms, **details,
-                certified=look.passed, interrupted=False, _tallies=look.trial.reading.tallies,
+                certified=look.passed, interrupted=False, _reading=look.trial.reading,
             )  # fmt: skip
 
     @contextlib.contextmanager
@@ -167,7 +168,7 @@ class Optimiser:
         seed = Seed(chosen_seed(self.seed))
         base = RunSpec(network, chosen_engine(network, self.engine), seed, 0.0, 0.0)
         workers = Workers(self.workers, self.scheduler, self.executor)
-        with workers, Progress(self.progress) as progress:
+        with workers, Progress(self.progress, getattr(observer, "idle", None)) as progress:
             levers = Levers(network, _work_factor(base, workers))
             surrogate = Surrogate(network, levers)
             lab = Laboratory(levers, base, effort, workers, progress)

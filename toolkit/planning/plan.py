@@ -13,8 +13,7 @@ from toolkit.model.hospital import Hospital
 from toolkit.model.network import Network
 from toolkit.planning.rounds import Round, capacities, staffed
 from toolkit.planning.search import Search
-from toolkit.simulation.results import NormResult, norm_table
-from toolkit.simulation.tallies import Tallies
+from toolkit.simulation.results import NormResult, Reading, norm_table
 from toolkit.tables import Result, Table, figure, percent, strict
 
 
@@ -62,7 +61,8 @@ class Plan(Result):
     interrupted: bool
     warnings: list[str]
     _network: Network
-    _tallies: Tallies | None
+    _reading: Reading | None  # of the certificate
+    _options: dict[str, Any]
 
     @property
     def hours_per_week(self) -> float:

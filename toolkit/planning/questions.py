@@ -8,8 +8,7 @@ from typing import Any
 
 from toolkit.errors import InfeasibleError, ModelError
 from toolkit.model import checks
-from toolkit.model.distributions import scaled
-from toolkit.model.hospital import Hospital
+from toolkit.model.hospital import Hospital, with_growth
 from toolkit.planning.plan import Plan
 from toolkit.tables import Result, Table, figure, strict
 
@@ -80,8 +79,8 @@ def trace_curve(
     if not listed:
         raise ModelError(f"{parameter} must be a list of numbers, not {checks.shown(given)}")
     checks.within_limit(len(listed), MOST_POINTS, "values", parameter)
-    variant = _with_max_breach if growth is None else _with_growth
-    hospitals = [variant(hospital.copy(), value) for value in listed]
+    variant = _with_max_breach if growth is None else with_growth
+    hospitals = [variant(hospital, value) for value in listed]
     curve = Curve(parameter, [], [], [])
     for value, changed in zip(listed, hospitals, strict=True):
         try:
@@ -99,16 +98,6 @@ def trace_curve(
 
 def _with_max_breach(hospital: Hospital, value: Any) -> Hospital:
     share = checks.share(value, "max_breach")
+    hospital = hospital.copy()
     hospital.norms = {name: replace(n, max_breach=share) for name, n in hospital.norms.items()}
-    return hospital
-
-
-def _with_growth(hospital: Hospital, value: Any) -> Hospital:
-    if isinstance(value, bool | str) or not hasattr(value, "__float__") or not -1 < value <= 1000:
-        raise ModelError(f"growth must be above -1 (10% more is 0.1), not {checks.shown(value)}")
-    for pathway in hospital.pathways.values():
-        if pathway.gaps is None:
-            pathway.rate = pathway.rate * (1 + value)
-        else:
-            pathway.gaps = scaled(pathway.gaps, 1 / (1 + value), hospital._units)
     return hospital

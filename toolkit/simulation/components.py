@@ -95,7 +95,7 @@ class Station(_Part):
 
     def _admit(self, patient: Patient) -> None:
         self.on_arrival(patient)
-        if self._idle:
+        if self.busy < self.servers:
             self._start(patient, self._idle.pop())
         else:
             patient._state = WAITING
@@ -105,10 +105,18 @@ class Station(_Part):
     def _discharge(self, patient: Patient) -> None:
         self.busy -= 1
         self.on_departure(patient)
-        if self.queue:
+        if self.queue and self.busy < self.servers:
             self._start(self._take_next(), patient._server)
         else:
             self._idle.append(patient._server)
+
+    def _staff(self, servers: int) -> None:
+        """Change the number of servers. Visits under way are finished."""
+        self.servers = servers
+        while len(self._idle) + self.busy < servers:
+            self._idle.insert(0, next(self._run.extra_servers))
+        while self.queue and self.busy < servers:
+            self._start(self._take_next(), self._idle.pop())
 
     def _take_next(self) -> Patient:
         chosen = self.select()
@@ -167,6 +175,8 @@ class Patient(_Part):
             self.on_arrival()
             while self._ahead:
                 self._reach(*self._ahead.pop())
+                if self._run.watcher:
+                    self._run.watcher(self, False)
                 if self.station:
                     self.station._admit(self)
                 else:
@@ -267,7 +277,10 @@ class Pathway(_Part):
         while True:
             while not self._expected:
                 yield self.passivate()
-            yield self.hold(till=self._expected[0][0], priority=ARRIVES + self._index)
+            awaited = self._expected[0]
+            yield self.hold(till=awaited[0], priority=ARRIVES + self._index)
+            if not self._expected or self._expected[0] is not awaited:
+                continue  # the demand was changed meanwhile
             _, number, itinerary = self._expected.popleft()
             patient = self._new_patient(number, itinerary)
             patient.hold(priority=AT_ONCE)

@@ -53,7 +53,7 @@ class Seed:
 class Demand:
     """Draws patients in order of arrival, block by block, independent of any capacity."""
 
-    def __init__(self, network: Network, seed: Seed, duration: float) -> None:
+    def __init__(self, network: Network, seed: Seed, duration: float, start: float = 0.0) -> None:
         self._seed = seed
         self._samplers: list[tuple[Sampler, tuple[int | str, ...]]] = []
         self._rates: list[float] = []
@@ -69,7 +69,7 @@ class Demand:
         self._cursor = np.zeros(1, _CURSOR)
         self._cursor["step"] = LEAVE
         first, second = np.transpose([self._first_gaps(*row) for row in self._gaps])
-        self._tree, self._pathways["gap"] = new_tree(first), second
+        self._tree, self._pathways["gap"] = new_tree(start + first), second
 
     def draw(self, ledger: Ledger, rows: int) -> None:
         """Add whole patients to `ledger` until they have at least `rows` steps between them."""
@@ -89,6 +89,10 @@ class Demand:
                 ledger.reserve(64)
             else:
                 self._refill(stopped_by)
+
+    def carry_on_from(self, earlier: Demand) -> None:
+        """Number the patients after those of an `earlier` demand that this one replaces."""
+        self._cursor["number"] = earlier._cursor["number"]
 
     def _describe(self, network: Network) -> None:
         steps: list[tuple[float, int, int, int, int]] = []

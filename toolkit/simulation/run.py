@@ -66,6 +66,12 @@ class Course:
         # Those present are carried over at each block, so a crowd calls for larger blocks.
         self._demand.draw(ledger, max(self._block, 4 * present))
 
+    def change_demand(self, network: Network, now: float) -> None:
+        """From `now` on, patients arrive as in `network`, which has the same steps."""
+        demand = Demand(network, self.spec.seed.child(repr(now)), self.spec.end, now)
+        demand.carry_on_from(self._demand)
+        self._demand = demand
+
     def tally(self, ledger: Ledger, now: float, at_end: bool = False) -> None:
         self._tallier.add(ledger, now, at_end)
         if self.spec.records:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from toolkit.model.network import Network
 from toolkit.simulation.components import AT_ONCE, Pathway, Patient, Station
 from toolkit.simulation.ledger import PATIENT, ROW, Ledger
 from toolkit.simulation.run import Course
@@ -22,6 +26,9 @@ class SalabimRun:
         # An empty seed is the only one that leaves the global generators alone.
         self.env = sim.Environment(random_seed="", yieldless=False, trace=False)
         self.env.main().status.monitor(False)
+        # Is told of each patient who reaches a step (False) or leaves (True).
+        self.watcher: Callable[[Patient, bool], None] | None = None
+        self.extra_servers = itertools.count(int(network.servers.sum()))
         self.steps = [step for route in network.routes for step in route.steps]
         self.stations: dict[str, Station] = {}
         for index, settings in enumerate(network.stations):
@@ -46,6 +53,22 @@ class SalabimRun:
     def departed(self, patient: Patient) -> None:
         del self.present[patient.number]
         self._departed.append(_journey(patient))
+        if self.watcher:
+            self.watcher(patient, True)
+
+    def advance(self, until: float = math.inf) -> None:
+        """Play the events up to a time. `env.run` would inspect the stack at every call."""
+        with _users_default_kept():
+            sim.salabim.g.default_env = self.env
+            while not self.is_over and (until == math.inf or self.env.peek() <= until):
+                self.env.step()
+
+    def change_demand(self, network: Network, now: float) -> None:
+        self.course.change_demand(network, now)
+        for pathway in self.pathways:
+            pathway._expected.clear()
+            pathway.hold(priority=AT_ONCE)
+        self.hand_out_block()
 
     def hand_out_block(self) -> None:
         block = Ledger()
@@ -97,12 +120,16 @@ def _ledger(journeys: list[tuple[int, float, int, list[tuple[Any, ...]]]]) -> Le
     return Ledger(patients, rows)
 
 
-def run_salabim(course: Course) -> None:
-    # Making an environment makes it salabim's default; a user's own model must get it back.
+@contextlib.contextmanager
+def _users_default_kept() -> Iterator[None]:
+    """Making an environment makes it salabim's default; a user's own model must get it back."""
     users_default = sim.default_env()
     try:
-        run = SalabimRun(course)
-        while not run.is_over:
-            run.env.step()
+        yield
     finally:
         sim.salabim.g.default_env = users_default
+
+
+def start_salabim(course: Course) -> SalabimRun:
+    with _users_default_kept():
+        return SalabimRun(course)

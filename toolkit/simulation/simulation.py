@@ -148,15 +148,25 @@ class Simulation:
             tasks = [replace(s, seed=seed.child("run", n)) for s in specs for n in range(count)]
             runs = workers.run(tasks, progress.reporter("simulating"))
 
-        results = []
-        for index, spec in enumerate(specs):
-            tallies = Tallies.joined(runs[index * count : (index + 1) * count])
-            seen = as_measured(spec.network, tallies)
-            if spec.network.is_custom and not is_fixed_length:
-                _refuse_runaway(seen, tallies)
-            warnings = _warnings(seen, spec, tallies, is_steady, self.engine)
-            results.append(read_run(spec, Reading(seen, tallies, is_steady), confidence, warnings))
-        return results
+        joined = [Tallies.joined(runs[n * count : (n + 1) * count]) for n in range(len(specs))]
+        return [
+            result_of(spec, tallies, confidence, is_steady, self.engine)
+            for spec, tallies in zip(specs, joined, strict=True)
+        ]
+
+
+def result_of(
+    spec: RunSpec,
+    tallies: Tallies,
+    confidence: float = 0.95,
+    is_steady: bool = True,
+    engine_asked: str | None = None,
+) -> SimulationResult:
+    seen = as_measured(spec.network, tallies)
+    if spec.network.is_custom and spec.warmup:
+        _refuse_runaway(seen, tallies)
+    warnings = _warnings(seen, spec, tallies, is_steady, engine_asked)
+    return read_run(spec, Reading(seen, tallies, is_steady), confidence, warnings)
 
 
 def chosen_seed(seed: Any) -> int:
@@ -175,6 +185,10 @@ def as_measured(network: Network, tallies: Tallies) -> Network:
         return network
     work = tallies.stations[..., column.WORK].sum(axis=0) * network.speed / tallies.duration
     return network.with_capacity(network.speed * ratio(network.load, work, 1.0), network.servers)
+
+
+def default_warmup(base: RunSpec, workers: Workers) -> float:
+    return _lengths(base, None, 1.0, 1, workers)[0]
 
 
 def _lengths(

@@ -18,12 +18,17 @@ FINISHED, TIME = range(2)
 PATIENTS, BREACHES, TOTAL, TOTAL_SQUARED = range(4)
 VISITS, ARRIVALS, LEFT_IN_TIME, UNRESOLVED = range(4)
 
+# Each norm's totals are also counted in bins, of which the last holds all that is beyond.
+BINS_PER_TARGET = 50
+BINS = 3 * BINS_PER_TARGET + 1
+
 # Times are sums of floats: a wait within this share of the clock is no wait at all.
 ROUNDING = 1e-14
 
 _NORM = np.dtype(
     [
         ("within", "f8"),
+        ("bins_per_time", "f8"),
         ("is_elapsed", "u1"),
         # The patient at hand:
         ("waited", "f8"),
@@ -42,6 +47,7 @@ class Tallies:
     pathways: np.ndarray
     norms: np.ndarray
     counts: np.ndarray
+    histograms: np.ndarray
     batch_length: float
     replications: int = 1
     records: list[list[Ledger]] = field(default_factory=list)  # per replication
@@ -57,6 +63,7 @@ class Tallies:
             pathways=np.zeros((batches, len(network.routes), 2)),
             norms=np.zeros((batches, len(network.norms), 4)),
             counts=np.zeros(4, np.int64),
+            histograms=np.zeros((len(network.norms), BINS), np.int64),
             batch_length=horizon / batches,
         )
 
@@ -68,6 +75,7 @@ class Tallies:
             pathways=np.concatenate([run.pathways for run in runs]),
             norms=np.concatenate([run.norms for run in runs]),
             counts=np.sum([run.counts for run in runs], axis=0),
+            histograms=np.sum([run.histograms for run in runs], axis=0),
             batch_length=runs[0].batch_length,
             replications=sum(run.replications for run in runs),
             records=[ledgers for run in runs for ledgers in run.records],
@@ -83,6 +91,7 @@ class Tallier:
         self._norms = np.zeros(len(network.norms), _NORM)
         self._norms["began"] = np.inf
         self._norms["within"] = [norm.within for norm in network.norms]
+        self._norms["bins_per_time"] = BINS_PER_TARGET / self._norms["within"]
         self._norms["is_elapsed"] = [norm.elapsed for norm in network.norms]
         of_step: list[list[int]] = [[] for _ in network.step_station]
         of_route: list[list[int]] = [[] for _ in network.routes]
@@ -99,6 +108,7 @@ class Tallier:
         _add(
             ledger.patients[: ledger.patient_count], ledger.rows, *self._window, now, at_end,
             self._norms, *self._lookups, sums.stations, sums.pathways, sums.norms, sums.counts,
+            sums.histograms,
         )  # fmt: skip
 
 
@@ -124,6 +134,7 @@ def _add(
     by_pathway: np.ndarray,
     by_norm: np.ndarray,
     counts: np.ndarray,
+    histograms: np.ndarray,
 ) -> None:
     one = np.uint64(1)
     last_batch = len(by_station) - 1
@@ -194,6 +205,8 @@ def _add(
             by_norm[batch, which, BREACHES] += is_late | is_unfinished
             by_norm[batch, which, TOTAL] += total
             by_norm[batch, which, TOTAL_SQUARED] += total * total
+            place_in_bins = BINS if is_unfinished else total * norm.bins_per_time
+            histograms[which, np.uint64(min(place_in_bins, BINS - 1))] += 1
             norm.began, norm.waited = np.inf, 0.0
     counts[VISITS] += visits
     counts[ARRIVALS] += arrivals

@@ -26,9 +26,9 @@ def simulate(spec: RunSpec, report: Report | None = None) -> Tallies:
     if spec.engine == "compiled":
         run_compiled(course)
     else:
-        from toolkit.simulation.salabim_engine import run_salabim
+        from toolkit.simulation.salabim_engine import start_salabim
 
-        run_salabim(course)
+        start_salabim(course).advance()
     return course.result()
 
 

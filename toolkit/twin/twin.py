@@ -12,7 +12,7 @@ from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network
 from toolkit.tables import Result, Table, figure, percent, strict
 from toolkit.twin.flows import Flows, aggregate
-from toolkit.twin.qna import arrival_scv, station_waits
+from toolkit.twin.qna import Waits, arrival_scv, station_waits
 from toolkit.twin.tails import Exposure
 
 
@@ -131,6 +131,22 @@ def analyse(network: Network) -> Analysis:
         warnings=_warnings(network, flows),
         _network=network,
     )
+
+
+def predicted_waits(network: Network) -> np.ndarray:
+    """Each station's mean wait, which is infinite where it is unstable."""
+    return np.where(network.unstable, np.inf, _waits(network).mean)
+
+
+def predicted_tail(network: Network, norm: int, times: np.ndarray) -> np.ndarray:
+    """The share of a norm's patients whose total is at least each of `times`."""
+    totals = Exposure(network).totals(_waits(network), network.speed)
+    return np.array([totals.tail(np.full(len(network.norms), time))[norm] for time in times])
+
+
+def _waits(network: Network) -> Waits:
+    flows = aggregate(network)
+    return station_waits(network, flows, arrival_scv(network, flows))
 
 
 def _warnings(network: Network, flows: Flows) -> list[str]:

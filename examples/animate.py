@@ -1,0 +1,10 @@
+"""Record a hospital, and then the Optimiser at work on it. Use .show() for the live window."""
+
+from caretwin_models import tandem
+from toolkit import Animation, Optimiser
+
+hospital = tandem()
+print(Animation(hospital).save("tandem.gif", seconds=5))
+
+plan = Optimiser(hospital, effort=0.02, watch=Animation(out="rounds.gif")).run()
+print(f"rounds.gif shows {len(plan.rounds)} rounds")

@@ -1,0 +1,1 @@
+"""A salabim run, drawn frame by frame into a window or a file."""

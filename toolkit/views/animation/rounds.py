@@ -1,0 +1,95 @@
+"""The Optimiser's rounds as a film: the twin proposes, salabim runs, the verdict falls."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+from PIL import Image
+
+from toolkit.model.hospital import Hospital, snapshot
+from toolkit.planning.rounds import Round
+from toolkit.tables import figure
+from toolkit.twin.twin import predicted_waits
+from toolkit.views import palette
+from toolkit.views.animation.painter import Banner, Painter
+from toolkit.views.animation.stage import Stage
+
+# Seconds for the proposal, the run and the verdict. Later rounds go three times as fast.
+_SECONDS = (1.5, 3.0, 1.5)
+_SLOW_ROUNDS = 8
+
+
+class Screen(Protocol):
+    is_open: bool
+
+    def show(self, image: Image.Image) -> float: ...
+
+    def attend(self) -> None: ...
+
+
+class RoundPlayer:
+    """An observer for the Optimiser."""
+
+    def __init__(
+        self,
+        screen: Screen,
+        new_stage: Callable[[Hospital], Stage],
+        new_painter: Callable[[Hospital], Painter],
+    ) -> None:
+        self._screen, self._new_stage, self._new_painter = screen, new_stage, new_painter
+        self._painter: Painter | None = None
+        self._costs: list[tuple[float, bool | None]] = []
+
+    def idle(self) -> None:
+        if self._screen.is_open:
+            self._screen.attend()
+
+    def __call__(self, entry: Round) -> None:
+        if not self._screen.is_open:
+            return
+        hospital = entry.hospital
+        network = snapshot(hospital)
+        painter = self._painter = self._painter or self._new_painter(hospital)
+        waits = predicted_waits(network)
+        is_slow = entry.number <= _SLOW_ROUNDS or entry.stage == "certificate"
+        proposing, running, judging = (seconds / (1 if is_slow else 3) for seconds in _SECONDS)
+        label = f"Round {entry.number}" + (f", restart {entry.restart}" if entry.restart else "")
+        price = f"Cost {figure(entry.cost, 5)}."
+        costs = [*self._costs, (entry.cost, None)]
+
+        title = f"{label}: the twin proposes"
+        if entry.stage == "certificate":
+            title = f"{label}: the plan goes to its certificate"
+        banner = Banner(
+            title, f"{price} Formulas only: no patient has come yet.", palette.BLUE, costs
+        )
+        predicted = list(entry.predicted.values())
+        self._hold(painter.still(network, waits, predicted, "by the twin", banner), proposing)
+
+        detail = f"{price} This is a glimpse: the verdict rests on {entry.visits:,} visits."
+        banner = Banner(f"{label}: salabim runs it", detail, palette.INK, costs)
+        stage = self._new_stage(hospital)
+        end = stage.now + running * stage.pace
+        while self._screen.is_open and stage.now < end:
+            stage.advance(stage.now + self._screen.show(painter.frame(stage, banner)) * stage.pace)
+
+        self._costs.append((entry.cost, entry.passed))
+        colour = palette.GREEN if entry.passed else palette.VERMILION
+        best = min((cost for cost, passed in self._costs if passed), default=None)
+        so_far = (
+            f"The cheapest that passed so far: {figure(best, 5)}."
+            if best
+            else "None has passed yet."
+        )
+        is_final = entry.stage == "certificate" and entry.passed
+        so_far = "It meets every norm, on new patients." if is_final else so_far
+        banner = Banner(f"{label}: {entry.verdict}", f"{price} {so_far}", colour, self._costs)
+        seen = [norm.breach.mean for norm in entry.norms.values()]
+        self._hold(
+            painter.still(network, waits, seen, "in the long run", banner), judging * (1 + is_final)
+        )
+
+    def _hold(self, image: Image.Image, seconds: float) -> None:
+        while self._screen.is_open and seconds > 1e-9:
+            seconds -= self._screen.show(image)

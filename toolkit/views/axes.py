@@ -1,0 +1,44 @@
+"""What all plots share."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.transforms import offset_copy
+
+from toolkit.views import palette
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        _, ax = plt.subplots(figsize=size, layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def plain(text: str, width: int = 60, lines: int = 2) -> str:
+    """A user's text as it is: wrapped, and never read as mathematics."""
+    wrapped = textwrap.wrap(text, width)
+    if len(wrapped) > lines:
+        wrapped[lines - 1 :] = ["…" + text[-width + 1 :]]
+    return "\n".join(wrapped).replace("$", r"\$")
+
+
+def legend_below(ax: Axes, columns: int = 2, drop: int = 36) -> None:
+    """Outside the axes, where it cannot cover the data."""
+    artists: list[Any] = [*ax.lines, *ax.containers, *ax.collections]
+    named = [
+        artist
+        for artist in artists
+        if not str(artist.get_label()).startswith(("_child", "_no", "_container"))
+    ]
+    below = offset_copy(ax.transAxes, ax.get_figure(root=True), y=-drop, units="points")
+    ax.legend(
+        named, [artist.get_label() for artist in named], loc="upper center", ncols=columns,
+        bbox_to_anchor=(0.5, 0), bbox_transform=below, frameon=False, labelcolor=palette.INK,
+    )  # fmt: skip

@@ -1,0 +1,250 @@
+"""Plots of results. Each takes a matplotlib `ax`, or makes one, and returns it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from toolkit.errors import ModelError
+from toolkit.model import checks
+from toolkit.model.hospital import Hospital, snapshot
+from toolkit.model.network import ratio
+from toolkit.planning.plan import Plan
+from toolkit.planning.questions import Curve
+from toolkit.planning.rounds import Round
+from toolkit.progress import Progress
+from toolkit.simulation.demand import Seed
+from toolkit.simulation.results import Reading, SimulationResult
+from toolkit.simulation.run import RunSpec
+from toolkit.simulation.simulation import chosen_engine, chosen_seed, default_warmup
+from toolkit.simulation.tallies import BINS, BINS_PER_TARGET, SEEN, WAIT
+from toolkit.simulation.warmup import PILOT_STEPS
+from toolkit.simulation.workers import Workers
+from toolkit.tables import percent
+from toolkit.twin.twin import predicted_tail, predicted_waits
+from toolkit.views import palette
+from toolkit.views.axes import axes_or_new, legend_below, plain
+
+_SIZE = (6.4, 4.4)
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)))
+_PLAIN_NUMBERS = "{x:,.10g}"
+
+
+def plot_waits(result: SimulationResult | Plan, ax: Axes | None = None) -> Axes:
+    """Each station's mean wait: the twin's against the simulation's, with its interval."""
+    reading = _reading(result)
+    network = reading.network
+    confidence = result.confidence
+    waits = [reading.station(n, 1 - confidence).mean_wait for n in range(len(network.stations))]
+    ax = axes_or_new(ax, waits_size(len(waits)))
+    rows, twin = np.arange(len(waits)), predicted_waits(network)
+    mean, low, high = np.array([(wait.mean, wait.low, wait.high) for wait in waits]).T
+    errors = np.nan_to_num([mean - low, high - mean], posinf=0)
+    label = f"simulation, with {confidence * 100:g}% interval"
+    ax.errorbar(mean, rows - 0.13, xerr=errors, fmt="o", color=palette.BLUE, capsize=3, label=label)
+    ax.plot(
+        np.where(np.isinf(twin), np.nan, twin), rows + 0.13, "D", color=palette.ORANGE, label="twin"
+    )
+    ax.set_yticks(rows, [plain(name, 24) for name in network.station_names])
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"mean wait per visit ({network.units.time_unit}s)")
+    seen = np.concatenate([mean, twin])
+    seen = seen[np.isfinite(seen)]
+    if len(seen) and 0 < 20 * seen.min() < seen.max():
+        ax.set_xscale("log")
+        ax.xaxis.set(major_formatter=_PLAIN_NUMBERS, minor_formatter=NullFormatter())
+    else:
+        ax.set_xlim(left=0)
+    ax.grid(color=palette.CARD)
+    ax.set_title("The twin against simulation")
+    legend_below(ax)
+    return ax
+
+
+def waits_size(stations: int) -> tuple[float, float]:
+    return _SIZE[0], 1.7 + 0.4 * stations
+
+
+def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None) -> Axes:
+    """The share of patients who take at least so long. The norm holds if it passes under the ✕."""
+    reading = _reading(result)
+    network = reading.network
+    names = [n.name for n in network.norms]
+    index = names.index(checks.known(norm, names, "plot_norm", "norm"))
+    rule, counts = network.norms[index], reading.tallies.histograms[index]
+    times = np.arange(BINS) * rule.within / BINS_PER_TARGET
+    ax = axes_or_new(ax, _SIZE)
+    beyond = ratio(counts[::-1].cumsum()[::-1], counts.sum())
+    ax.plot(
+        times,
+        np.where(beyond > 0, beyond, np.nan),
+        color=palette.BLUE,
+        linewidth=2,
+        label="simulation",
+    )
+    if not network.unstable.any():
+        ax.plot(
+            times, predicted_tail(network, index, times), "--", color=palette.ORANGE, label="twin"
+        )
+    limit = (
+        f"norm: at most {100 * rule.max_breach:g}% take {network.units.words(rule.within)} or more"
+    )
+    ax.plot(
+        [0, rule.within, rule.within], [rule.max_breach] * 2 + [1e-12], ":", color=palette.MUTED
+    )
+    ax.plot(rule.within, rule.max_breach, "X", color=palette.INK, markersize=10, label=limit)
+    what = "time from first to last step" if rule.elapsed else "total wait"
+    ax.set(yscale="log", ylim=(rule.max_breach / 100, 1.2), xlim=(0, 2 * rule.within))
+    ax.set(
+        xlabel=f"{what} ({network.units.time_unit}s)", ylabel="patients who take at least this long"
+    )
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+    ax.set_title(f"{plain(norm, 36)}: {percent(result.norms[norm].breach.mean)} miss it")
+    ax.grid(color=palette.CARD)
+    legend_below(ax)
+    return ax
+
+
+def plot_rounds(plan: Plan, ax: Axes | None = None, *, restart: int | None = None) -> Axes:
+    """The Optimiser's course: the cost of each round, and how simulation judged it.
+
+    For the iterative method it shows one restart, by default the one that gave the plan, with
+    each round's situation and number of QNA iterations: the thesis's figures 4.2 and 4.4.
+    """
+    rounds = _course(plan, restart)
+    ax = axes_or_new(ax, _SIZE)
+    places, costs = np.arange(1, len(rounds) + 1), np.array([entry.cost for entry in rounds])
+    ax.plot(places, costs, color=palette.LINE)
+    kinds = np.array([_kind(entry) for entry in rounds])
+    for kind, marker, colour, size in (
+        ("met the norms", "o", palette.BLUE, 8),
+        ("too close to call", "s", palette.ORANGE, 7),
+        ("missed a norm", "X", palette.VERMILION, 9),
+        ("certified", "*", palette.GREEN, 16),
+    ):
+        if (chosen := kinds == kind).any():
+            ax.plot(
+                places[chosen], costs[chosen], marker, color=colour, markersize=size, label=kind
+            )
+    ax.set(xlabel="round", ylabel="cost", title="The Optimiser's course")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if rounds[0].restart:
+        ax.set(
+            title=f"Restart {rounds[0].restart}",
+            xlabel="round, with its QNA iterations (q) and its situation (s)",
+        )
+        if len(rounds) <= 14:
+            ax.set_xticks(places, [f"q{entry.twin_steps}\ns{entry.situation}" for entry in rounds])
+        else:
+            ax.set_xlabel("round")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.margins(0.08, 0.12)
+    ax.grid(axis="y", color=palette.CARD)
+    legend_below(ax, drop=48 if rounds[0].restart else 36)
+    return ax
+
+
+def plot_curve(curve: Curve, ax: Axes | None = None) -> Axes:
+    """Hours a week in all against the threshold or the growth, beside the bare load."""
+    points = sorted(
+        ((value, plan) for value, plan in zip(curve.values, curve.plans, strict=True) if plan),
+        key=lambda point: point[0],
+    )
+    if not points:
+        raise ModelError("this curve has no plan to draw")
+    ax = axes_or_new(ax, _SIZE)
+    values = np.array([100 * value for value, _ in points])
+    hours = np.array([plan.hours_per_week for _, plan in points])
+    loads = [sum(s.load_hours_per_week for s in plan.stations.values()) for _, plan in points]
+    ax.plot(values, hours, "o-", color=palette.BLUE, label="plan")
+    ax.plot(values, loads, "--", color=palette.MUTED, label="bare load")
+    if (failed := np.array([not plan.certified for _, plan in points])).any():
+        ax.plot(
+            values[failed],
+            hours[failed],
+            "X",
+            color=palette.VERMILION,
+            ms=12,
+            label="not certified",
+        )
+    is_growth = curve.parameter == "growth"
+    ax.set_title("The price of more patients" if is_growth else "The price of a stricter norm")
+    ax.set_xlabel("growth in demand" if is_growth else "share of patients that may miss a norm")
+    ax.set_ylabel("hours a week, all stations")
+    ax.xaxis.set_major_formatter("{x:g}%")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.grid(color=palette.CARD)
+    legend_below(ax, 3)
+    return ax
+
+
+def plot_warmup(hospital: Hospital, ax: Axes | None = None, *, seed: int | None = 0) -> Axes:
+    """How the slowest stations fill from empty, averaged over runs, and where measuring starts."""
+    network = snapshot(hospital)
+    base = RunSpec(network, chosen_engine(network, None), Seed(chosen_seed(seed)), 0.0, 0.0)
+    with Workers() as workers, Progress() as progress:
+        warmup = default_warmup(base, workers)
+        horizon, slices = 2 * warmup or 1.0, 40
+        count = int(
+            np.clip(6 * PILOT_STEPS[base.engine] / (horizon * network.step_flow.sum()), 2, 400)
+        )
+        specs = [
+            RunSpec(network, base.engine, base.seed.child(n), 0.0, horizon, slices)
+            for n in range(count)
+        ]
+        sums = np.sum(
+            [run.stations for run in workers.run(specs, progress.reporter("simulating"))], axis=0
+        )
+    waits = ratio(sums[..., WAIT], sums[..., SEEN], np.nan)
+    settled = ratio(
+        sums[slices // 2 :, :, WAIT].sum(axis=0), sums[slices // 2 :, :, SEEN].sum(axis=0)
+    )
+    slowest = [n for n in np.argsort(-network.relaxation_time()) if settled[n] > 0][:3]
+    ax = axes_or_new(ax, _SIZE)
+    times = (np.arange(slices) + 0.5) * horizon / slices
+    for station, colour, dashes in zip(slowest, palette.SERIES, _DASHES, strict=False):
+        label = plain(network.stations[station].name, 28)
+        ax.plot(
+            times, waits[:, station] / settled[station], color=colour, linestyle=dashes, label=label
+        )
+    ax.axvline(warmup, color=palette.INK, linewidth=1, label="measuring starts")
+    ax.set(xlim=(0, horizon), ylim=(0, None), title=f"Warm-up, averaged over {count} runs")
+    ax.set(
+        xlabel=f"time since an empty start ({network.units.time_unit}s)",
+        ylabel="mean wait, of its later level",
+    )
+    ax.xaxis.set(major_formatter=_PLAIN_NUMBERS, major_locator=MaxNLocator(5))
+    ax.yaxis.set_major_formatter("{x:.0%}")
+    ax.grid(color=palette.CARD)
+    legend_below(ax)
+    return ax
+
+
+def _reading(result: Any) -> Reading:
+    if not isinstance(result, SimulationResult | Plan):
+        raise ModelError(f"expected a simulation's result or a plan, not {checks.shown(result)}")
+    if result._reading is None:
+        raise ModelError("this plan was interrupted, so it has no run to draw")
+    return result._reading
+
+
+def _course(plan: Plan, restart: int | None) -> list[Round]:
+    if not plan.rounds:
+        raise ModelError("this plan has no rounds to draw")
+    searched = [entry for entry in plan.rounds if entry.restart]
+    if not searched:
+        return plan.rounds
+    if restart is None:
+        passed = [entry for entry in searched if entry.passed] or searched
+        restart = min(reversed(passed), key=lambda entry: abs(entry.cost - plan.cost)).restart
+    checks.whole(restart, "restart", least=1, most=searched[-1].restart or 1)
+    return [entry for entry in searched if entry.restart == restart]
+
+
+def _kind(entry: Round) -> str:
+    if entry.passed:
+        return "certified" if entry.stage == "certificate" else "met the norms"
+    is_missed = entry.situation or any(norm.verdict == "no" for norm in entry.norms.values())
+    return "missed a norm" if is_missed else "too close to call"
