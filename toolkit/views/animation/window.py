@@ -129,7 +129,7 @@ class Controls:
                 )
                 continue
             hours = station.speed * self._hours[index]
-            step = 10.0 ** math.floor(math.log10(hours / 100))
+            step = 10.0 ** math.floor(math.log10(hours / 300))
             label = f"{station.name}: h a week"
             self.stations.append(window.slider(label, 0.7 * hours, 1.5 * hours, hours, step))
         self._seen = [slider.get() for slider in (*self.stations, self.demand)]
