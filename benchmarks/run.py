@@ -16,7 +16,7 @@ from exact import small_problem, tandem_breaches
 from generated import generated_hospital
 from peers import ciw_tandem, simpy_tandem
 
-from caretwin_models import breast_clinic, tandem
+from caretwin_models import breast_clinic, breast_clinic_rostered, tandem
 from toolkit import Animation, Optimiser, Simulation, Twin
 
 CLINIC_TARGETS = {0.05: 188.10, 0.025: 189.0, 0.01: 190.2}
@@ -145,13 +145,24 @@ def large(ciw):
     )
 
 
+def rosters(_):
+    rostered, even = breast_clinic_rostered(), breast_clinic_rostered()
+    for node in even.graph.nodes.values():
+        node.update(speed=sum(node["servers"]["values"]) / 10, servers=1)
+    for label, hospital in (("as given", breast_clinic()), ("even", even), ("rostered", rostered)):
+        result = Simulation(hospital, progress=False).run(1e7, replications=2)
+        print(label, result.to_frame("norms")[["breach", "breach_low", "breach_high"]], sep="\n")
+        print(result.to_frame().mean_wait.round(2).to_dict())
+
+
 def outcome(result, seconds, ciw):
     verdict = "certified" if result.certified else "NOT CERTIFIED"
     return f"{verdict}, {seconds:.0f} s, {seconds / ciw.seconds:.2f} Ciw checks"
 
 
 PARTS = {
-    p.__name__: p for p in (speed, memory, film, growth, plans, iterative, large, honesty, seeds)
+    p.__name__: p
+    for p in (speed, memory, film, growth, plans, iterative, large, rosters, honesty, seeds)
 }
 
 

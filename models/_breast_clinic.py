@@ -18,6 +18,18 @@ SPEEDS = {
 }
 IN_NO_NORM = ("oncology nurse practitioner", "radiotherapist", "breast nurse practitioner")
 
+# Staff in each half-day from Monday morning: the hours of SPEEDS, rounded up to whole half-days.
+HALF_DAYS = {
+    "surgeon": [2, 1, 0, 0, 2, 1, 1, 1, 2, 0],
+    "oncology nurse practitioner": [0, 1, 0, 0, 0, 1, 0, 0, 1, 0],
+    "oncologist": [1, 0, 1, 0, 1, 0, 1, 1, 0, 0],
+    "breast doctor": [1, 0, 1, 0, 0, 1, 0, 0, 1, 0],
+    "breast nurse": [3, 3, 3, 3, 3, 3, 3, 3, 2, 2],
+    "day treatment nurse": [0, 0, 0, 0, 0, 0, 1, 0, 0, 0],
+    "radiotherapist": [0, 0, 0, 1, 0, 0, 0, 0, 0, 0],
+    "breast nurse practitioner": [1, 0, 0, 1, 0, 0, 0, 1, 0, 0],
+}
+
 
 def _visits(*appointments: tuple[int, int], phase: str | None = None) -> list[Visit]:
     """Each appointment is a station's number and a length in minutes."""
@@ -102,4 +114,14 @@ def breast_clinic() -> Hospital:
         "min_step": 0.0125,
         "departures_per_pathway": 5_000,
     }
+    return clinic
+
+
+def breast_clinic_rostered() -> Hospital:
+    """The breast clinic with staff who work weekly half-days at normal speed."""
+    clinic = breast_clinic()
+    clinic.name, clinic.iterative = "Breast clinic, rostered", {}
+    for name, staff in HALF_DAYS.items():
+        roster = {"period": "1 week", "from": list(range(0, 40, 4)), "values": list(staff)}
+        clinic.graph.nodes[name].update(speed=1, servers=roster)
     return clinic

@@ -34,13 +34,17 @@ def test_engines_agree_on_the_ready_made_models(name):
     assert len(assert_engines_agree(MODELS[name](), 1000).records) > 500
 
 
-@settings(max_examples=150)
+@settings(max_examples=250)
 @given(hospitals(), st.integers(0, 1000))
 def test_engines_agree_on_random_models(hospital, seed):
     result = assert_engines_agree(hospital, 30, seed)
     count = result.patients
     assert count.arrivals == result.records.patient.nunique()
-    assert count.arrivals == count.finished + count.lost + count.present
+    last = result.records.groupby("patient").last(skipna=False)
+    has_left = last.ended <= 30
+    assert count.finished == (has_left & (last.outcome == "done")).sum()
+    assert count.lost == (has_left & last.outcome.isin(["lost", "gave up"])).sum()
+    assert count.present == (~has_left).sum()
 
 
 def test_waits_follow_lindleys_recursion_across_blocks():

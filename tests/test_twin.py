@@ -4,7 +4,7 @@ import cases
 import pytest
 from cases import erlang_c, mmc_breach, queue
 from hypothesis import given, settings
-from random_hospitals import hospitals
+from random_hospitals import hospitals, lasting_arrivals
 
 import toolkit
 from toolkit import Delay, Exponential, Hospital, Twin, UnstableError, Visit
@@ -110,10 +110,10 @@ def test_an_unstable_station_is_named_with_the_capacity_it_needs(rate):
 
 
 @settings(max_examples=100)
-@given(hospitals())
+@given(hospitals(lasting_arrivals))
 def test_every_figure_is_a_number_in_its_range(hospital):
     for node in hospital.graph.nodes.values():
-        node["speed"] *= 20
+        node["speed"] *= 200
     result = Twin(hospital).analyse()
     assert all(s.mean_wait >= 0 and s.sd_wait >= 0 for s in result.stations.values())
     assert all(0 <= s.p_wait <= 1 for s in result.stations.values())

@@ -29,7 +29,14 @@ if TYPE_CHECKING:
     from toolkit.twin.twin import Twin
     from toolkit.views.animation.animation import Animation
     from toolkit.views.network_plot import plot_network
-    from toolkit.views.plots import plot_curve, plot_norm, plot_rounds, plot_waits, plot_warmup
+    from toolkit.views.plots import (
+        plot_curve,
+        plot_norm,
+        plot_queue,
+        plot_rounds,
+        plot_waits,
+        plot_warmup,
+    )
     from toolkit.views.report import report
 
 # These bring in numba, salabim and more, so they load on first use.
@@ -47,6 +54,7 @@ _LAZY = {
     "plot_curve": "views.plots",
     "plot_network": "views.network_plot",
     "plot_norm": "views.plots",
+    "plot_queue": "views.plots",
     "plot_rounds": "views.plots",
     "plot_waits": "views.plots",
     "plot_warmup": "views.plots",
@@ -79,6 +87,7 @@ __all__ = [
     "plot_curve",
     "plot_network",
     "plot_norm",
+    "plot_queue",
     "plot_rounds",
     "plot_waits",
     "plot_warmup",

@@ -16,7 +16,7 @@ from toolkit.planning.thesis_options import ThesisOptions
 FORMAT = 1
 CLOCK_KEYS = ("time_unit", "hours_per_day", "hours_per_week")
 STATION_KEYS = tuple(key for key in DEFAULTS if key != "component")
-PATHWAY_KEYS = ("rate", "gaps", "group", "steps")
+PATHWAY_KEYS = ("rate", "gaps", "group", "priority", "backlog", "steps")
 STEP_LABELS = ("phase", "id", "next")
 _TOP_KEYS = ("format", "name", *CLOCK_KEYS, "stations", "parts", "pathways", "norms", "iterative")
 
@@ -72,11 +72,12 @@ def _steps(steps: Any, place: str) -> list[Any]:
 
 
 def _step(given: Any, place: str) -> Visit | Delay:
-    table = _table(given, ("station", "time", "delay", *STEP_LABELS), place)
+    table = _table(given, ("station", "time", "delay", "patience", *STEP_LABELS), place)
     kind = table.keys() - set(STEP_LABELS)
     if kind == {"delay"}:
         return Delay(_time(table.pop("delay"), f"{place}: delay"), **table)
-    if kind == {"station", "time"}:
+    if kind - {"patience"} == {"station", "time"}:
+        table["patience"] = _time(table.get("patience"), f"{place}: patience")
         return Visit(table.pop("station"), _time(table.pop("time"), f"{place}: time"), **table)
     found = " and ".join(sorted(kind)) or "neither"
     raise ModelError(f"{place} needs either a station and a time, or a delay; it has {found}")

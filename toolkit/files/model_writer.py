@@ -29,6 +29,7 @@ def toml_text(hospital: Hospital) -> str:
         blocks.append("[parts]\n" + _pairs({n: _steps(s) for n, s in hospital.parts.items()}))
     for name, pathway in hospital.pathways.items():
         values = {**_picked(pathway, keys.PATHWAY_KEYS), "steps": _steps(pathway.steps)}
+        values.update({key: None for key in ("priority", "backlog") if not values[key]})
         blocks.append(_table("pathways", name, values))
     for name, norm in hospital.norms.items():
         blocks.append(_table("norms", name, _picked(norm, norm.__slots__)))
@@ -48,7 +49,9 @@ def _picked(source: Any, names: Any) -> dict[str, Any]:
 def _steps(steps: Any) -> _Lines:
     def table(step: Any) -> dict[str, Any]:
         kind = (
-            _picked(step, ("station", "time")) if isinstance(step, Visit) else {"delay": step.time}
+            _picked(step, ("station", "time", "patience"))
+            if isinstance(step, Visit)
+            else {"delay": step.time}
         )
         return {**kind, **_picked(step, keys.STEP_LABELS)}
 

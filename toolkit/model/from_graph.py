@@ -16,7 +16,7 @@ from toolkit.model.steps import Visit
 from toolkit.model.units import Units
 
 _STATION_KEYS = (*DEFAULTS, *DRAWING_KEYS)
-_PATHWAY_KEYS = ("rate", "gaps", "group")
+_PATHWAY_KEYS = ("rate", "gaps", "group", "priority", "backlog")
 
 Options = dict[str, Any]
 
@@ -29,7 +29,9 @@ def read_graph(
     if len({str(node) for node in graph}) < len(graph):
         raise ModelError("two nodes of the graph have the same name when written as text")
     visits = {node: _visit(graph, node, units) for node in graph}
-    entries = [node for node, given in graph.nodes.data() if "rate" in given or "gaps" in given]
+    entries = [
+        node for node, given in graph.nodes.data() if given.keys() & {"rate", "gaps", "backlog"}
+    ]
     if not entries:
         raise ModelError("no node of the graph has outside arrivals: give one a rate or gaps")
 
@@ -46,7 +48,7 @@ def read_graph(
 
 def _visit(graph: nx.DiGraph, node: Any, units: Units) -> Visit:
     given, place = graph.nodes[node], f"node {node!r}"
-    checks.known_keys(given, ("time", "phase", *_PATHWAY_KEYS, *_STATION_KEYS), place)
+    checks.known_keys(given, ("time", "phase", "patience", *_PATHWAY_KEYS, *_STATION_KEYS), place)
     if "time" not in given:
         raise ModelError(f"{place} has no service time: give it the attribute time")
     resolve(given["time"], units, f"{place}: time")
@@ -60,4 +62,5 @@ def _visit(graph: nx.DiGraph, node: Any, units: Units) -> Visit:
     if (total := math.fsum(shares.values())) > 1 + 1e-9:
         raise ModelError(f"{place}: the probabilities of its edges add up to {total:.10g}, above 1")
     name = str(node)
-    return Visit(name, given["time"], phase=given.get("phase", name), id=name, next=shares)
+    labels = {"phase": given.get("phase", name), "patience": given.get("patience")}
+    return Visit(name, given["time"], id=name, next=shares, **labels)

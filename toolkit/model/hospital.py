@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import networkx as nx
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
+from toolkit.model.building import build_network
 from toolkit.model.distributions import scaled
 from toolkit.model.from_graph import read_graph
-from toolkit.model.network import Network, build_network
+from toolkit.model.network import Network
 from toolkit.model.norms import read_norm
 from toolkit.model.routes import Route, read_route, read_step, step_list
 from toolkit.model.stations import DEFAULTS, DRAWING_KEYS, read_station
@@ -100,7 +101,10 @@ class Hospital:
         ----------
         speed : float, default 1
             A visit lasts its work divided by this (the thesis's β).
-        servers : int, default 1
+        servers : int or dict, default 1
+            A roster is a repeating cycle: ``{"period": 24, "from": [0, 8], "values": [0, 2]}``.
+        waiting_room : int, optional
+            Places to wait. Whoever finds them all taken is lost.
         plan : {"speed", "servers", "fixed"}
             What the Optimiser changes.
         cost : float, default 1
@@ -112,7 +116,7 @@ class Hospital:
         component : type, optional
             A subclass of :class:`toolkit.Station`.
         """
-        read_station(name, options)
+        read_station(name, options, self._units)
         self._make_room(name, self.graph, "station", limits.STATIONS)
         defaults = {key: value for key, value in DEFAULTS.items() if value is not None}
         self.graph.add_node(name, **{**defaults, **options})
@@ -132,12 +136,16 @@ class Hospital:
         ----------
         steps : list
             :class:`Visit` and :class:`Delay` steps, and names of parts.
-        rate : float
-            Poisson arrivals per time unit. Or:
+        rate : float or dict
+            Poisson arrivals per time unit, which may be a cycle like a roster. Or:
         gaps : number, str or distribution
             The time between arrivals.
         group : str, optional
             A class of pathways that norms can name.
+        priority : int, default 0
+            Lower numbers are seen first, without interrupting a visit.
+        backlog : int, default 0
+            Patients who are waiting at time 0.
         component, patient : type, optional
             Subclasses of :class:`toolkit.Pathway` and :class:`toolkit.Patient`.
         """
@@ -157,8 +165,9 @@ class Hospital:
 
         Parameters
         ----------
-        within : number or str
-            The target time, τ.
+        within : number or str, optional
+            The target time, τ. A patient who is lost on the way always misses the norm; without
+            a target, only those do.
         max_breach : float
             The share that may miss it, x.
         phases : list of str, optional
@@ -248,9 +257,12 @@ def with_growth(hospital: Hospital, growth: Any) -> Hospital:
         raise ModelError(f"growth must be above -1 (10% more is 0.1), not {checks.shown(growth)}")
     hospital = hospital.copy()
     for pathway in hospital.pathways.values():
-        if pathway.gaps is None:
+        if isinstance(pathway.rate, Mapping):
+            values = [value * (1 + growth) for value in pathway.rate["values"]]
+            pathway.rate = {**pathway.rate, "values": values}
+        elif pathway.rate is not None:
             pathway.rate = pathway.rate * (1 + growth)
-        else:
+        elif pathway.gaps is not None:
             pathway.gaps = scaled(pathway.gaps, 1 / (1 + growth), hospital._units)
     return hospital
 
@@ -261,7 +273,7 @@ def snapshot(hospital: Hospital) -> Network:
         raise ModelError(f"expected a Hospital, not {checks.shown(hospital)}")
     units = hospital._units
     checks.within_limit(len(hospital.graph), limits.STATIONS, "stations")
-    stations = [read_station(name, options) for name, options in hospital.graph.nodes.data()]
+    stations = [read_station(name, options, units) for name, options in hospital.graph.nodes.data()]
     routes = hospital._read_routes()
     hospital._follow_pathways(routes)
     norms = [read_norm(name, spec, routes, units) for name, spec in hospital.norms.items()]

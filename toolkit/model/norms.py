@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ class Norm:
     """P(total >= within) <= max_breach, among patients with at least one of ``steps``."""
 
     name: str
-    within: float
+    within: float  # infinite for a norm on losses alone
     max_breach: float
     elapsed: bool
     steps: dict[int, tuple[int, ...]]  # per route that it applies to: the steps that count
@@ -25,10 +26,11 @@ class Norm:
 
 def read_norm(name: str, spec: NormSpec, routes: Sequence[Route], units: Units) -> Norm:
     place = f"norm {checks.name(name, 'the name of a norm')!r}"
-    for key in ("within", "max_breach"):
-        if getattr(spec, key) is None:
-            raise ModelError(f"{place}: {key} is missing")
-    within = units.time(spec.within, f"{place}: within", positive=True)
+    if spec.max_breach is None:
+        raise ModelError(f"{place}: max_breach is missing")
+    within = math.inf
+    if spec.within is not None:
+        within = units.time(spec.within, f"{place}: within", positive=True)
     max_breach = checks.share(spec.max_breach, f"{place}: max_breach")
     measure = checks.known(spec.measure, ("wait", "elapsed"), place, "measure")
     chosen = _chosen_routes(spec, routes, place)
@@ -39,7 +41,9 @@ def read_norm(name: str, spec: NormSpec, routes: Sequence[Route], units: Units) 
         counted = [n for n, s in enumerate(route.steps) if phases is None or s.phase in phases]
         if counted:
             steps[index] = tuple(counted)
-    if not any(routes[r].rate and routes[r].visits[list(s)].any() for r, s in steps.items()):
+    if not any(
+        routes[r].has_patients and routes[r].visits[list(s)].any() for r, s in steps.items()
+    ):
         raise ModelError(f"{place} applies to nobody: no patient who arrives takes its steps")
     return Norm(name, within, max_breach, measure == "elapsed", steps)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import networkx as nx
@@ -12,6 +13,7 @@ import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
+from toolkit.model.cycles import Cycle, read_cycle
 from toolkit.model.distributions import Law, exponential, resolve
 from toolkit.model.stations import subclass
 from toolkit.model.steps import Delay, PathwaySpec, Step, Visit
@@ -31,14 +33,18 @@ class Route:
     group: str | None
     rate: float
     gaps: Law | None  # None: nobody arrives
+    cycle: Cycle | None  # of the rate; `rate` is then its mean
+    priority: int
+    backlog: int
     steps: tuple[Step, ...]
+    patience: tuple[Law | None, ...]
     laws: tuple[Law, ...]
     links: tuple[Links, ...]  # per step: (next step, share); the rest leave
     visits: np.ndarray  # per step: how often one patient takes it, on average
     component: type | None
     patient: type | None
 
-    @property
+    @cached_property
     def is_fixed(self) -> bool:
         return _is_straight(self.links)
 
@@ -46,8 +52,21 @@ class Route:
     def arrival_scv(self) -> float:
         return self.gaps.scv if self.gaps else 1.0
 
+    @property
+    def has_patients(self) -> bool:
+        return bool(self.rate or self.backlog)
+
     def transitions(self) -> np.ndarray:
         return _matrix(self.links)
+
+    def visits_if(self, stays: np.ndarray) -> np.ndarray:
+        """How often a patient reaches each step, if only the share `stays` goes on from each."""
+        if self.is_fixed:
+            return np.cumprod(np.concatenate([[1.0], stays[:-1]]))
+        onward = self.transitions() * stays[:, None]
+        return np.maximum(
+            np.linalg.solve(np.eye(len(stays)) - onward.T, np.eye(1, len(stays))[0]), 0
+        )
 
     def station_pairs(self) -> Iterator[tuple[str, str]]:
         """Each pair of stations that a patient can visit one after the other, delays aside."""
@@ -73,7 +92,8 @@ def read_route(
     units: Units,
 ) -> Route:
     place = f"pathway {checks.name(name, 'the name of a pathway')!r}"
-    rate, gaps = _arrivals(spec, units, place)
+    backlog = checks.whole(spec.backlog, f"{place}: backlog", most=limits.BACKLOG)
+    rate, gaps, cycle = _arrivals(spec, units, place)
     steps, places = _written_out(spec.steps, parts, place)
     laws = [read_step(s, stations, units, at) for s, at in zip(steps, places, strict=True)]
     links = _links(steps, places)
@@ -82,8 +102,12 @@ def read_route(
         group=None if spec.group is None else checks.name(spec.group, f"{place}: group"),
         rate=rate,
         gaps=gaps,
+        cycle=cycle,
+        priority=checks.whole(spec.priority, f"{place}: priority", least=-(10**6), most=10**6),
+        backlog=backlog,
         steps=tuple(steps),
-        laws=tuple(laws),
+        laws=tuple(law for law, _ in laws),
+        patience=tuple(patience for _, patience in laws),
         links=tuple(tuple(link for link in row if link[1] > 0) for row in links),
         visits=_expected_visits(links, places, place),
         component=subclass(spec.component, "Pathway", f"{place}: component"),
@@ -91,8 +115,10 @@ def read_route(
     )
 
 
-def read_step(step: Any, stations: Collection[str], units: Units, place: str) -> Law:
-    """Check one step on its own, and give the law of its time."""
+def read_step(
+    step: Any, stations: Collection[str], units: Units, place: str
+) -> tuple[Law, Law | None]:
+    """Check one step on its own, and give the laws of its time and of its patience."""
     if not isinstance(step, Visit | Delay):
         raise ModelError(f"{place} must be a Visit or a Delay, not {checks.shown(step)}")
     if isinstance(step, Visit):
@@ -100,7 +126,12 @@ def read_step(step: Any, stations: Collection[str], units: Units, place: str) ->
     for key, label in (("phase", step.phase), ("id", step.id)):
         if label is not None:
             checks.name(label, f"{place}: {key}")
-    return resolve(step.time, units, f"{place}: {'time' if isinstance(step, Visit) else 'delay'}")
+    if isinstance(step, Delay):
+        return resolve(step.time, units, f"{place}: delay"), None
+    time = resolve(step.time, units, f"{place}: time")
+    return time, None if step.patience is None else resolve(
+        step.patience, units, f"{place}: patience"
+    )
 
 
 def step_list(steps: Any, place: str) -> list[Any]:
@@ -120,16 +151,22 @@ def count_covariance(start: np.ndarray, transitions: np.ndarray) -> tuple[np.nda
     return mean, ordered + ordered.T - np.diag(mean) - np.outer(mean, mean)
 
 
-def _arrivals(spec: PathwaySpec, units: Units, place: str) -> tuple[float, Law | None]:
+def _arrivals(
+    spec: PathwaySpec, units: Units, place: str
+) -> tuple[float, Law | None, Cycle | None]:
+    if spec.backlog and spec.rate is None and spec.gaps is None:
+        return 0.0, None, None
     if (spec.rate is None) == (spec.gaps is None):
         raise ModelError(f"{place}: give either rate or gaps (the time between arrivals)")
     if spec.gaps is None:
-        rate = checks.number(spec.rate, f"{place}: rate")
-        return rate, exponential(1 / rate) if rate else None
+        is_cycle = isinstance(spec.rate, Mapping)
+        cycle = read_cycle(spec.rate, units, f"{place}: rate", checks.number) if is_cycle else None
+        rate = cycle.mean if cycle else checks.number(spec.rate, f"{place}: rate")
+        return (rate, exponential(1 / rate), cycle) if rate else (0.0, None, None)
     gaps = resolve(spec.gaps, units, f"{place}: gaps")
     if gaps.mean == 0:
         raise ModelError(f"{place}: gaps must be above 0, or arrivals would never end")
-    return 1 / gaps.mean, gaps
+    return 1 / gaps.mean, gaps, None
 
 
 def _written_out(

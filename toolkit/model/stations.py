@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
+from toolkit.model.cycles import Cycle, read_cycle
+from toolkit.model.units import Units
 
 DEFAULTS: dict[str, Any] = {
     "speed": 1,
@@ -18,6 +21,7 @@ DEFAULTS: dict[str, Any] = {
     "min": None,
     "max": None,
     "max_utilisation": None,
+    "waiting_room": None,
     "component": None,
 }
 # What networkx users put on nodes and edges for drawing. It has no effect on any figure.
@@ -30,7 +34,9 @@ class StationSettings:
 
     name: str
     speed: float
-    servers: int
+    servers: int  # with a roster, those of its largest shift
+    roster: Cycle | None
+    waiting_room: float
     plan: str
     cost: float
     increment: float | None
@@ -40,7 +46,7 @@ class StationSettings:
     component: type | None
 
 
-def read_station(name: Any, attributes: Mapping[str, Any]) -> StationSettings:
+def read_station(name: Any, attributes: Mapping[str, Any], units: Units) -> StationSettings:
     place = f"station {checks.name(name, 'the name of a station')!r}"
     checks.known_keys(attributes, [*DEFAULTS, *DRAWING_KEYS], place)
     given = {**DEFAULTS, **attributes}
@@ -58,13 +64,16 @@ def read_station(name: Any, attributes: Mapping[str, Any]) -> StationSettings:
     least, most = planned("min"), planned("max")
     if least is not None and most is not None and least > most:
         raise ModelError(f"{place}: min ({least:g}) is above max ({most:g})")
-    cap = given["max_utilisation"]
+    cap, room = given["max_utilisation"], given["waiting_room"]
+    if room is not None:
+        room = checks.whole(room, f"{place}: waiting_room", most=limits.WAITING_ROOM)
+    servers, roster = _servers(given["servers"], units, f"{place}: servers")
     return StationSettings(
         name=name,
         speed=checks.number(given["speed"], f"{place}: speed", positive=True),
-        servers=checks.whole(
-            given["servers"], f"{place}: servers", least=1, most=limits.SERVERS_AT_STATION
-        ),
+        servers=servers,
+        roster=roster,
+        waiting_room=math.inf if room is None else room,
         plan=plan,
         cost=checks.number(given["cost"], f"{place}: cost"),
         increment=planned("increment"),
@@ -73,6 +82,25 @@ def read_station(name: Any, attributes: Mapping[str, Any]) -> StationSettings:
         max_utilisation=None if cap is None else checks.share(cap, f"{place}: max_utilisation"),
         component=subclass(given["component"], "Station", f"{place}: component"),
     )
+
+
+def _servers(given: Any, units: Units, place: str) -> tuple[int, Cycle | None]:
+    most = limits.SERVERS_AT_STATION
+    if not isinstance(given, Mapping):
+        return checks.whole(given, place, least=1, most=most), None
+    roster = read_cycle(given, units, place, lambda count, at: checks.whole(count, at, most=most))
+    if not roster.values.any():
+        raise ModelError(f"{place}: every value is 0, so the station is never open")
+    return int(roster.values.max()), roster
+
+
+def with_peak(servers: Any, peak: int) -> Any:
+    """A node's ``servers`` with the same number added to every open shift."""
+    if not isinstance(servers, Mapping):
+        return peak
+    added = peak - max(servers["values"])
+    values = [int(count + added) if count else 0 for count in servers["values"]]
+    return {**servers, "from": list(servers["from"]), "values": values}
 
 
 def subclass(value: Any, base: str, place: str) -> type | None:

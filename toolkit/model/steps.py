@@ -23,6 +23,8 @@ class Visit:
     next : dict, optional
         The share of patients that goes on to each id; the rest leave. Without it, all go to the
         next step in the list.
+    patience : number, str or distribution, optional
+        How long the patient waits here before leaving the hospital for good.
     """
 
     station: str
@@ -31,11 +33,12 @@ class Visit:
     phase: str | None = None
     id: str | None = None
     next: Mapping[str, float] | None = None
+    patience: Any = None
 
 
 @dataclass(frozen=True)
 class Delay:
-    """Time that passes with no queue, such as a lab result. Its options are those of `Visit`."""
+    """Time that passes with no queue, such as a lab result. The rest is as for `Visit`."""
 
     time: Any
     _: KW_ONLY
@@ -55,6 +58,8 @@ class PathwaySpec:
     rate: Any = None
     gaps: Any = None
     group: str | None = None
+    priority: int = 0
+    backlog: int = 0
     component: type | None = None
     patient: type | None = None
 

@@ -1,5 +1,6 @@
 """Times with units, on a clock that may count working hours only."""
 
+import math
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -54,7 +55,12 @@ class Units:
         return amount * self._seconds(_unit(match[2], place)) / self._seconds(self.time_unit)
 
     def words(self, time: float) -> str:
-        """A time in the largest unit that shows it simply, such as ``"3 weeks"``."""
+        """A time in the largest unit that shows it simply, such as ``"3 weeks"``.
+
+        The only infinite time is the target of a norm on losses alone.
+        """
+        if math.isinf(time):
+            return "not lost"
         seconds = time * self._seconds(self.time_unit)
         for unit in ("week", "day", "hour", "minute"):
             amount = seconds / self._seconds(unit)

@@ -11,6 +11,7 @@ from toolkit.planning.certificate import Look
 from toolkit.planning.search import Search
 
 _MOST_ROUNDS = 16
+_MOST_SEARCH = 2  # times the length of a certificate
 _MOST_PROBES = 12
 _MOST_ATTEMPTS = 6
 # The search's runs, as shares of the certificate's. It moves up when the twin foresaw a result.
@@ -63,7 +64,13 @@ class _Method:
             is_same = np.array_equal(previous, allocation)
             if is_same and certifier.duration_to_pass(allocation, line) <= 4 * trial.duration:
                 break
-            if is_same or self._has_settled(expected, line, aim, previous, allocation):
+            if sum(t.duration for t in self.twin.trials) > _MOST_SEARCH * max(
+                full, search.lab.longest
+            ):
+                break
+            if self._has_jumped(allocation):
+                stage = min(stage, 1)
+            elif is_same or self._has_settled(expected, line, aim, previous, allocation):
                 stage += 1
                 if stage == 1:
                     self._measure_coupling(allocation, full)
@@ -128,7 +135,8 @@ class _Method:
     def _certifiable(self) -> np.ndarray:
         """The least capacity whose queues settle quickly enough for a certificate to see it."""
         levers = self.levers
-        variance = levers.network(levers.lower).load_variance * levers.work_factor**2
+        variance = levers.effective(levers.lower).load_variance * levers.work_factor**2
+        variance = variance * ~levers.network(levers.lower).can_lose  # losses keep a queue short
         in_norms = self.search.lab.base.network.norm_stations
         strictest = (in_norms.T / self.search.surrogate.max_breach).max(axis=1)
         memories = np.maximum(_MEMORIES, _MEMORIES_PER_LIMIT * strictest)
@@ -174,6 +182,14 @@ class _Method:
         digits = np.maximum(3 - np.floor(np.log10(levers.spare(allocation))), 0)
         rounded = np.ceil(allocation * 10**digits - 1e-6) / 10**digits
         return np.where(levers.is_stepped, allocation, np.clip(rounded, levers.lower, levers.upper))
+
+    def _has_jumped(self, new: np.ndarray) -> bool:
+        """Whether whole steps moved to an untried place, where the speeds need fitting anew."""
+        stepped = self.levers.is_stepped
+        is_tried = any(
+            np.array_equal(t.allocation[stepped], new[stepped]) for t in self.twin.trials[-2:]
+        )
+        return not is_tried and bool((self.levers.is_free & ~stepped).any())
 
     def _has_settled(
         self, expected: Line, seen: Line, aim: np.ndarray, old: np.ndarray, new: np.ndarray

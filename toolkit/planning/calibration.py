@@ -20,9 +20,9 @@ from toolkit.simulation.tallies import SEEN, WAIT, WAIT_SQUARED, WAITED, Tallies
 
 # Standard deviations, in log-odds, of what is not known before simulating.
 _LEVEL_SD = 3.0
-_SLOPE_SD = 0.3
+_SLOPE_SD, _ROUGH_SLOPE_SD = 0.3, 1.0
 # How fast the twin's error changes with the logarithm of spare capacity.
-_DRIFT = 0.3
+_DRIFT, _ROUGH_DRIFT = 0.3, 1.0
 _NO_BREACH = -25.0
 
 
@@ -77,8 +77,11 @@ class Calibration:
             return
         self._places = np.log([self._levers.spare(trial.allocation) for trial in self.trials])
         self._scale = self._station_scale(allocation)
-        times = self._surrogate.time_at_stations(allocation, self._ca2, self._scale)
+        times = self._surrogate.strain(allocation, self._ca2, self._scale)
         self._shares = ratio(times, times.sum(axis=1, keepdims=True))
+        # A rough twin cannot be trusted on which stations matter either.
+        is_rough = self._surrogate.is_rough
+        self._shares[is_rough] = self._levers.network(allocation).norm_stations[is_rough] / 2
         self._twin = np.array([self.twin(trial.allocation) for trial in self.trials])
         self._samples = np.array([[share.sample for share in shares] for shares in self._breaches])
         means = np.nan_to_num([[share.mean for share in shares] for shares in self._breaches])
@@ -104,15 +107,16 @@ class Calibration:
         floor = np.maximum(anchor, _NO_BREACH)
         offset = np.maximum(self._twin, _NO_BREACH) - floor
         apart = (self._places - np.log(self._levers.spare(allocation))) ** 2 @ self._shares.T
-        misfit = _DRIFT**2 * apart + (0.05 * offset**2) ** 2
+        is_rough = self._surrogate.is_rough
+        misfit = np.where(is_rough, _ROUGH_DRIFT, _DRIFT) ** 2 * apart + (0.05 * offset**2) ** 2
         weight = 1 / (self._noise + misfit)
         error = self._seen - floor - offset
         # Weighted least squares for the error's level and slope, with a prior at 0 on both.
         a = weight.sum(axis=0) + _LEVEL_SD**-2
         b = (weight * offset).sum(axis=0)
-        c = (weight * offset**2).sum(axis=0) + _SLOPE_SD**-2
+        c = (weight * offset**2).sum(axis=0) + np.where(is_rough, _ROUGH_SLOPE_SD, _SLOPE_SD) ** -2
         u, v = (weight * error).sum(axis=0), (weight * error * offset).sum(axis=0)
-        tilt = np.clip((a * v - b * u) / (a * c - b * b), -0.8, 4.0)
+        tilt = np.clip((a * v - b * u) / (a * c - b * b), -0.8, np.where(is_rough, 20.0, 4.0))
         durations = np.array([[trial.duration] for trial in self.trials])
         rate = (weight * self._samples / durations).sum(axis=0) / weight.sum(axis=0)
         return Line(anchor, anchor + (u - b * tilt) / a, 1 + tilt, c / (a * c - b * b), rate)
@@ -138,4 +142,5 @@ class Calibration:
             weight = 1 / (noise + (_DRIFT * (place - here)) ** 2 + (0.1 * (place - here) ** 2) ** 2)
             total += weight * np.log(np.clip(ratio(seen, twin, 1.0), 0.02, 50))
             weights += weight
-        return np.exp(total / weights)
+        # Where a cycle causes most of the wait, the mean says little about the part from chance.
+        return np.where(self._surrogate.is_rough_station, 1.0, np.exp(total / weights))

@@ -14,7 +14,7 @@ from scipy import special
 
 from toolkit.planning.calibration import Line
 from toolkit.planning.trials import Laboratory, Trial, read_trial
-from toolkit.simulation.intervals import Share
+from toolkit.simulation.intervals import FEW_EVENTS, Share
 from toolkit.simulation.results import NormResult
 from toolkit.simulation.tallies import UNRESOLVED, WORK, Tallies
 
@@ -57,9 +57,11 @@ class Certifier:
     def look_again(self, earlier: Look) -> tuple[Look, Trial]:
         """Run as long again and judge both runs together. Also gives the new run alone."""
         old = earlier.trial
-        new = self._fresh(old.allocation, old.duration)
+        new = self._fresh(old.allocation, old.asked)
         tallies = Tallies.joined([old.reading.tallies, new.reading.tallies])
-        both = read_trial(old.allocation, old.reading.network, tallies, old.is_warm and new.is_warm)
+        both = read_trial(
+            old.allocation, old.reading.network, tallies, 2 * old.asked, old.is_warm and new.is_warm
+        )
         return self._judge(both, earlier.weights), new
 
     def full_duration(self, allocation: np.ndarray, line: Line) -> float:
@@ -67,7 +69,7 @@ class Certifier:
         samples = self._lab.effort * (1 - self._limit) / self._limit / _PRECISION**2
         wanted = np.max(samples / np.maximum(line.sample_rate, 1e-300))
         wanted = max(wanted, min(4 * wanted, self._lab.longest / 4))
-        least = self._lab.least_duration(allocation, 100)
+        least = self._least_duration(allocation)
         needed = np.max(_LEAST_EVENTS / self._limit / np.maximum(line.sample_rate, 1e-300))
         longest = self._lab.longest
         return float(max(np.clip(wanted, least, longest), min(needed, 10 * longest)))
@@ -85,11 +87,15 @@ class Certifier:
     def duration_to_pass(self, allocation: np.ndarray, line: Line) -> float:
         """A plan well inside its limits needs only a short look."""
         duration = self.full_duration(allocation, line)
-        least = self._lab.least_duration(allocation, 100)
+        least = self._least_duration(allocation)
         worst = line.level + 2 * np.sqrt(line.variance)
         while duration / 2 >= least and (worst < self.aim(line, duration / 2, line.variance)).all():
             duration /= 2
         return duration
+
+    def _least_duration(self, allocation: np.ndarray) -> float:
+        """Long enough that intervals rest on the run's own spread, not on cautious theory."""
+        return self._lab.least_duration(allocation, max(100, 2 * FEW_EVENTS / self._limit.min()))
 
     @property
     def _alpha(self) -> float:
@@ -136,8 +142,10 @@ def doubts(trial: Trial) -> list[str]:
         )
     if tallies.counts[UNRESOLVED]:
         found.append("Some patients never left, so a queue may be growing without end.")
-    if network.is_custom:
-        busy = tallies.stations[..., WORK].sum(axis=0) / (tallies.duration * network.servers)
-        for index in np.flatnonzero((busy >= 1) & network.norm_stations.any(axis=0)):
+    if network.is_work_uncertain:
+        busy = tallies.stations[..., WORK].sum(axis=0) / (tallies.duration * network.mean_servers)
+        for index in np.flatnonzero(
+            (busy >= 1) & ~network.can_lose & network.norm_stations.any(axis=0)
+        ):
             found.append(f"Station {network.stations[index].name!r} got more work than it can do.")
     return found

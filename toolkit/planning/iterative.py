@@ -170,7 +170,9 @@ class _Method:
     ) -> tuple[np.ndarray, int]:
         """Steps 2 to 4: add capacity until Chebyshev's bound (3.10) holds for every norm."""
         at_best = self.twin.totals(self.levers.upper).chebyshev_bound(beliefs.max_breach)
-        within = np.maximum(beliefs.within, 1.05 * at_best)
+        within = np.minimum(
+            np.maximum(beliefs.within, 1.05 * at_best), np.where(np.isinf(at_best), np.inf, 1e300)
+        )
         for count in range(1, _MOST_TWIN_STEPS):
             missed = ~(self.twin.totals(allocation).chebyshev_bound(beliefs.max_breach) <= within)
             raised = self._updated(allocation, missed, scale) if missed.any() else allocation
@@ -185,7 +187,7 @@ class _Method:
         levers = self.levers
         ca2, nudge = self.twin.variability(allocation), 1e-5 * levers.spare(allocation)
         # With the variability held, a station's wait depends on its own capacity alone.
-        now, then = (self.twin.time_at_stations(x, ca2) for x in (allocation, allocation + nudge))
+        now, then = (self.twin.strain(x, ca2) for x in (allocation, allocation + nudge))
         gain = (now - then)[missed].sum(axis=0) / (nudge * levers.weight)
         helps = (allocation < levers.upper) & self.search.lab.base.network.norm_stations[
             missed
@@ -209,7 +211,8 @@ class _Method:
         else:
             rule = (options.window, options.look_back, options.warmup_tolerance)
             warmup = moving_average_warmup(pilot, lab.workers, *rule)
-        specs = [replace(spec, network=self.levers.network(x), warmup=warmup) for x in allocations]
+        spec = replace(spec, warmup=warmup).in_whole_periods()
+        specs = [replace(spec, network=self.levers.network(x)) for x in allocations]
         label = f"restart {restart} of {options.restarts}, round {number + 1}"
         runs = lab.workers.run(specs, lab.progress.reporter(label))
         visits = sum(int(run.counts[VISITS]) for run in runs)

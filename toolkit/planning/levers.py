@@ -1,6 +1,7 @@
 """What the Optimiser may change, and within which bounds.
 
-An *allocation* is an array with each station's planned quantity: its speed, or its servers.
+An *allocation* is an array with each station's planned quantity: its speed, or its servers (with a
+roster, those of the largest shift; every open shift changes by as many).
 """
 
 from __future__ import annotations
@@ -28,9 +29,18 @@ class Levers:
         self.is_fixed = np.array([s.plan == "fixed" for s in stations])
         self.in_norm = network.norm_stations.any(axis=0)
         self.present = np.where(self.plans_servers, network.servers, network.speed)
-        self.capacity_per_unit = np.where(self.plans_servers, network.speed, network.servers)
-        self.unit_cost = self.capacity_per_unit * [s.cost for s in stations]
-        self.need = network.load * work_factor / self.capacity_per_unit  # 100% utilisation
+        self.capacity_per_unit = np.where(
+            self.plans_servers, network.speed * network.open_share, network.mean_servers
+        )
+        self._prices = np.array([s.cost for s in stations])
+        # The planned quantity at which capacity would be 0, as smaller shifts run out first.
+        self._origin = self.plans_servers * (
+            network.servers - network.mean_servers / network.open_share
+        )
+        self._theory = self._with_fewest_losses()
+        self._offered = self._theory.load * work_factor / self.capacity_per_unit
+        insistent = self._theory.insistent_load * work_factor / self.capacity_per_unit
+        self.need = self._origin + insistent  # at or under this, the queue grows without end
         self.increment = np.array([s.increment or float(s.plan == "servers") for s in stations])
         self.increment[self.is_fixed] = 0
         self.notes: list[str] = []
@@ -47,25 +57,36 @@ class Levers:
     @property
     def weight(self) -> np.ndarray:
         """Cost per unit for a search, in which even free capacity must be worth something."""
-        costs = ratio(self.unit_cost, self.capacity_per_unit)
+        costs = self._prices
         least = 1e-3 * costs[costs > 0].min() if costs.any() else 1.0
         return np.maximum(costs, least) * self.capacity_per_unit
 
     def cost(self, allocation: np.ndarray) -> float:
-        return float(self.unit_cost @ allocation)
+        return float(self._prices @ self.network(allocation).capacity)
 
     def network(self, allocation: np.ndarray) -> Network:
         """The network to simulate."""
-        network = self._network
-        return network.with_capacity(
-            np.where(self.plans_servers, network.speed, allocation),
-            np.where(self.plans_servers, allocation, network.servers),
-        )
+        return self._network.with_capacity(*self._speed_and_servers(allocation))
 
     def effective(self, allocation: np.ndarray) -> Network:
         """The network to do theory on: extra work shows as a lower speed."""
-        network = self.network(allocation)
-        return network.with_capacity(network.speed / self.work_factor, network.servers)
+        speed, servers = self._speed_and_servers(allocation)
+        return self._theory.with_capacity(speed / self.work_factor, servers)
+
+    def _speed_and_servers(self, allocation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return (
+            np.where(self.plans_servers, self._network.speed, allocation),
+            np.where(self.plans_servers, allocation, self._network.servers),
+        )
+
+    def _with_fewest_losses(self) -> Network:
+        """Later stations are planned for all the patients that earlier ones might let through."""
+        stations = self._network.stations
+        ample = self._origin + 100 * self._network.load / self.capacity_per_unit + 1
+        most = np.minimum([station.max or np.inf for station in stations], ample)
+        return self.network(
+            np.where(self.is_fixed, self.present, np.maximum(most, self._origin + 1e-9))
+        ).thinned
 
     def spare(self, allocation: np.ndarray) -> np.ndarray:
         return np.maximum(allocation - self.need, 1e-9 * allocation)
@@ -87,7 +108,12 @@ class Levers:
         default = np.where(self.in_norm, HIGHEST_UTILISATION, DEFAULT_UTILISATION)
         stated = np.array([s.max_utilisation or 0.0 for s in stations])
         least = np.maximum([s.min or 0.0 for s in stations], self.increment)
-        least[(least == 0) & (self.need == 0)] = _IDLE_SPEED
+        least = np.where(
+            least > 0, least, np.where(self._offered > 0, 1e-3 * self._offered, _IDLE_SPEED)
+        )
+        for index, roster in self._network.rosters.items():
+            if self.plans_servers[index]:
+                least[index] = max(least[index], np.ptp(roster.values[roster.values > 0]) + 1)
         most = np.array([s.max or np.inf for s in stations], float)
         most[self.plans_servers] = np.minimum(most, limits.SERVERS_AT_STATION)[self.plans_servers]
         most = np.where(np.isinf(most), most, self._on_grid(np.minimum(most, 1e30), np.floor))
@@ -95,7 +121,9 @@ class Levers:
         least[self.is_fixed] = most[self.is_fixed] = self.present[self.is_fixed]
         for index in range(len(stations)):
             self._refuse_impossible(index, least[index], most[index])
-        wanted = self.need / np.where(stated > 0, stated, default)
+        # A station that can lose patients may have less than the work on offer, if its norms allow.
+        work = np.where(self.in_norm & (stated == 0), self.need - self._origin, self._offered)
+        wanted = self._origin + work / np.where(stated > 0, stated, default)
         lower = np.minimum(self._on_grid(np.maximum(least, wanted), np.ceil), most)
         ample = self._on_grid(np.maximum(self._ample(), lower), np.ceil)
         for index in np.flatnonzero(~self.in_norm & ~self.is_fixed).tolist():
@@ -104,20 +132,25 @@ class Levers:
 
     def _ample(self) -> np.ndarray:
         """So much capacity that more would make no difference."""
-        network = self._network
-        shortest = min((norm.within for norm in network.norms), default=1.0)
+        network, offered = self._theory, self._offered
+        shortest = min(norm.within for norm in network.norms)
+        strictest = min(norm.max_breach for norm in network.norms)
         work = ratio(network.load, network.visit_rate) * self.work_factor
-        servers = self.need + 12 * np.sqrt(network.load_variance / np.maximum(work, 1e-300)
-                                           / network.speed) + 20  # fmt: skip
-        return np.where(self.plans_servers, servers, 1000 * np.maximum(self.need, work / shortest))
+        spread = np.sqrt(ratio(network.load_variance, work) / network.speed / network.open_share)
+        peaks = [route.cycle.values.max() / route.rate for route in network.routes if route.cycle]
+        servers = 2 * self._origin + max(peaks, default=1) * (offered + 12 * spread) + 20
+        times = np.where(network.can_lose, max(1000, 100 / strictest), 1000)
+        return np.where(self.plans_servers, servers, times * np.maximum(offered, work / shortest))
 
     def _refuse_impossible(self, index: int, least: float, most: float) -> None:
         network, station = self._network, self._network.stations[index]
         quantity = "servers" if self.plans_servers[index] else "speed"
         limit = "its fixed capacity" if self.is_fixed[index] else f"its max ({quantity} {most:g})"
-        utilisation = self.need[index] / most if most else np.inf
+        utilisation = self._utilisation(index, self.need[index] - self._origin[index], most)
         if least > most:
-            cause = f"no multiple of its increment ({station.increment:g}) is within min and max"
+            cause = (
+                f"its min, increment and roster need {quantity} {least:g}, which is above its max"
+            )
         elif utilisation >= 1 - 1e-9:
             hours = network.load[index] * self.work_factor[index] * network.units.hours_per_week
             cause = (
@@ -137,13 +170,17 @@ class Levers:
         subject = f"norm {', '.join(norms[:5])} cannot be met" if norms else "there is no plan"
         raise InfeasibleError(f"{subject}, because of station {station.name!r}: {cause}")
 
+    def _utilisation(self, index: int, work: float, planned: float) -> float:
+        capacity = planned - self._origin[index]
+        return work / capacity if capacity > 0 else np.inf
+
     def _note_on_no_norm(self, index: int, planned: float) -> str:
         station = self._network.stations[index]
-        if not self.need[index]:
+        if not self._offered[index]:
             return f"No work reaches station {station.name!r}, so it gets the least it can have."
         cap, utilisation = (
             station.max_utilisation or DEFAULT_UTILISATION,
-            self.need[index] / planned,
+            self._utilisation(index, self._offered[index], planned),
         )
         note = f"Station {station.name!r} is in no norm, so it is planned to its max_utilisation"
         if utilisation > cap * (1 + 1e-9):

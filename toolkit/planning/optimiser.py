@@ -170,13 +170,15 @@ class Optimiser:
         workers = Workers(self.workers, self.scheduler, self.executor)
         with workers, Progress(self.progress, getattr(observer, "idle", None)) as progress:
             levers = Levers(network, _work_factor(base, workers))
-            surrogate = Surrogate(network, levers)
+            surrogate = Surrogate(levers)
             lab = Laboratory(levers, base, effort, workers, progress)
             certifier, history = (
                 Certifier(lab, self.confidence),
                 History(hospital, levers, observer),
             )
             search = Search(levers, surrogate, lab, certifier, Calibration(surrogate), history)
+            if any(pathway.backlog for pathway in hospital.pathways.values()):
+                search.warnings.append("The plan is for the long run, once the backlog is gone.")
             if self.engine == "compiled" and network.is_custom:
                 search.warnings.append("Custom components need salabim, so runs used that engine.")
             yield search
@@ -190,6 +192,13 @@ def _with_norms(hospital: Hospital) -> Network:
             "hospital.add_norm('seen in time', within='1 week', max_breach=0.05), or in a model "
             'file a table [norms.NAME] with within = "1 week" and max_breach = 0.05'
         )
+    network = network.without_backlog()
+    for norm in network.norms:
+        if not any(network.routes[index].rate for index in norm.steps):
+            raise ModelError(
+                f"norm {norm.name!r} applies only to a backlog, but a plan is for the long run: "
+                "simulate with a horizon instead"
+            )
     return network
 
 
@@ -198,8 +207,10 @@ def _work_factor(base: RunSpec, workers: Workers) -> np.ndarray:
     network = base.network
     plans = np.array([station.plan for station in network.stations])
     capacity = np.maximum(network.load / 0.85, 1e-9)
-    speed = np.where(plans == "speed", capacity / network.servers, network.speed)
-    servers = np.where(plans == "servers", np.ceil(capacity / network.speed), network.servers)
+    speed = np.where(plans == "speed", capacity / network.mean_servers, network.speed)
+    has_roster = np.array([station.roster is not None for station in network.stations])
+    is_planned = (plans == "servers") & ~has_roster
+    servers = np.where(is_planned, np.ceil(capacity / network.speed), network.servers)
     pilot = replace(base, network=network.with_capacity(speed, servers))
     return work_factor(replace(pilot, seed=base.seed.child("pilot")), workers)
 

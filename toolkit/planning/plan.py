@@ -15,6 +15,7 @@ from toolkit.planning.rounds import Round, capacities, staffed
 from toolkit.planning.search import Search
 from toolkit.simulation.results import NormResult, Reading, norm_table
 from toolkit.tables import Result, Table, figure, percent, strict
+from toolkit.twin.twin import predicted
 
 
 @dataclass(frozen=True)
@@ -22,12 +23,20 @@ class StationPlan:
     """``extra_hour`` is the estimated change in each norm's breach from one more hour a week."""
 
     speed: float
-    servers: int
+    servers: int | dict[str, Any]  # a roster keeps the form that the model gave it
     hours_per_week: float
     load_hours_per_week: float
     present_hours_per_week: float
     utilisation: float
     extra_hour: dict[str, float]
+
+    @property
+    def staff(self) -> str:
+        """The servers in words: of a roster, those of each shift if there are few."""
+        if isinstance(self.servers, int):
+            return str(self.servers)
+        shifts = self.servers["values"]
+        return "/".join(map(str, shifts)) if len(shifts) <= 6 else f"{min(shifts)} to {max(shifts)}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,7 +85,7 @@ class Plan(Result):
     def _sections(self) -> Sequence[str | Table]:
         plans = self.stations.values()
         stations = [
-            [name, figure(s.speed, 5), str(s.servers), f"{s.hours_per_week:,.2f}"]
+            [name, figure(s.speed, 5), s.staff, f"{s.hours_per_week:,.2f}"]
             + [f"{s.load_hours_per_week:,.2f}", percent(s.utilisation)]
             for name, s in self.stations.items()
         ]
@@ -116,22 +125,23 @@ def build_plan(
 ) -> Plan:
     levers = search.levers
     network, effective = levers.network(allocation), levers.effective(allocation)
+    busy = predicted(effective)[1]
     week = network.units.hours_per_week
     changes, binding = _margins(search, allocation)
     stations = {}
-    for index, (name, capacity) in enumerate(capacities(network).items()):
+    for index, (name, capacity) in enumerate(capacities(hospital, network).items()):
         counted = np.flatnonzero(network.norm_stations[:, index])
         stations[name] = StationPlan(
             speed=capacity["speed"],
-            servers=int(capacity["servers"]),
+            servers=capacity["servers"],
             hours_per_week=float(network.capacity[index] * week),
-            load_hours_per_week=float(network.load[index] * levers.work_factor[index] * week),
+            load_hours_per_week=float(effective.load[index] * levers.work_factor[index] * week),
             present_hours_per_week=float(search.lab.base.network.capacity[index] * week),
-            utilisation=float(effective.utilisation[index]),
+            utilisation=float(busy[index]),
             extra_hour={network.norms[n].name: float(changes[index, n]) for n in counted},
         )
     return Plan(
-        hospital=staffed(hospital, capacities(network)),
+        hospital=staffed(hospital, capacities(hospital, network)),
         stations=stations,
         cost=levers.cost(allocation),
         norms=norms,

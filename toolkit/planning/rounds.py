@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from toolkit.model.hospital import Hospital
 from toolkit.model.network import Network
+from toolkit.model.stations import with_peak
 from toolkit.planning.levers import Levers
 from toolkit.simulation.results import NormResult
 
@@ -34,7 +36,7 @@ class Round:
 
     number: int
     stage: str
-    stations: dict[str, dict[str, float]]
+    stations: dict[str, dict[str, Any]]
     cost: float
     predicted: dict[str, float]
     norms: dict[str, NormResult]
@@ -53,17 +55,21 @@ class Round:
         return staffed(self._source, self.stations)
 
 
-def capacities(network: Network) -> dict[str, dict[str, float]]:
-    rows = zip(network.station_names, network.speed.tolist(), network.servers, strict=True)
-    return {name: {"speed": speed, "servers": round(servers)} for name, speed, servers in rows}
+def capacities(hospital: Hospital, network: Network) -> dict[str, dict[str, Any]]:
+    """Each station's speed and servers in `network`, in the form that `hospital` has them."""
+    nodes = hospital.graph.nodes
+    return {
+        name: {"speed": speed, "servers": with_peak(nodes[name].get("servers"), round(servers))}
+        for name, speed, servers in zip(nodes, network.speed.tolist(), network.servers, strict=True)
+    }
 
 
-def staffed(hospital: Hospital, stations: dict[str, dict[str, float]]) -> Hospital:
+def staffed(hospital: Hospital, stations: dict[str, dict[str, Any]]) -> Hospital:
     result = hospital.copy()
     for name, capacity in stations.items():
         node = result.graph.nodes[name]
         if (planned := node.get("plan", "speed")) != "fixed":
-            node[planned] = capacity[planned]
+            node[planned] = copy.deepcopy(capacity[planned])
     return result
 
 
@@ -89,7 +95,7 @@ class History:
         self.rounds.append(
             Round(
                 number=len(self.rounds) + 1,
-                stations=capacities(self._levers.network(allocation)),
+                stations=capacities(self._hospital, self._levers.network(allocation)),
                 cost=self._levers.cost(allocation),
                 predicted=dict(zip(norms, predicted.tolist(), strict=True)),
                 norms=norms,

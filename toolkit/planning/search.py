@@ -57,12 +57,15 @@ class Search:
         look = self.certifier.look(allocation, duration, line)
         self._record(look, look.trial)
         while not (look.passed or look.is_refuted) and look.trial.is_warm:
-            if look.trial.duration < full / 2:
-                look = self.certifier.look(allocation, min(4 * look.trial.duration, full), line)
+            if look.trial.asked < full / 2:
+                look = self.certifier.look(allocation, min(4 * look.trial.asked, full), line)
                 self._record(look, look.trial)
-            elif look.trial.duration < 1.5 * full and _may_pass_when_doubled(look):
+            elif look.trial.asked < 1.5 * full and _may_pass_when_doubled(look):
                 look, addition = self.certifier.look_again(look)
                 self._record(look, addition)
+            elif look.trial.asked < 2 * self.lab.longest and _lacks_only_precision(look):
+                look = self.certifier.look(allocation, 4 * look.trial.asked, line)
+                self._record(look, look.trial)
             else:
                 break
         return look
@@ -118,17 +121,26 @@ class Search:
             f"norm {norm.name!r} cannot be met: with the most capacity allowed, about "
             f"{percent(breach)} of patients miss it, against {percent(norm.max_breach)} allowed"
         )
-        if norm.elapsed and times.sum() < total / 2:
+        if norm.elapsed and np.isfinite(norm.within) and times.sum() < total / 2:
             delays = network.units.words(total - times.sum())
             return f"{text}. Its delays alone take {delays} on average, which no capacity shortens"
-        worst = int(np.argmax(times + 1e-300 * network.norm_stations[index]))
+        strain = self.surrogate.strain(levers.upper)[index]
+        worst = int(np.argmax(strain + 1e-300 * network.norm_stations[index]))
         station, most = network.stations[worst], levers.upper[worst]
-        waits, speed = self.surrogate.waits(levers.upper)
-        visit = network.load[worst] / network.visit_rate[worst] / speed[worst]
-        if norm.elapsed and visit > waits.mean[worst] and station.plan != "speed":
+        waits, fastest = self.surrogate.waits(levers.upper)
+        visit = fastest.mean_service[worst]
+        if (
+            norm.elapsed
+            and visit > (waits.mean + waits.cycle_mean)[worst]
+            and station.plan != "speed"
+        ):
             cause = f"the visits themselves take {network.units.words(visit)} on average"
+        elif network.open_share[worst] < 1 and station.plan != "fixed" and not station.max:
+            cause = "whoever comes while it is closed has to wait or go, whatever its capacity"
         elif station.plan == "fixed":
             cause = "its capacity is fixed"
+        elif not station.max:
+            cause = "more capacity there no longer helps"
         else:
             cause = f"it is held to its max ({station.plan} {most:g})"
         return f"{text}. Station {station.name!r} is most to blame: {cause}"
@@ -153,3 +165,9 @@ def _may_pass_when_doubled(look: Look) -> bool:
         norm.breach.mean + 0.7 * (norm.breach.high - norm.breach.mean) <= norm.max_breach
         for norm in look.norms.values()
     )
+
+
+def _lacks_only_precision(look: Look) -> bool:
+    """Breaches far under their limits call for a longer run, not for more capacity."""
+    unmet = [norm for norm in look.norms.values() if not norm.met]
+    return bool(unmet) and all(norm.breach.mean < 0.6 * norm.max_breach for norm in unmet)

@@ -20,7 +20,8 @@ def square_root_rule(levers: Levers, excess: Excess, lower: np.ndarray) -> np.nd
 
     Kleinrock's rule is the optimum for a mean wait, and a fair start for any other aim.
     """
-    variance = levers.network(lower).load_variance
+    network = levers.effective(lower)
+    variance = network.load_variance + 1e-4 * network.load**2 * (network.load_variance == 0)
     shape = np.sqrt(variance / levers.weight / levers.capacity_per_unit)
     shape = np.maximum(shape, 1e-6 * shape.max(initial=0) + 1e-300)
     free = levers.upper > lower

@@ -5,19 +5,24 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from toolkit.model.network import Network
+from toolkit.model.network import Network, ratio
 from toolkit.planning.levers import Levers
 from toolkit.twin.flows import aggregate
+from toolkit.twin.fluid import Fluid
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
 from toolkit.twin.tails import Exposure, Totals
 
 
 class Surrogate:
-    def __init__(self, network: Network, levers: Levers) -> None:
+    def __init__(self, levers: Levers) -> None:
         self.levers = levers
+        network = levers.effective(levers.upper)
         self.within = np.array([norm.within for norm in network.norms])
         self.max_breach = np.array([norm.max_breach for norm in network.norms])
-        self._flows = aggregate(network)
+        self._flows, self._fluid = aggregate(network), Fluid(network)
+        self.is_rough_station = np.isin(np.arange(len(network.stations)), self._fluid.stations)
+        self.is_rough = (network.norm_stations & self.is_rough_station).any(axis=1)
+        self._norm_stations = network.norm_stations & levers.is_free
         self._exposure = Exposure(network)
         self.patient_rate = self._exposure.patient_rate
 
@@ -35,17 +40,38 @@ class Surrogate:
     ) -> np.ndarray:
         return self._exposure.time_at_stations(*self.waits(allocation, ca2, scale))
 
+    def strain(
+        self, allocation: np.ndarray, ca2: np.ndarray | None = None, scale: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Norms x stations: the time spent there, where a lost patient counts as the target."""
+        waits, network = self.waits(allocation, ca2, scale)
+        is_timed = np.isfinite(self.within)[:, None]
+        times = self._exposure.time_at_stations(waits, network) * is_timed
+        if not network.can_lose.any():
+            return times
+        return times + self._exposure.loss_at_stations(waits, network) * np.where(
+            is_timed, self.within[:, None], 1
+        )
+
     def waits(
         self, allocation: np.ndarray, ca2: np.ndarray | None = None, scale: np.ndarray | None = None
-    ) -> tuple[Waits, np.ndarray]:
+    ) -> tuple[Waits, Network]:
         network = self.levers.effective(allocation)
         ca2 = arrival_scv(network, self._flows) if ca2 is None else ca2
-        waits = station_waits(network, self._flows, ca2)
-        return waits if scale is None else waits.scaled(*scale), network.speed
+        waits = self._fluid.added_to(station_waits(network, self._flows, ca2), network)
+        return waits if scale is None else waits.scaled(*scale), network
 
     def log_odds(
         self, allocation: np.ndarray, ca2: np.ndarray | None = None, scale: np.ndarray | None = None
     ) -> np.ndarray:
         """Of each norm's breach: nearly linear in spare capacity, which solvers like."""
         tail = self.totals(allocation, ca2, scale).tail(self.within)
-        return special.logit(np.clip(tail, 1e-100, 1 - 1e-12))
+        odds = special.logit(np.clip(tail, 1e-100, 1 - 1e-12))
+        if not self.is_rough.any():
+            return odds
+        # With closed hours the twin may show a floor or a cliff that is not there. Flatten the
+        # cliff, and add a slope that never vanishes, for simulation to correct.
+        offered = self.levers.effective(allocation).utilisation
+        slope = ratio(self._norm_stations @ np.log(offered + 1e-3), self._norm_stations.sum(axis=1))
+        below = np.maximum(special.logit(self.max_breach) - 1 - odds, 0.0)
+        return np.where(self.is_rough, odds + below - np.log1p(below) + 0.3 * slope, odds)

@@ -33,6 +33,7 @@ class Trial:
     allocation: np.ndarray
     reading: Reading
     breaches: list[Share]
+    asked: float  # the duration before it was rounded to whole periods
     is_warm: bool  # whether the warm-up was as long as theory asks
 
     @property
@@ -71,7 +72,10 @@ class Laboratory:
         journey = journey_time(self.levers.effective(allocations[0]))
         warmup = 4 * self.memory(allocations[0]) + journey
         shared = (self.base.engine, self.base.seed.child("side by side"), warmup, duration, 16)
-        specs = [RunSpec(self.levers.network(allocation), *shared) for allocation in allocations]
+        specs = [
+            RunSpec(self.levers.network(allocation), *shared).in_whole_periods()
+            for allocation in allocations
+        ]
         return self.workers.run(specs, self.progress.reporter("seeing how stations interact"))
 
     def run(
@@ -89,17 +93,21 @@ class Laboratory:
         count = 2 ** int(math.log2(np.clip(tasks, 2, 64))) if duration > 4 * warmup else 1
         spec = (self.levers.network(allocation), self.base.engine)
         specs = [
-            RunSpec(*spec, seed.child(n), warmup, duration / count, _BATCHES // count)
+            RunSpec(
+                *spec, seed.child(n), warmup, duration / count, _BATCHES // count
+            ).in_whole_periods()
             for n in range(count)
         ]
         tallies = Tallies.joined(self.workers.run(specs, self.progress.reporter(label)))
-        return read_trial(allocation, network, tallies, is_warm)
+        return read_trial(allocation, network, tallies, duration, is_warm)
 
 
-def read_trial(allocation: np.ndarray, network: Network, tallies: Tallies, is_warm: bool) -> Trial:
+def read_trial(
+    allocation: np.ndarray, network: Network, tallies: Tallies, asked: float, is_warm: bool
+) -> Trial:
     reading = Reading(network, tallies)
     breaches = [reading.breach(index) for index in range(len(network.norms))]
-    return Trial(allocation, reading, breaches, is_warm)
+    return Trial(allocation, reading, breaches, asked, is_warm)
 
 
 def without_luck(trial: Trial, norm: int) -> Share:
@@ -110,9 +118,13 @@ def without_luck(trial: Trial, norm: int) -> Share:
     share, network, tallies = trial.breaches[norm], trial.reading.network, trial.reading.tallies
     stations = np.flatnonzero(network.norm_stations[norm])
     events = min(share.mean, 1 - share.mean) * share.sample
-    if network.is_custom or not events > 50 or not 0 < len(stations) <= _BATCHES // 8:
+    if (
+        network.is_work_uncertain
+        or not events > 50
+        or not 0 < len(stations) <= len(tallies.spans) // 8
+    ):
         return share
-    expected = (network.load / network.speed)[stations] * tallies.batch_length
+    expected = (network.load / network.speed)[stations] * tallies.lengths[:, None]
     luck = ratio(tallies.stations[:, stations, WORK], expected, 1.0) - 1
     # With fixed gaps and times the work differs only by where a batch happens to end.
     luck = luck[:, network.load_variance[stations] > 0]

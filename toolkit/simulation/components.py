@@ -5,6 +5,8 @@ They break ties as `event_loop` does, by giving each kind of event a salabim pri
 
 from __future__ import annotations
 
+import bisect
+import math
 from collections import deque
 from collections.abc import Iterator
 from functools import cached_property
@@ -14,21 +16,33 @@ import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model import checks
+from toolkit.model.distributions import constant
 from toolkit.model.network import NO_STATION
 from toolkit.model.steps import Step
-from toolkit.simulation.ledger import DONE, PLANNED, UNDER_WAY, WAITING
+from toolkit.simulation.ledger import (
+    DONE,
+    GAVE_UP,
+    LOST,
+    PLANNED,
+    ROUNDING,
+    SKIPPED,
+    UNDER_WAY,
+    WAITING,
+)
 from toolkit.simulation.salabim_import import sim
+from toolkit.simulation.timers import PATIENCE_ENDS
 
 if TYPE_CHECKING:
     from toolkit.simulation.salabim_engine import SalabimRun
 
 # A visit's end has its server's number as priority.
+SHIFT_CHANGES = -(1 << 32)
 AT_ONCE = -2
 DELAY_ENDS = 1 << 32
 ARRIVES = 1 << 62
 
-# (step, work): the step counts through all pathways, as in the ledger.
-Itinerary = list[tuple[int, float]]
+# (step, work, patience): the step counts through all pathways, as in the ledger.
+Itinerary = list[tuple[int, float, float]]
 
 
 class _Part(sim.Component):
@@ -55,9 +69,9 @@ class Station(_Part):
     Attributes
     ----------
     queue : deque of Patient
-        Who is waiting, longest first. Read it; do not change it.
+        Who is waiting, by priority and then longest first. Read it; do not change it.
     speed, servers, busy
-        The speed, the number of servers, and how many of them are seeing someone.
+        The speed, the number of servers on duty, and how many visits are under way.
 
     Examples
     --------
@@ -77,10 +91,15 @@ class Station(_Part):
         self._index = index
         first = int(network.servers[:index].sum())
         self._idle = list(reversed(range(first, first + self.servers)))
+        if index in network.rosters:
+            self.servers = round(network.rosters[index].values[0])
+        self._room = network.room[index]
+        self._ends: dict[int, float] = {}  # of the visit under way, by server
+        self._caught_up = math.inf
         super().__init__(run, network.stations[index].name)
 
     def select(self) -> Patient:
-        """Hook: whom in ``queue`` a free server sees next. By default, the first to come."""
+        """Hook: whom in ``queue`` a free server sees next. By default, the one at the front."""
         return self.queue[0]
 
     def duration(self, patient: Patient) -> float:
@@ -93,29 +112,50 @@ class Station(_Part):
     def on_departure(self, patient: Patient) -> None:
         """Hook: `patient`'s visit has ended, and the server is about to take the next."""
 
-    def _admit(self, patient: Patient) -> None:
+    def _admit(self, patient: Patient) -> bool:
+        """Gives False if there is no room."""
         self.on_arrival(patient)
         if self.busy < self.servers:
             self._start(patient, self._idle.pop())
+            return True
+        if len(self.queue) >= self._room and len(self.queue) >= self._room + self._about_to_free():
+            return False
+        patient._state = WAITING
+        if self.queue and self.queue[-1].pathway.rank > patient.pathway.rank:
+            bisect.insort(self.queue, patient, key=lambda waiting: waiting.pathway.rank)
         else:
-            patient._state = WAITING
             self.queue.append(patient)
+        if patient._patience == math.inf:
             patient.passivate()
+        else:
+            deadline = (self.env.now() + patient._patience) * (1 + ROUNDING)
+            patient.hold(till=deadline, priority=DELAY_ENDS + PATIENCE_ENDS + patient.number)
+        return True
+
+    def _about_to_free(self) -> int:
+        """A visit that has ended but for rounding has already made room."""
+        soon = self.env.now() * (1 + ROUNDING)
+        return max(sum(end <= soon for end in self._ends.values()) + self.servers - self.busy, 0)
 
     def _discharge(self, patient: Patient) -> None:
         self.busy -= 1
+        self._idle.append(patient._server)
+        del self._ends[patient._server]
         self.on_departure(patient)
-        if self.queue and self.busy < self.servers:
-            self._start(self._take_next(), patient._server)
-        else:
-            self._idle.append(patient._server)
+        self._call_next()
 
     def _staff(self, servers: int) -> None:
         """Change the number of servers. Visits under way are finished."""
         self.servers = servers
         while len(self._idle) + self.busy < servers:
             self._idle.insert(0, next(self._run.extra_servers))
-        while self.queue and self.busy < servers:
+        self._call_next()
+
+    def _call_next(self) -> None:
+        while self.busy < self.servers:
+            if not self.queue:
+                self._caught_up = min(self._caught_up, self.env.now())
+                return
             self._start(self._take_next(), self._idle.pop())
 
     def _take_next(self) -> Patient:
@@ -137,6 +177,7 @@ class Station(_Part):
         self.busy += 1
         patient._server = server
         patient._begin(duration, server)
+        self._ends[server] = patient._ended
 
 
 class Patient(_Part):
@@ -154,9 +195,12 @@ class Patient(_Part):
         and when the patient reached it.
     waited
         The sum of the waits that have ended.
+    is_lost
+        Whether the patient found no room or gave up.
     """
 
     _kind = "patient"
+    _state: int
 
     def __init__(self, pathway: Pathway, number: int, itinerary: Itinerary) -> None:
         self.pathway = pathway
@@ -177,11 +221,16 @@ class Patient(_Part):
                 self._reach(*self._ahead.pop())
                 if self._run.watcher:
                     self._run.watcher(self, False)
-                if self.station:
-                    self.station._admit(self)
-                else:
+                if not self.station:
                     self._begin(self.work, DELAY_ENDS + self.number)
-                yield  # until the visit or the delay has ended
+                elif not self.station._admit(self):
+                    self._go_home(LOST)
+                    break
+                yield  # until the visit or the delay has ended, or patience has
+                if self.station and self._state == WAITING:
+                    self.station.queue.remove(self)
+                    self._go_home(GAVE_UP)
+                    break
                 self._state = DONE
                 self._rows.append(self._row())
                 if self.station:
@@ -198,14 +247,17 @@ class Patient(_Part):
         self._label = f"patient {number}"
         self.arrival = self.reached = self._started = self._ended = run.env.now()
         self.waited = 0.0
-        self._step, self.work = itinerary[0]
+        self.is_lost = False
+        self._step, self.work, self._patience = itinerary[0]
         self.step: Step = run.steps[self._step]
         self.station: Station | None = None
-        self._server = self._state = PLANNED
+        self._server = 0
+        self._state = PLANNED
         self._ahead: Itinerary = itinerary[::-1]
         self._rows: list[tuple[Any, ...]] = []
 
-    def _reach(self, step: int, work: float) -> None:
+    def _reach(self, step: int, work: float, patience: float) -> None:
+        self._patience = patience
         self._step, self.work, self.reached = step, work, self.env.now()
         self.step, self.station = self._run.steps[step], self._run.station_of_step[step]
 
@@ -216,16 +268,24 @@ class Patient(_Part):
         self.waited += now - self.reached
         self.hold(till=self._ended, priority=priority)
 
+    def _go_home(self, state: int) -> None:
+        self._started = self._ended = self.env.now()
+        self._state, self.is_lost = state, True
+        self.waited += self._started - self.reached
+        self._rows.append(self._row())
+
     def _row(self) -> tuple[Any, ...]:
         """The present step, in the order of `ledger.ROW`."""
         station = self.station._index if self.station else NO_STATION
-        times = (self.reached, self._started, self._ended)
-        return (self.work, *times, self._step, station, 0, 0, self._server, 0, self._state)
+        times = (self.reached, self._started, self._ended, self._patience)
+        return (self.work, *times, self._step, 0, 0, 0, self._server, station, 0, self._state)
 
     def _all_rows(self) -> list[tuple[Any, ...]]:
         present = [self._row()] if self._state in (WAITING, UNDER_WAY) else []
+        state = SKIPPED if self.is_lost else PLANNED
         ahead = [
-            (work, 0, 0, 0, step, NO_STATION, 0, 0, 0, 0, PLANNED) for step, work in self._ahead
+            (work, 0, 0, self._ended, patience, step, 0, 0, 0, 0, NO_STATION, 0, state)
+            for step, work, patience in self._ahead
         ]
         return self._rows + present + ahead[::-1]
 
@@ -237,6 +297,8 @@ class Pathway(_Part):
     ----------
     group, steps
         As given to ``add_pathway``, with parts written out.
+    rank
+        Its ``priority``, a name that salabim uses for something else.
     stations : dict
         Every :class:`Station` of the hospital, by name.
     """
@@ -246,6 +308,7 @@ class Pathway(_Part):
     def __init__(self, run: SalabimRun, index: int) -> None:
         self._route = route = run.spec.network.routes[index]
         self.group, self.steps, self.stations = route.group, route.steps, run.stations
+        self.rank = route.priority
         self._index = index
         self._first_step = int(run.spec.network.first_step[index])
         self._ids = {step.id: n for n, step in enumerate(route.steps) if step.id is not None}
@@ -326,9 +389,10 @@ class Pathway(_Part):
         itinerary = []
         index: int | None = start
         while index is not None:
-            law, links = self._route.laws[index], self._route.links[index]
-            work = float(law.draw(rng, 1)[0]) if law.draw else law.mean
-            itinerary.append((self._first_step + index, work))
+            laws = self._route.laws[index], self._route.patience[index] or constant(math.inf)
+            work, patience = (float(law.draw(rng, 1)[0]) if law.draw else law.mean for law in laws)
+            itinerary.append((self._first_step + index, work, patience))
+            links = self._route.links[index]
             way = np.searchsorted(np.cumsum([share for _, share in links]), rng.random(), "right")
             index = links[way][0] if way < len(links) else None
         return itinerary

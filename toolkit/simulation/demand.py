@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from toolkit.model.distributions import Law, Sampler
+from toolkit.model.cycles import Cycle
+from toolkit.model.distributions import Sampler, constant
 from toolkit.model.network import Network
+from toolkit.model.routes import Route
 from toolkit.simulation.jit import kernel, prefetch
 from toolkit.simulation.ledger import PLANNED, Ledger
 from toolkit.simulation.tournament import NEVER, key_of, new_tree, set_key, time_of
@@ -22,6 +24,9 @@ _SOURCE = np.dtype([("at", "u8"), ("end", "u8")], align=True)
 _STEP = np.dtype(
     [
         ("work", "f8"),
+        ("patience", "f8"),
+        ("patience_source", "i4"),
+        ("queue", "i4"),
         ("work_source", "i4"),
         ("choice_source", "i4"),
         ("station", "i4"),
@@ -30,7 +35,21 @@ _STEP = np.dtype(
     align=True,
 )
 _LINK = np.dtype([("up_to", "f8"), ("step", "i8")], align=True)
-_PATHWAY = np.dtype([("gap", "f8"), ("gap_source", "i4"), ("first_step", "i4")], align=True)
+# A rate that varies is a steady one on a clock that runs faster in busy hours.
+_PATHWAY = np.dtype(
+    [
+        ("gap", "f8"),
+        ("gap_source", "i4"),
+        ("first_step", "i4"),
+        ("backlog", "i8"),
+        ("period", "f8"),
+        ("clock", "f8"),
+        ("first_span", "i4"),
+        ("last_span", "i4"),
+    ],
+    align=True,
+)
+_SPAN = np.dtype([("clock", "f8"), ("time", "f8"), ("pace", "f8")], align=True)
 _CURSOR = np.dtype([(name, "i8") for name in ("number", "patients", "rows", "step")], align=True)
 
 
@@ -58,7 +77,7 @@ class Demand:
         self._samplers: list[tuple[Sampler, tuple[int | str, ...]]] = []
         self._rates: list[float] = []
         self._streams: dict[int, np.random.Generator] = {}
-        self._describe(network)
+        self._describe(network, duration)
         sizes = _buffer_sizes(np.array(self._rates), duration)
         ends = np.cumsum(sizes)
         self._spans = list(zip((ends - sizes).tolist(), ends.tolist(), strict=True))
@@ -68,8 +87,8 @@ class Demand:
         self._pool = np.empty(sizes.sum())
         self._cursor = np.zeros(1, _CURSOR)
         self._cursor["step"] = LEAVE
-        first, second = np.transpose([self._first_gaps(*row) for row in self._gaps])
-        self._tree, self._pathways["gap"] = new_tree(start + first), second
+        firsts = [self._first_arrival(n, route, start) for n, route in enumerate(network.routes)]
+        self._tree = new_tree(np.array(firsts))
 
     def draw(self, ledger: Ledger, rows: int) -> None:
         """Add whole patients to `ledger` until they have at least `rows` steps between them."""
@@ -80,7 +99,8 @@ class Demand:
         while True:
             stopped_by = _assemble(
                 self._cursor, enough, ledger.patients, ledger.rows, self._tree,
-                self._pathways, self._steps, self._links, self._sources, self._pool,
+                self._pathways, self._cycle_spans, self._steps, self._links,
+                self._sources, self._pool,
             )  # fmt: skip
             ledger.patient_count, ledger.row_count = int(cursor["patients"]), int(cursor["rows"])
             if stopped_by == _BLOCK_IS_FULL:
@@ -94,19 +114,26 @@ class Demand:
         """Number the patients after those of an `earlier` demand that this one replaces."""
         self._cursor["number"] = earlier._cursor["number"]
 
-    def _describe(self, network: Network) -> None:
-        steps: list[tuple[float, int, int, int, int]] = []
+    def _describe(self, network: Network, duration: float) -> None:
+        steps: list[tuple[float, ...]] = []
         links: list[tuple[float, int]] = []
-        pathways = []
-        self._gaps: list[tuple[Law | None, int]] = []
+        pathways: list[tuple[float, ...]] = []
+        spans: list[tuple[float, float, float]] = []
         for route in network.routes:
             first = len(steps)
             gaps = route.gaps
             source = self._source(gaps.draw if gaps else None, route.rate, route.name, "gaps")
-            pathways.append((0.0, source, first))
-            self._gaps.append((gaps, source))
+            own = _open_spans(route.cycle) if route.cycle else []
+            cycle = (
+                route.cycle.period if route.cycle else 0,
+                0,
+                len(spans),
+                len(spans) + len(own) - 1,
+            )
+            pathways.append((0.0, source, first, route.backlog, *cycle))
+            spans += own
             for index, (law, ways) in enumerate(zip(route.laws, route.links, strict=True)):
-                rate = network.step_flow[first + index]
+                rate = (route.rate + route.backlog / duration) * route.visits[index]
                 work = self._source(law.draw, rate, route.name, index, "work")
                 choice, onward = _NO_SOURCE, first + ways[0][0] if ways else LEAVE
                 if ways and ways[0][1] < 1:
@@ -115,8 +142,15 @@ class Demand:
                     up_to = np.cumsum([share for _, share in ways])
                     links += zip(up_to, (first + step for step, _ in ways), strict=True)
                     links.append((np.inf, LEAVE))
-                steps.append((law.mean, work, choice, network.step_station[first + index], onward))
+                patience = route.patience[index] or constant(np.inf)
+                waits = self._source(patience.draw, rate, route.name, index, "patience")
+                queue, station = (
+                    network.step_queue[first + index],
+                    network.step_station[first + index],
+                )
+                steps.append((law.mean, patience.mean, waits, queue, work, choice, station, onward))
         self._steps = np.array(steps, _STEP)
+        self._cycle_spans = np.array(spans, _SPAN)
         self._links = np.array(links, _LINK)
         self._pathways = np.array(pathways, _PATHWAY)
 
@@ -127,12 +161,23 @@ class Demand:
         self._rates.append(rate)
         return len(self._samplers) - 1
 
-    def _first_gaps(self, gaps: Law | None, source: int) -> list[float]:
+    def _first_arrival(self, index: int, route: Route, start: float) -> float:
+        pathway = self._pathways[index]
+        if route.cycle:
+            pathway["clock"] = route.cycle.integral(np.array(start)) / route.rate
+        first = pathway["gap"] = self._next_gap(route, int(pathway["gap_source"]))
+        if route.backlog:
+            return start
+        pathway["gap"] = self._next_gap(route, int(pathway["gap_source"]))
+        return _after(self._pathways, index, self._cycle_spans, start, first)
+
+    def _next_gap(self, route: Route, source: int) -> float:
         if source == _NO_SOURCE:
-            return [gaps.mean if gaps else np.inf] * 2
-        self._refill(source)
-        self._read_at[source] += 2
-        return self._pool[self._spans[source][0] :][:2].tolist()
+            return route.gaps.mean if route.gaps else np.inf
+        if source not in self._streams:
+            self._refill(source)
+        self._read_at[source] += 1
+        return float(self._pool[int(self._read_at[source]) - 1])
 
     def _refill(self, source: int) -> None:
         sampler, path = self._samplers[source]
@@ -147,13 +192,36 @@ def _uniform(rng: np.random.Generator, size: int) -> np.ndarray:
     return rng.random(size)
 
 
+def _open_spans(cycle: Cycle) -> list[tuple[float, float, float]]:
+    clock = cycle.integral(cycle.starts) / cycle.mean
+    return [
+        row for row in zip(clock, cycle.starts, cycle.values / cycle.mean, strict=True) if row[2]
+    ]
+
+
 def _buffer_sizes(rates: np.ndarray, duration: float) -> np.ndarray:
     """Large enough that refills cost little, and no larger than the run or the cache can use."""
     if not rates.any():
-        return np.ones(len(rates), np.int64)
+        return np.full(len(rates), 2)
     floor = np.clip(12_000_000 // len(rates), 32, 4096)
     sizes = np.maximum(65_536 * rates / rates.sum(), floor)
     return np.minimum(sizes, 1.2 * rates * duration + 64).astype(np.int64)
+
+
+@kernel
+def _after(pathways: np.ndarray, index: int, spans: np.ndarray, now: float, gap: float) -> float:
+    """When the next patient comes, `gap` later on the pathway's own clock."""
+    pathway = pathways[index]
+    if not pathway.period:
+        return now + gap
+    pathway.clock += gap
+    periods, part = divmod(pathway.clock, pathway.period)
+    low, high = np.int64(pathway.first_span), np.int64(pathway.last_span)
+    while low < high:
+        middle = (low + high + 1) // 2
+        low, high = (middle, high) if spans[middle].clock <= part else (low, middle - 1)
+    span = spans[low]
+    return max(periods * pathway.period + span.time + (part - span.clock) / span.pace, now)
 
 
 @kernel
@@ -164,6 +232,7 @@ def _assemble(
     rows: np.ndarray,
     tree: np.ndarray,
     pathways: np.ndarray,
+    spans: np.ndarray,
     steps: np.ndarray,
     links: np.ndarray,
     sources: np.ndarray,
@@ -184,15 +253,19 @@ def _assemble(
             gap = pathway.gap
             # In a large model every draw misses the cache. Reading a gap ahead, and the work in
             # a loop of its own, lets those misses overlap.
-            if pathway.gap_source != _NO_SOURCE:
-                source = sources[np.uint64(pathway.gap_source)]
-                if source.at == source.end:
-                    stopped_by = pathway.gap_source
-                    break
-                pathway.gap = pool[source.at]
-                prefetch(pool, source.at + np.uint64(8))
-                source.at += one
-            set_key(tree, index, key_of(now + gap))
+            if pathway.backlog > 1:
+                pathway.backlog -= 1
+            else:
+                if pathway.gap_source != _NO_SOURCE:
+                    source = sources[np.uint64(pathway.gap_source)]
+                    if source.at == source.end:
+                        stopped_by = pathway.gap_source
+                        break
+                    pathway.gap = pool[source.at]
+                    prefetch(pool, source.at + np.uint64(8))
+                    source.at += one
+                then = _after(pathways, index, spans, now, gap) if pathway.period else now + gap
+                set_key(tree, index, key_of(then))
             patient = patients[np.uint64(patient_count)]
             patient.number, patient.arrival, patient.pathway = number, now, index
             patient.first = row_count
@@ -204,10 +277,17 @@ def _assemble(
             break
         step = steps[np.uint64(at)]
         draw, onward = _NO_SOURCE, step.onward
-        if step.choice_source != _NO_SOURCE:
-            source = sources[np.uint64(step.choice_source)]
-            if source.at == source.end:
-                stopped_by = step.choice_source
+        patience, is_plain = (
+            step.patience,
+            (step.choice_source & step.patience_source) == _NO_SOURCE,
+        )
+        if not is_plain:
+            # A step takes all of its draws or none, so that it can be resumed.
+            stopped_by = _NO_SOURCE
+            for other in (step.choice_source, step.patience_source):
+                if other != _NO_SOURCE and sources[other].at == sources[other].end:
+                    stopped_by = other
+            if stopped_by != _NO_SOURCE:
                 break
         if step.work_source != _NO_SOURCE:
             source = sources[np.uint64(step.work_source)]
@@ -217,7 +297,11 @@ def _assemble(
             draw = int(np.int64(source.at))
             prefetch(pool, draw)
             source.at += one
-        if step.choice_source != _NO_SOURCE:
+        if not is_plain and step.patience_source != _NO_SOURCE:
+            source = sources[np.uint64(step.patience_source)]
+            patience = pool[source.at]
+            source.at += one
+        if not is_plain and step.choice_source != _NO_SOURCE:
             source = sources[np.uint64(step.choice_source)]
             while pool[source.at] >= links[np.uint64(onward)].up_to:
                 onward += 1
@@ -231,6 +315,7 @@ def _assemble(
             patient_count - 1,
         )
         row.state, row.is_last, row.behind = PLANNED, onward == LEAVE, draw
+        row.patience, row.queue = patience, step.queue
         row_count += 1
         prefetch(rows, row_count + 16)
         patient = patients[np.uint64(patient_count - 1)]

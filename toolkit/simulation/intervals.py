@@ -90,6 +90,9 @@ class Batches:
         if math.isinf(variance):
             return Share(mean, 0.0, math.inf)
         measured = variance * total / (mean * (1 - mean)) if 0 < mean < 1 else 0.0
+        runs_with = min(np.count_nonzero(hits), np.count_nonzero(counts - hits))
+        if len(hits) == self.replications and runs_with >= FEW_EVENTS:
+            return Share(mean, total / max(measured, 1.0), freedom)
         # Long waits come in spells. When few were seen, theory says how long a spell can be.
         spell = max(1 + total * self.memory / (self.length * len(counts)), bunching)
         spell = min(spell, max(total / self.replications, 1.0))

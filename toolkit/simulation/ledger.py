@@ -13,18 +13,23 @@ ROW = np.dtype(
         ("reached", "f8"),
         ("started", "f8"),
         ("ended", "f8"),
+        ("patience", "f8"),
         ("step", "u4"),
-        ("station", "i4"),
+        ("queue", "i4"),
         ("patient", "u4"),
         ("behind", "i4"),  # the next row in the same queue
-        ("server", "i4"),
+        ("server", "i4"),  # while it waits, the row before it
+        ("station", "i2"),
         ("is_last", "u1"),
         ("state", "u1"),
     ],
     align=True,
 )
-PLANNED, WAITING, UNDER_WAY, DONE = range(4)
-STATES = ("planned", "waiting", "under way", "done")
+# From DONE on, a step is over. After a patient is lost or gives up, the rest are SKIPPED.
+PLANNED, WAITING, UNDER_WAY, DONE, LOST, GAVE_UP, SKIPPED = range(7)
+STATES = ("planned", "waiting", "under way", "done", "lost", "gave up")
+# Times are sums of floats: two that differ by less than this share of the clock are the same.
+ROUNDING = 1e-12
 
 
 class Ledger:

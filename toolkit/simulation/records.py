@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from toolkit.model.network import NO_STATION, Network
-from toolkit.simulation.ledger import DONE, STATES, WAITING, Ledger
+from toolkit.simulation.ledger import DONE, LOST, STATES, UNDER_WAY, WAITING, Ledger
 
 
 def records_frame(network: Network, replications: list[list[Ledger]]) -> pd.DataFrame:
@@ -18,7 +18,7 @@ def records_frame(network: Network, replications: list[list[Ledger]]) -> pd.Data
 
     phases = [step.phase for route in network.routes for step in route.steps]
     first_server = np.cumsum(network.servers) - network.servers
-    has_started = rows["state"] != WAITING
+    has_started = np.isin(rows["state"], (UNDER_WAY, DONE))
     is_served = has_started & (rows["station"] != NO_STATION)
     started = np.where(has_started, rows["started"], np.nan)
     server = np.where(is_served, rows["server"] - first_server[rows["station"]] + 1, np.nan)
@@ -32,8 +32,10 @@ def records_frame(network: Network, replications: list[list[Ledger]]) -> pd.Data
             "phase": pd.Categorical(phases)[rows["step"]],
             "reached": rows["reached"],
             "started": started,
-            "ended": np.where(rows["state"] == DONE, rows["ended"], np.nan),
-            "wait": started - rows["reached"],
+            "ended": np.where(rows["state"] >= DONE, rows["ended"], np.nan),
+            "wait": np.where(
+                np.isin(rows["state"], (WAITING, LOST)), np.nan, rows["started"] - rows["reached"]
+            ),
             "server": pd.array(server, dtype="Int32"),
             "outcome": _labels(rows["state"], list(STATES)),
         }

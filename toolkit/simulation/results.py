@@ -17,6 +17,7 @@ from toolkit.simulation import tallies as column
 from toolkit.simulation.intervals import Batches, Estimate, Share
 from toolkit.simulation.run import RunSpec
 from toolkit.simulation.tallies import Tallies
+from toolkit.simulation.timeline import Clearance, Moment, read_timelines
 from toolkit.tables import Result, Table, figure, percent, strict
 
 if TYPE_CHECKING:
@@ -56,7 +57,10 @@ class NormResult:
 
 @dataclass(frozen=True)
 class PatientCounts:
-    """The measured patients as they stood at the end of the horizon, over all replications."""
+    """The measured patients as they stood at the end of the horizon, over all replications.
+
+    ``lost`` counts those who found no room and those who gave up.
+    """
 
     arrivals: int
     finished: int
@@ -87,30 +91,41 @@ class Reading:
         network, sums = self.network, self.tallies.stations[:, index].T
         batches = self.batches("stations", index)
         seen, waits, squares = sums[column.SEEN], sums[column.WAIT], sums[column.WAIT_SQUARED]
-        time = np.full(len(seen), self.tallies.batch_length)
+        time = self.tallies.lengths
         waited = batches.share(sums[column.WAITED], seen, batches.bunching(waits, squares, seen))
         p_wait = waited.interval(alpha)
         mean_wait, sd_wait = (
             batches.mean(waits, seen, alpha),
             batches.sd(waits, squares, seen, alpha),
         )
-        if p_wait.mean == 0:
+        if network.room[index] == 0:
+            p_wait = replace(p_wait, high=p_wait.mean)
+        elif p_wait.mean == 0:
             # That nobody waited does not show that nobody will: allow for a visit's length.
             visit = float(network.mean_service[index])
             mean_wait = replace(mean_wait, high=p_wait.high * visit)
             sd_wait = replace(sd_wait, high=math.sqrt(2 * p_wait.high) * visit)
         busy = sums[column.WORK] + sums[column.EDGE]
-        never = Estimate(0.0, 0.0, 0.0)
+        on_duty = time * network.servers[index]
+        if roster := network.rosters.get(index):
+            on_duty = np.diff(roster.integral(self.tallies.spans))[:, 0]
+
+        def share_of_arrivals(hits: np.ndarray, is_possible: bool) -> Estimate:
+            if not is_possible:
+                return Estimate(0.0, 0.0, 0.0)
+            return batches.share(hits, seen + sums[column.TURNED_AWAY]).interval(alpha)
+
+        is_impatient = network.per_station(network.step_impatience)[index] > 0
         # A time-average's memory is short: work arrives whether or not the queue is long.
         by_time = replace(batches, memory=0.0)
         return StationResult(
             load=by_time.mean(sums[column.WORK] * network.stations[index].speed, time, alpha),
-            utilisation=by_time.mean(busy, time * network.servers[index], alpha),
+            utilisation=by_time.mean(busy, on_duty, alpha),
             mean_wait=mean_wait,
             sd_wait=sd_wait,
             p_wait=p_wait,
-            lost=never,
-            abandoned=never,
+            lost=share_of_arrivals(sums[column.TURNED_AWAY], network.room[index] < np.inf),
+            abandoned=share_of_arrivals(sums[column.ABANDONED], is_impatient),
         )
 
     def pathway(self, index: int, alpha: float) -> PathwayResult:
@@ -136,7 +151,7 @@ class Reading:
             at = network.step_station[network.first_step[index] : network.first_step[index + 1]]
             stations = at[at >= 0]
         memory = float(np.max(self._memory[stations], initial=0.0))
-        return Batches(tallies.batch_length, tallies.replications, memory, self._is_steady)
+        return Batches(float(tallies.lengths.mean()), tallies.replications, memory, self._is_steady)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -147,6 +162,8 @@ class SimulationResult(Result):
     pathways: dict[str, PathwayResult]
     norms: dict[str, NormResult]
     patients: PatientCounts
+    queue: list[Moment]
+    cleared: dict[str, Clearance]
     visits: int
     engine: str
     seed: int
@@ -178,12 +195,32 @@ class SimulationResult(Result):
             for name, s in self.stations.items()
         ]
         pathways = [[name, with_interval(p.mean_time, figure)] for name, p in self.pathways.items()]
+        losses = [
+            [name, with_interval(s.lost, percent), with_interval(s.abandoned, percent)]
+            for (name, s), can_lose in zip(
+                self.stations.items(), self._network.can_lose, strict=True
+            )
+            if can_lose
+        ]
+        cleared = [
+            [
+                name,
+                figure(self.queue[0].waiting[name].mean),
+                figure(self.queue[-1].waiting[name].mean),
+            ]
+            + [percent(c.share.mean), with_interval(c.time, figure) if c.time else "not always"]
+            for name, c in self.cleared.items()
+        ]
         runs = f"{self.replications} runs of " if self.replications > 1 else ""
         return [
             f"{self._network.name}: {runs}{figure(self.horizon)} {unit}s after a warm-up of "
             f"{figure(self.warmup)}.\n{self.visits:,} visits, {self.engine} engine, seed "
             f"{self.seed}. Times are in {unit}s, with {self.confidence * 100:g}% intervals.",
             Table(["station", "utilisation", "mean wait", "sd wait", "waits"], stations),
+            Table(["station", "lost", "gave up"], losses),
+            Table(
+                ["backlog at", "at the start", "at the end", "runs that clear it", "when"], cleared
+            ),
             Table(["pathway", "mean time"], pathways),
             norm_table(self._network, self.norms),
         ]
@@ -193,12 +230,16 @@ def read_run(
     spec: RunSpec, reading: Reading, confidence: float, warnings: list[str]
 ) -> SimulationResult:
     network, counts, alpha = spec.network, reading.tallies.counts.tolist(), 1 - confidence
-    arrivals, finished = counts[column.ARRIVALS], counts[column.LEFT_IN_TIME]
+    arrivals, finished = counts[column.ARRIVALS], counts[column.FINISHED_IN_TIME]
+    lost = counts[column.LOST_IN_TIME]
+    queue, cleared = read_timelines(network, reading.tallies.timelines, spec.end, alpha)
     return SimulationResult(
         stations={s.name: reading.station(n, alpha) for n, s in enumerate(network.stations)},
         pathways={r.name: reading.pathway(n, alpha) for n, r in enumerate(network.routes)},
         norms=reading.norms(alpha),
-        patients=PatientCounts(arrivals, finished, 0, arrivals - finished),
+        patients=PatientCounts(arrivals, finished, lost, arrivals - finished - lost),
+        queue=queue,
+        cleared=cleared,
         visits=counts[column.VISITS],
         engine=spec.engine,
         seed=spec.seed.value,

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from toolkit.errors import ModelError
+from toolkit.model.cycles import whole_periods
 from toolkit.model.network import Network
 from toolkit.simulation.demand import Demand, Seed
-from toolkit.simulation.ledger import DONE, PLANNED, Ledger
+from toolkit.simulation.ledger import DONE, PLANNED, SKIPPED, Ledger
 from toolkit.simulation.tallies import Tallier, Tallies
+from toolkit.simulation.timeline import Timeline
 
 ENGINES = ("compiled", "salabim")
 MOST_PRESENT = {"compiled": 5_000_000, "salabim": 200_000}
@@ -32,6 +34,7 @@ class RunSpec:
     horizon: float
     batches: int = 1
     records: bool = False
+    timeline: bool = False  # whether to keep the queues over time
 
     @property
     def end(self) -> float:
@@ -39,8 +42,26 @@ class RunSpec:
 
     @property
     def steps(self) -> float:
-        """About how many steps the run takes."""
-        return float(self.network.step_flow.sum()) * self.end
+        """About how many steps the run takes, shift changes included."""
+        network = self.network
+        changes = sum(len(roster.starts) / roster.period for roster in network.rosters.values())
+        backlog = sum(
+            route.backlog * route.visits.sum() for route in network.routes if route.backlog
+        )
+        return float((network.step_flow.sum() + changes) * self.end + backlog)
+
+    def in_whole_periods(self) -> RunSpec:
+        """Lengthened so that every hour of a roster or a cycle weighs the same in each batch."""
+        period = self.network.period
+        if not period:
+            return self
+        horizon = max(whole_periods(self.horizon, period), min(self.batches, 8) * period)
+        batches = self.batches
+        while batches > horizon / period + 0.5:
+            batches //= 2
+        return replace(
+            self, warmup=whole_periods(self.warmup, period), horizon=horizon, batches=batches
+        )
 
 
 class Course:
@@ -55,11 +76,12 @@ class Course:
         self._report = report
         self._demand = Demand(spec.network, spec.seed, spec.end)
         self._tallier = Tallier(spec.network, spec.warmup, spec.horizon, spec.batches)
+        self._timeline = Timeline(spec.network, spec.end) if spec.timeline else None
         self._records: list[Ledger] = []
         self._block = int(np.clip(spec.steps / 8, 32, BLOCK_ROWS))
         network = spec.network
         longest = network.per_route(network.step_visits * network.step_duration).max()
-        overrun = max(spec.end, 50 * longest + 500_000 / network.step_flow.sum())
+        overrun = max(spec.end, 50 * longest + 500_000 * spec.end / spec.steps)
         self._gives_up_at = spec.end + overrun
 
     def draw(self, ledger: Ledger, present: int) -> None:
@@ -72,10 +94,21 @@ class Course:
         demand.carry_on_from(self._demand)
         self._demand = demand
 
+    def pause_after(self, now: float) -> float:
+        """When nobody more will come: the time at which to see whether the run is over."""
+        return max(2 * now, self.spec.end)
+
     def tally(self, ledger: Ledger, now: float, at_end: bool = False) -> None:
         self._tallier.add(ledger, now, at_end)
+        if self._timeline:
+            self._timeline.add(ledger, at_end)
         if self.spec.records:
             self._records.append(_measured(ledger, self.spec, at_end))
+
+    def finish(self, present: Ledger, now: float, caught_up: np.ndarray) -> None:
+        self.tally(present, now, at_end=True)
+        if self._timeline:
+            self._tallier.tallies.timelines.append((self._timeline.waiting(), caught_up.copy()))
 
     def is_over(self, now: float, oldest_arrival: float, present: int) -> bool:
         if self._report:
@@ -102,5 +135,6 @@ def _measured(ledger: Ledger, spec: RunSpec, at_end: bool) -> Ledger:
     patients, rows = ledger.patients[: ledger.patient_count], ledger.rows[: ledger.row_count]
     has_left = rows["state"][patients["first"] + patients["count"] - 1] >= DONE
     is_measured = (patients["arrival"] >= spec.warmup) & (patients["arrival"] < spec.end)
-    rows = rows[((has_left | at_end) & is_measured)[rows["patient"]] & (rows["state"] != PLANNED)]
+    was_reached = (rows["state"] != PLANNED) & (rows["state"] != SKIPPED)
+    rows = rows[((has_left | at_end) & is_measured)[rows["patient"]] & was_reached]
     return Ledger(patients[rows["patient"]], rows)

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from toolkit.model.cycles import Cycle
 from toolkit.model.network import Network
-from toolkit.simulation.components import AT_ONCE, Pathway, Patient, Station
+from toolkit.simulation.components import ARRIVES, AT_ONCE, SHIFT_CHANGES, Pathway, Patient, Station
 from toolkit.simulation.ledger import PATIENT, ROW, Ledger
 from toolkit.simulation.run import Course
 from toolkit.simulation.salabim_import import sim
+from toolkit.simulation.shifts import shift_changes
 
 
 class SalabimRun:
@@ -40,9 +42,11 @@ class SalabimRun:
         self.is_over = False
         self._departed: list[tuple[int, float, int, list[tuple[Any, ...]]]] = []
         self._last_of_block = -1
-        blank = Patient(self.pathways[0], -1, [(0, 0.0)])
+        blank = Patient(self.pathways[0], -1, [(0, 0.0, math.inf)])
         blank.cancel()
         self.patient_attributes = frozenset(blank.__dict__)
+        for index, roster in network.rosters.items():
+            _Roster(env=self.env, station=by_index[index], roster=roster)
         self._referrals = _Referrals(env=self.env, run=self)
 
     def admitted(self, patient: Patient) -> None:
@@ -64,23 +68,29 @@ class SalabimRun:
                 self.env.step()
 
     def change_demand(self, network: Network, now: float) -> None:
-        self.course.change_demand(network, now)
+        self.course.change_demand(network.without_backlog(), now)
         for pathway in self.pathways:
             pathway._expected.clear()
             pathway.hold(priority=AT_ONCE)
         self.hand_out_block()
 
-    def hand_out_block(self) -> None:
+    def hand_out_block(self) -> bool:
+        """Gives False if nobody more will come."""
         block = Ledger()
         self.course.draw(block, len(self.present))
         rows, patients = block.rows[: block.row_count], block.patients[: block.patient_count]
-        steps = list(zip(rows["step"].tolist(), rows["work"].tolist(), strict=True))
+        if not len(patients):
+            return False
+        steps = list(
+            zip(*(rows[key].tolist() for key in ("step", "work", "patience")), strict=True)
+        )
         for number, arrival, pathway, first, count in patients.tolist():
             self.pathways[pathway]._expected.append((arrival, number, steps[first : first + count]))
         self._last_of_block = int(patients["number"][-1])
         for pathway in self.pathways:
             if pathway._expected and pathway.ispassive():
                 pathway.hold(priority=AT_ONCE)
+        return True
 
     def close_block(self) -> None:
         now = self.env.now()
@@ -90,7 +100,8 @@ class SalabimRun:
         self.is_over = self.course.is_over(now, oldest, len(self.present))
         if self.is_over:
             still_here = [_journey(patient) for patient in self.present.values()]
-            self.course.tally(_ledger(still_here), now, at_end=True)
+            caught_up = np.array([station._caught_up for station in self.stations.values()])
+            self.course.finish(_ledger(still_here), now, caught_up)
 
 
 class _Referrals(sim.Component):
@@ -103,9 +114,30 @@ class _Referrals(sim.Component):
 
     def process(self) -> Iterator[Any]:
         while not self._run.is_over:
-            self._run.hand_out_block()
-            yield self.passivate()
+            if self._run.hand_out_block():
+                yield self.passivate()
+            else:
+                yield self.hold(
+                    till=self._run.course.pause_after(self.env.now()), priority=2 * ARRIVES
+                )
             self._run.close_block()
+
+
+class _Roster(sim.Component):
+    """Brings a station's staff on and off duty."""
+
+    def setup(self, station: Station, roster: Cycle) -> None:
+        self._station, self._period = station, roster.period
+        self._changes = shift_changes(roster).tolist()
+        self.status.monitor(False)
+        self.mode.monitor(False)
+
+    def process(self) -> Iterator[Any]:
+        for gone in itertools.count():
+            for start, early, servers in self._changes:
+                time = (gone * self._period + start) * early
+                yield self.hold(till=time, priority=SHIFT_CHANGES + self._station._index)
+                self._station._staff(servers)
 
 
 def _journey(patient: Patient) -> tuple[int, float, int, list[tuple[Any, ...]]]:

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from toolkit.errors import ModelError
+from toolkit.errors import ModelError, UnstableError
 from toolkit.model import checks
+from toolkit.model.cycles import whole_periods
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network, ratio
 from toolkit.progress import Progress
@@ -122,17 +123,24 @@ class Simulation:
         checks.share(confidence, "confidence")
         horizon = None if horizon is None else units.time(horizon, "horizon", positive=True)
         warmup = None if warmup is None else units.time(warmup, "warmup")
+        if warmup is None and horizon is not None and any(n.has_backlog for n in networks):
+            warmup = 0.0
+        has_lost_backlog = warmup is None and any(network.has_backlog for network in networks)
         is_fixed_length = warmup == 0 and horizon is not None
-        for network in networks:
-            if not (is_fixed_length or network.is_custom):
-                network.require_stable()
-        is_steady = not (is_fixed_length and any(n.unstable.any() for n in networks))
+        if not is_fixed_length:
+            long_run = [network.without_backlog() for network in networks]
+            networks = long_run if warmup is None else networks
+            for network in networks:
+                if not network.is_custom:
+                    network.require_stable()
+        is_steady = all(_is_steady(network, is_fixed_length, horizon) for network in networks)
         count = 1 if is_steady or records else FIXED_LENGTH_REPLICATIONS
         if replications is not None:
             count = checks.whole(replications, "replications", least=1, most=MOST_REPLICATIONS)
         batches = BATCHES if is_steady and count < BATCHES else 1
+        keeps = (batches, records, is_fixed_length and (count > 1 or not is_steady))
         specs = [
-            RunSpec(network, chosen_engine(network, self.engine), seed, 0.0, 0.0, batches, records)
+            RunSpec(network, chosen_engine(network, self.engine), seed, 0.0, 0.0, *keeps)
             for network in networks
         ]
 
@@ -149,10 +157,22 @@ class Simulation:
             runs = workers.run(tasks, progress.reporter("simulating"))
 
         joined = [Tallies.joined(runs[n * count : (n + 1) * count]) for n in range(len(specs))]
-        return [
+        results = [
             result_of(spec, tallies, confidence, is_steady, self.engine)
             for spec, tallies in zip(specs, joined, strict=True)
         ]
+        if has_lost_backlog:
+            results[0].warnings.append(
+                "This is the long run, without the backlog. Give a horizon to see it cleared."
+            )
+        return results
+
+
+def _is_steady(network: Network, is_fixed_length: bool, horizon: float | None) -> bool:
+    """Whether the batches of one run are alike, so that their spread gives an interval."""
+    if horizon is not None and horizon < BATCHES * network.period:
+        return False
+    return not (is_fixed_length and (network.has_backlog or network.unstable.any()))
 
 
 def result_of(
@@ -163,7 +183,7 @@ def result_of(
     engine_asked: str | None = None,
 ) -> SimulationResult:
     seen = as_measured(spec.network, tallies)
-    if spec.network.is_custom and spec.warmup:
+    if spec.network.is_work_uncertain and spec.warmup:
         _refuse_runaway(seen, tallies)
     warnings = _warnings(seen, spec, tallies, is_steady, engine_asked)
     return read_run(spec, Reading(seen, tallies, is_steady), confidence, warnings)
@@ -184,7 +204,9 @@ def as_measured(network: Network, tallies: Tallies) -> Network:
     if not network.is_custom:
         return network
     work = tallies.stations[..., column.WORK].sum(axis=0) * network.speed / tallies.duration
-    return network.with_capacity(network.speed * ratio(network.load, work, 1.0), network.servers)
+    return network.with_capacity(
+        network.speed * ratio(network.thinned.load, work, 1.0) ** ~network.can_lose, network.servers
+    )
 
 
 def default_warmup(base: RunSpec, workers: Workers) -> float:
@@ -207,11 +229,14 @@ def _lengths(
     if warmup is None:
         floor = min(warmup_floor(network), MOST_WARMUP_STEPS / flow)
         warmup = _rounded(mser_warmup(pilot, floor, workers, PILOT_STEPS[pilot.engine]))
+        warmup = whole_periods(warmup, network.period)
     if horizon is None:
         memory = network.relaxation_time().max() + journey_time(network)
         budget = min(DEFAULT_STEPS[base.engine], MOST_RECORDS / 20 if base.records else np.inf)
         wanted = min(max(2000 * memory, 500_000 / flow), budget / flow)
-        horizon = _rounded(wanted / min(replications, BATCHES))
+        horizon = whole_periods(
+            _rounded(wanted / min(replications, BATCHES)), BATCHES * network.period
+        )
     return warmup, horizon
 
 
@@ -230,16 +255,26 @@ def _refuse_huge(spec: RunSpec, replications: int) -> None:
         checks.within_limit(int(rows), MOST_RECORDS, "records to keep", "the run")
     if spec.end == spec.warmup:
         raise ModelError(f"horizon ({spec.horizon:g}) is too small beside warmup ({spec.warmup:g})")
-    cells = replications * spec.batches * (len(spec.network.stations) + len(spec.network.routes))
+    cells = (
+        replications
+        * (spec.batches + 12 * spec.timeline)
+        * (len(spec.network.stations) + len(spec.network.routes))
+    )
     checks.within_limit(cells, 20_000_000, "replications times stations and pathways", "the run")
 
 
-def _refuse_runaway(seen: Network, tallies: Tallies) -> None:
-    """Custom components can overload a station that the model says is stable."""
-    work = tallies.stations[..., column.WORK] / (tallies.batch_length * seen.servers)
+def _refuse_runaway(network: Network, tallies: Tallies) -> None:
+    """Custom components, or fewer losses than expected, can overload a station unforeseen."""
+    on_duty = tallies.lengths[:, None] * network.mean_servers
+    work = tallies.stations[..., column.WORK] / on_duty
     lowest = work.mean(axis=0) - 3 * work.std(axis=0) / np.sqrt(len(work))
-    if (lowest > 1).any():
-        seen.require_stable()
+    # Overtime lets a rostered station do a little more than its hours.
+    is_plain = ~network.can_lose & [station.roster is None for station in network.stations]
+    for index in np.flatnonzero((lowest > 1) & is_plain & (len(work) > 1)):
+        raise UnstableError(
+            f"station {network.stations[index].name!r} is unstable: in the run it got "
+            f"{work[:, index].mean():.1%} of the work that it can do, so its queue explodes"
+        )
 
 
 def _warnings(
@@ -256,7 +291,7 @@ def _warnings(
             f"Work exceeds capacity at {names}: the figures hold for this period only, and waits "
             "grow with the horizon."
         )
-    elif spec.warmup < 0.9 * (needed := warmup_floor(network)):
+    elif (is_steady or spec.warmup) and spec.warmup < 0.9 * (needed := warmup_floor(network)):
         warnings.append(
             f"The warm-up is too short for station {slowest!r} to fill, so waits are lower than in "
             f"the long run. For the steady state, use a warm-up of {_rounded(needed):g} {unit}s."
@@ -265,6 +300,14 @@ def _warnings(
         warnings.append(
             f"The run is short for station {slowest!r}, whose queue changes over some "
             f"{_rounded(memory.max()):g} {unit}s, so its figures are rough. Lengthen the horizon."
+        )
+    if (
+        is_steady
+        and network.period
+        and whole_periods(spec.horizon, network.period) > 1.01 * spec.horizon
+    ):
+        warnings.append(
+            f"The horizon is not a whole number of periods of {network.period:g} {unit}s."
         )
     if not is_steady and tallies.replications == 1:
         warnings.append("One run of a fixed period gives no intervals: ask for replications.")

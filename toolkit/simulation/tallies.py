@@ -9,21 +9,28 @@ import numpy as np
 
 from toolkit.model.network import NO_STATION, Network
 from toolkit.simulation.jit import kernel
-from toolkit.simulation.ledger import DONE, PLANNED, WAITING, Ledger
+from toolkit.simulation.ledger import (
+    DONE,
+    GAVE_UP,
+    LOST,
+    PLANNED,
+    ROUNDING,
+    SKIPPED,
+    UNDER_WAY,
+    WAITING,
+    Ledger,
+)
 
 # The last axis of Tallies.stations, .pathways, .norms and .counts.
 # WORK is that of the measured patients; WORK + EDGE is what was done within the horizon.
-SEEN, WAIT, WAIT_SQUARED, WAITED, WORK, EDGE = range(6)
+SEEN, WAIT, WAIT_SQUARED, WAITED, WORK, EDGE, TURNED_AWAY, ABANDONED = range(8)
 FINISHED, TIME = range(2)
 PATIENTS, BREACHES, TOTAL, TOTAL_SQUARED = range(4)
-VISITS, ARRIVALS, LEFT_IN_TIME, UNRESOLVED = range(4)
+VISITS, ARRIVALS, FINISHED_IN_TIME, LOST_IN_TIME, UNRESOLVED = range(5)
 
 # Each norm's totals are also counted in bins, of which the last holds all that is beyond.
 BINS_PER_TARGET = 50
 BINS = 3 * BINS_PER_TARGET + 1
-
-# Times are sums of floats: a wait within this share of the clock is no wait at all.
-ROUNDING = 1e-14
 
 _NORM = np.dtype(
     [
@@ -33,7 +40,7 @@ _NORM = np.dtype(
         # The patient at hand:
         ("waited", "f8"),
         ("began", "f8"),  # infinite until a step counts
-        ("ended", "f8"),  # infinite if the last step that counts was not reached
+        ("ended", "f8"),  # infinite if the last step that counts was not seen
     ],
     align=True,
 )
@@ -48,23 +55,29 @@ class Tallies:
     norms: np.ndarray
     counts: np.ndarray
     histograms: np.ndarray
-    batch_length: float
+    spans: np.ndarray  # each batch's start and end
     replications: int = 1
     records: list[list[Ledger]] = field(default_factory=list)  # per replication
+    timelines: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.spans[:, 1] - self.spans[:, 0]
 
     @property
     def duration(self) -> float:
-        return self.batch_length * len(self.stations)
+        return float(self.lengths.sum())
 
     @classmethod
-    def empty(cls, network: Network, horizon: float, batches: int) -> Tallies:
+    def empty(cls, network: Network, edges: np.ndarray) -> Tallies:
+        batches = len(edges) - 1
         return cls(
-            stations=np.zeros((batches, len(network.stations), 6)),
+            stations=np.zeros((batches, len(network.stations), 8)),
             pathways=np.zeros((batches, len(network.routes), 2)),
             norms=np.zeros((batches, len(network.norms), 4)),
-            counts=np.zeros(4, np.int64),
+            counts=np.zeros(5, np.int64),
             histograms=np.zeros((len(network.norms), BINS), np.int64),
-            batch_length=horizon / batches,
+            spans=np.column_stack([edges[:-1], edges[1:]]),
         )
 
     @classmethod
@@ -76,9 +89,10 @@ class Tallies:
             norms=np.concatenate([run.norms for run in runs]),
             counts=np.sum([run.counts for run in runs], axis=0),
             histograms=np.sum([run.histograms for run in runs], axis=0),
-            batch_length=runs[0].batch_length,
+            spans=np.concatenate([run.spans for run in runs]),
             replications=sum(run.replications for run in runs),
             records=[ledgers for run in runs for ledgers in run.records],
+            timelines=[timeline for run in runs for timeline in run.timelines],
         )
 
 
@@ -86,8 +100,11 @@ class Tallier:
     """Adds patients to the tallies of one run."""
 
     def __init__(self, network: Network, warmup: float, horizon: float, batches: int) -> None:
-        self.tallies = Tallies.empty(network, horizon, batches)
-        self._window = (float(warmup), float(warmup + horizon))
+        self._edges = np.linspace(0, horizon, batches + 1)
+        if 0 < network.period * batches <= horizon * (1 + 1e-9):
+            self._edges[:-1] = np.floor(self._edges[:-1] / network.period + 1e-9) * network.period
+        self._edges += warmup
+        self.tallies = Tallies.empty(network, self._edges)
         self._norms = np.zeros(len(network.norms), _NORM)
         self._norms["began"] = np.inf
         self._norms["within"] = [norm.within for norm in network.norms]
@@ -106,7 +123,7 @@ class Tallier:
         """Add those who have left; or, at the end of the run, everyone."""
         sums = self.tallies
         _add(
-            ledger.patients[: ledger.patient_count], ledger.rows, *self._window, now, at_end,
+            ledger.patients[: ledger.patient_count], ledger.rows, self._edges, now, at_end,
             self._norms, *self._lookups, sums.stations, sums.pathways, sums.norms, sums.counts,
             sums.histograms,
         )  # fmt: skip
@@ -121,8 +138,7 @@ def _ragged(lists: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
 def _add(
     patients: np.ndarray,
     rows: np.ndarray,
-    opens: float,
-    closes: float,
+    edges: np.ndarray,
     now: float,
     at_end: bool,
     norms: np.ndarray,
@@ -137,9 +153,8 @@ def _add(
     histograms: np.ndarray,
 ) -> None:
     one = np.uint64(1)
-    last_batch = len(by_station) - 1
-    batches_per_time = len(by_station) / (closes - opens)
-    visits = arrivals = left_in_time = unresolved = 0
+    opens, closes, batch = edges[0], edges[-1], np.uint64(0)
+    visits = arrivals = finished = lost = unresolved = 0
     for patient in patients:
         first, stop = np.uint64(patient.first), np.uint64(patient.first) + np.uint64(patient.count)
         final = rows[stop - np.uint64(1)]
@@ -147,24 +162,31 @@ def _add(
         if not (has_left or at_end):
             continue
         is_measured = opens <= patient.arrival < closes
-        batch = np.uint64(min(max((patient.arrival - opens) * batches_per_time, 0.0), last_batch))
+        while batch + one < len(by_station) and patient.arrival >= edges[batch + one]:
+            batch += one  # patients come in order of arrival
+        until = final.ended if has_left else now
         sums = by_station[batch]
-        is_inside = is_measured and has_left and final.ended <= closes
+        is_inside = is_measured and final.state == DONE and final.ended <= closes
         for index in range(first, stop):
             row = rows[index]
             state, reached, started, ended = row.state, row.reached, row.started, row.ended
             is_visit = row.station != NO_STATION
             if not is_inside:
-                if state <= WAITING:
-                    started = ended = now
-                if state == PLANNED:
-                    reached, is_visit = now, False
+                if state <= WAITING or state == SKIPPED:
+                    started = ended = until
+                if state in (PLANNED, SKIPPED):
+                    reached, is_visit = until, False
                 if is_visit:
                     inside = max(min(ended, closes) - max(started, opens), 0.0)
                     sums[np.uint64(row.station), EDGE] += inside - (ended - started) * is_measured
                 if not is_measured:
                     visits += is_visit
                     continue
+                if state == GAVE_UP:
+                    sums[np.uint64(row.station), ABANDONED] += 1
+                if state == LOST:
+                    sums[np.uint64(row.station), TURNED_AWAY] += 1
+                    visits, is_visit = visits + 1, False
             wait = started - reached
             if is_visit:
                 visits += 1
@@ -179,13 +201,15 @@ def _add(
                 norm = norms[step_norms[place]]
                 norm.began = min(norm.began, reached)
                 norm.waited += wait
-                norm.ended = ended if state > WAITING else np.inf
+                norm.ended = ended if UNDER_WAY <= state <= DONE else np.inf
                 place += one
         if not is_measured:
             continue
         arrivals += 1
-        if has_left:
-            left_in_time += final.ended <= closes
+        if final.state > DONE:
+            lost += final.ended <= closes
+        elif has_left:
+            finished += final.ended <= closes
             by_pathway[batch, patient.pathway, FINISHED] += 1
             by_pathway[batch, patient.pathway, TIME] += final.ended - patient.arrival
         else:
@@ -198,7 +222,7 @@ def _add(
             if norm.began == np.inf:
                 continue
             is_unfinished = norm.ended == np.inf
-            ended = now if is_unfinished else norm.ended
+            ended = until if is_unfinished else norm.ended
             total = ended - norm.began if norm.is_elapsed else norm.waited
             is_late = (total >= norm.within - ROUNDING * ended) & (total > 0)
             by_norm[batch, which, PATIENTS] += 1
@@ -210,5 +234,6 @@ def _add(
             norm.began, norm.waited = np.inf, 0.0
     counts[VISITS] += visits
     counts[ARRIVALS] += arrivals
-    counts[LEFT_IN_TIME] += left_in_time
+    counts[FINISHED_IN_TIME] += finished
+    counts[LOST_IN_TIME] += lost
     counts[UNRESOLVED] += unresolved

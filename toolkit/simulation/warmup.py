@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from toolkit.model.cycles import whole_periods
 from toolkit.model.network import Network, ratio
 from toolkit.simulation.ledger import DONE
 from toolkit.simulation.run import RunSpec
@@ -24,7 +25,7 @@ def journey_time(network: Network) -> float:
     """The longest pathway's time without queues, counting variable steps for more."""
     first, second, _ = network.step_moments
     lasting = network.step_duration * ratio(second, first**2)
-    arrives = np.array([route.rate > 0 for route in network.routes])
+    arrives = np.array([route.has_patients for route in network.routes])
     return float(network.per_route(network.step_visits * lasting)[arrives].max())
 
 
@@ -46,7 +47,8 @@ def mser_warmup(pilot: RunSpec, floor: float, workers: Workers, steps: float) ->
 
     The pilots play no part in any result: a cut chosen on the measured run would bias it.
     """
-    spec = replace(pilot, warmup=0.0, horizon=4 * floor, batches=_SLICES)
+    horizon = whole_periods(4 * floor, _SLICES * pilot.network.period)
+    spec = replace(pilot, warmup=0.0, horizon=horizon, batches=_SLICES)
     warmup = floor
     while floor and (count := int(min(steps // spec.steps, 16))):
         runs = workers.run([replace(spec, seed=spec.seed.child(n)) for n in range(count)])

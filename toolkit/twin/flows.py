@@ -31,6 +31,9 @@ def aggregate(network: Network) -> Flows:
     for route, first in zip(network.routes, network.first_step, strict=False):
         at = network.step_station[first : first + len(route.steps)]
         entry, source, target, flow, again = _station_flows(route, at)
+        # Where patients are lost, only some of those who would reach a step do.
+        reached = ratio(network.step_flow[first : first + len(at)], route.rate * route.visits, 1.0)
+        flow, again = flow * np.minimum(reached[source], reached[target]), again * reached
         entered = np.bincount(at + 1, entry, size + 1)[1:]
         outside += route.rate * entered
         # A stream thinned to a share p has SCV p c² + 1 - p.

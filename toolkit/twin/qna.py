@@ -6,20 +6,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from toolkit.model.erlang import erlang_c
 from toolkit.model.network import FULL, Network, ratio
-from toolkit.twin.erlang import erlang_c
 from toolkit.twin.flows import Flows
 
 
 @dataclass(frozen=True, eq=False)
 class Waits:
-    """The wait of one visit, per station."""
+    """The wait of one visit, per station. The part that a cycle causes comes on top."""
 
     mean: np.ndarray
     variance: np.ndarray
     chance: np.ndarray  # Π: the probability of waiting at all
     thesis_variance: np.ndarray  # with immediate feedback, that of a whole run of visits
     repeat_correlation: np.ndarray  # between two waits of one patient at the station
+    lost: np.ndarray
+    abandoned: np.ndarray
+    cycle_mean: np.ndarray
+    cycle_variance: np.ndarray
+    cycle_chance: np.ndarray
 
     def scaled(self, mean_factor: np.ndarray, sd_factor: np.ndarray) -> Waits:
         return replace(self, mean=self.mean * mean_factor, variance=self.variance * sd_factor**2)
@@ -40,7 +45,9 @@ def arrival_scv(network: Network, flows: Flows) -> np.ndarray:
 
     outside_scv = 1 + weight(flows.outside_streams) * (flows.outside_scv - 1)
     w = weight(1 / (from_outside**2 + np.bincount(target, arriving**2, size)))
-    x = 1 + (np.maximum(_merged_scv(flows), 0.2) - 1) / np.sqrt(network.servers)
+    x = 1 + (np.maximum(_merged_scv(flows), 0.2) - 1) / np.sqrt(
+        network.mean_servers / network.open_share
+    )
     inside = arriving * (1 - leaving + leaving * (rho**2 * x)[source])
     a = 1 + w * (from_outside * outside_scv - 1 + np.bincount(target, inside, size))
     system = np.eye(size)
@@ -49,10 +56,10 @@ def arrival_scv(network: Network, flows: Flows) -> np.ndarray:
 
 
 def station_waits(network: Network, flows: Flows, ca2: np.ndarray) -> Waits:
-    """Treat each station as a GI/G/m queue whose arrivals have SCV `ca2`."""
-    servers = network.servers
+    """Treat each station as a GI/G/m queue whose arrivals have SCV `ca2`, with even capacity."""
+    servers = network.mean_servers / network.open_share
     rho = np.clip(network.utilisation, 1e-12, FULL)
-    service = network.mean_service
+    service = network.mean_service / network.open_share
     cs2 = _merged_scv(flows)
     markov_chance = erlang_c(servers, rho * servers)
     # Merging a run of visits lengthens service by 1 / (1 - Q_jj); a single visit's wait is
@@ -65,7 +72,13 @@ def station_waits(network: Network, flows: Flows, ca2: np.ndarray) -> Waits:
     variance = _wait_variance(mean, chance, rho, flows.service_scv, flows.service_skew)
     with_feedback = (flows.feedback > 0) & (servers == 1)
     of_runs = _variance_with_feedback(flows, rho, service, mean, chance)
-    return Waits(mean, variance, chance, np.where(with_feedback, of_runs, variance), rho**2)
+    thesis_variance = np.where(with_feedback, of_runs, variance)
+    waits = Waits(mean, variance, chance, thesis_variance, rho**2, *np.zeros((5, len(mean))))
+    for index, queue in network.loss_queues(ca2).items() if network.can_lose.any() else ():
+        waits.thesis_variance[index] = queue.variance
+        for key, value in vars(queue).items():
+            getattr(waits, key)[index] = value
+    return waits
 
 
 def _merged_scv(flows: Flows) -> np.ndarray:

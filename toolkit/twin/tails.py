@@ -10,6 +10,7 @@ from scipy import sparse, special
 
 from toolkit.model.network import Network, ratio
 from toolkit.model.routes import Route, count_covariance
+from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits
 
 
@@ -24,28 +25,55 @@ class Totals:
     case_thesis_variance: np.ndarray
     least: np.ndarray  # the total can be no shorter
     beyond_least: np.ndarray  # the chance that it is longer than that
+    cycle_mean: np.ndarray  # what rosters and peaks add to all of the above
+    cycle_variance: np.ndarray
+    case_loss: np.ndarray  # the chance of being lost on the way
 
     @property
     def mean(self) -> np.ndarray:
-        return self._mix(self.case_mean)
+        return self._mix(self.case_mean + self.cycle_mean)
 
     @property
     def variance(self) -> np.ndarray:
-        return self._mix(self.case_variance + (self.case_mean - self.mean[self.norm]) ** 2)
+        between = (self.case_mean + self.cycle_mean - self.mean[self.norm]) ** 2
+        return self._mix(self.case_variance + self.cycle_variance + between)
 
     def chebyshev_bound(self, max_breach: np.ndarray) -> np.ndarray:
-        """The left side of the thesis's (3.10), with its variance (3.8)."""
-        return self.mean + np.sqrt(self._mix(self.case_thesis_variance) / max_breach)
+        """The left side of the thesis's (3.10), with its variance (3.8). Losses count first."""
+        variance = self._mix(self.case_thesis_variance + self.cycle_variance)
+        left = np.maximum(max_breach - self._mix(self.case_loss), 0.0)
+        return self.mean + np.sqrt(ratio(variance, left, np.inf))
 
     def tail(self, within: np.ndarray) -> np.ndarray:
-        """P(total >= within) per norm: an atom at the least value, and a gamma beyond it."""
-        room = within[self.norm] * (1 - 1e-9) - self.least
+        """P(lost, or total >= within) per norm: an atom at the least value, then a gamma."""
+        room = np.minimum(within, 1e100)[self.norm] * (1 - 1e-9) - self.least
         excess = np.maximum(self.case_mean - self.least, 0.0)
         mean = np.maximum(ratio(excess, self.beyond_least), 1e-100)
         second = ratio(self.case_variance + excess**2, self.beyond_least)
         scv = np.clip(second / mean**2 - 1, 1e-9, 1e9)
-        beyond = special.gammaincc(1 / scv, np.maximum(room, 0.0) / (mean * scv))
-        return np.minimum(self._mix(np.where(room > 0, self.beyond_least * beyond, 1.0)), 1.0)
+
+        def gamma_tail(time: np.ndarray, extra_shape: int = 0) -> np.ndarray:
+            scaled = np.maximum(time, 0.0) / (mean * scv)
+            return self.beyond_least * special.gammaincc(1 / scv + extra_shape, scaled)
+
+        def overshoot(time: np.ndarray) -> np.ndarray:
+            beyond = mean * gamma_tail(time, 1) - time * gamma_tail(time)
+            return np.where(time > 0, beyond, excess - time)
+
+        late = np.where(room > 0, gamma_tail(room), 1.0)
+        if self.cycle_mean.any():
+            # Whoever comes in closed hours waits a uniform time; the others do not wait for that.
+            middle = np.maximum(
+                0.75 * (self.cycle_mean + ratio(self.cycle_variance, self.cycle_mean)),
+                self.cycle_mean,
+            )
+            half = np.where(middle > self.cycle_mean, middle, np.sqrt(3 * self.cycle_variance))
+            half = np.maximum(half, 1e-3 * middle)
+            held = ratio(
+                overshoot(room - middle - half) - overshoot(room - middle + half), 2 * half
+            )
+            late += ratio(self.cycle_mean, middle) * (np.clip(held, late, 1) - late)
+        return np.minimum(self._mix(self.case_loss + (1 - self.case_loss) * late), 1.0)
 
     def _mix(self, per_case: np.ndarray) -> np.ndarray:
         return np.bincount(self.norm, self.weight * per_case)
@@ -54,24 +82,26 @@ class Totals:
 class Exposure:
     """How much waiting and work each norm's patients meet, whatever the capacities.
 
-    A total is linear in the *factors*: each station's mean wait, each station's 1 / speed, and
-    1 for delays. This holds the mean and covariance of what multiplies them.
+    A total is linear in the *factors*: each queue's mean wait, each queue's 1 / speed, and 1 for
+    delays. This holds the mean and covariance of what multiplies them.
     """
 
     def __init__(self, network: Network) -> None:
-        size = self._size = len(network.stations)
-        norms, rates, cases = [], [], []
+        size = self._size = len(network.queue_station)
+        norms, rates, cases, risks = [], [], [], []
         for index, norm in enumerate(network.norms):
             for r, counted in norm.steps.items():
                 route = network.routes[r]
-                at = network.step_station[network.first_step[r] : network.first_step[r + 1]]
-                share, taken, covariance, span = _counted_chain(route, counted)
-                if not route.rate * share:
+                first = network.first_step[r]
+                at = network.step_queue[first : network.first_step[r + 1]]
+                share, taken, covariance, span, on_the_way = _counted_chain(route, counted)
+                if not (route.has_patients and share):
                     continue
+                risks.append((first + np.arange(len(at)), on_the_way))
                 steps = span if norm.elapsed else np.array(counted)
                 cases.append(_case(route, at, steps, taken, covariance, size, norm.elapsed))
                 norms.append(index)
-                rates.append(route.rate * share)
+                rates.append(max(route.rate, 1e-100) * share)
         means, pairs, noises, floors = zip(*cases, strict=True)
         pairs = tuple((np.full(len(pair[0]), case), *pair) for case, pair in enumerate(pairs))
         self._norm = np.array(norms, int)
@@ -82,13 +112,16 @@ class Exposure:
         )
         self._pairs = [np.concatenate(column) for column in zip(*pairs, strict=True)]
         self._waits = self._mean[:, :size]
+        self._risks = _stack(risks, len(network.step_station))
         case, left, right, covariance = self._pairs
         own = (left == right) & (left < size)
         spread = sparse.csr_array((covariance[own], (case[own], left[own])), self._waits.shape)
         self._repeats = self._waits.power(2) + spread - self._waits  # E[N (N - 1)]
         self._mixing = sparse.csr_array((self._weight, (self._norm, np.arange(len(norms)))))
 
-    def totals(self, waits: Waits, speed: np.ndarray) -> Totals:
+    def totals(self, waits: Waits, network: Network) -> Totals:
+        loss = self._losses(waits, network)
+        waits, speed = by_queue(waits, network), network.speed[network.queue_station]
         pace = np.concatenate([np.zeros(self._size), 1 / speed, [1.0]])
         factors = np.concatenate([waits.mean, pace[self._size :]])
         case, left, right, covariance = self._pairs
@@ -106,12 +139,30 @@ class Exposure:
             case_thesis_variance=own + self._waits @ waits.thesis_variance,
             least=least,
             beyond_least=np.where(varies, 1.0, -np.expm1(never_waits)),
+            cycle_mean=self._waits @ waits.cycle_mean,
+            cycle_variance=self._waits @ waits.cycle_variance,
+            case_loss=loss,
         )
 
-    def time_at_stations(self, waits: Waits, speed: np.ndarray) -> np.ndarray:
+    def time_at_stations(self, waits: Waits, network: Network) -> np.ndarray:
         """Norms x stations: the part of each norm's mean total that is spent at each station."""
-        per_norm = (self._mixing @ self._mean).toarray()
-        return per_norm[:, : self._size] * waits.mean + per_norm[:, self._size : -1] / speed
+        per_norm, station = (self._mixing @ self._mean).toarray(), network.queue_station
+        waits = by_queue(waits, network)
+        times = per_norm[:, : self._size] * (waits.mean + waits.cycle_mean)
+        times += per_norm[:, self._size : -1] / network.speed[station]
+        return np.array([np.bincount(station, row) for row in times])
+
+    def loss_at_stations(self, waits: Waits, network: Network) -> np.ndarray:
+        """Norms x stations: about what share of each norm's patients is lost at each station."""
+        steps = (self._mixing @ self._risks).toarray() * network.step_loss(
+            waits.lost, waits.abandoned
+        )
+        return np.array([network.per_station(row) for row in steps])
+
+    def _losses(self, waits: Waits, network: Network) -> np.ndarray:
+        if not network.can_lose.any():
+            return np.zeros(len(self._norm))
+        return -np.expm1(self._risks @ np.log1p(-network.step_loss(waits.lost, waits.abandoned)))
 
 
 Row = tuple[np.ndarray, np.ndarray]
@@ -125,14 +176,16 @@ def _stack(rows: Sequence[Row], width: int) -> sparse.csr_array:
 
 def _counted_chain(
     route: Route, counted: tuple[int, ...]
-) -> tuple[float, np.ndarray, np.ndarray | None, np.ndarray]:
+) -> tuple[float, np.ndarray, np.ndarray | None, np.ndarray, np.ndarray]:
     """The chain from a patient's first counted step to the last, given that there is one.
 
     Gives the share of patients with such a step, the mean and covariance of how often they take
-    each step on the way, and which steps those are.
+    each step on the way, which steps those are, and how often they take each step from the very
+    start until they are through.
     """
     if route.is_fixed:
-        return 1.0, route.visits, None, np.arange(counted[0], counted[-1] + 1)
+        so_far = route.visits * (np.arange(len(route.steps)) <= counted[-1])
+        return 1.0, route.visits, None, np.arange(counted[0], counted[-1] + 1), so_far
     size = len(route.steps)
     counts = np.isin(np.arange(size), counted)
     direct = route.transitions()
@@ -142,7 +195,8 @@ def _counted_chain(
     # Doob's transform: keep only the moves that still lead to a counted step.
     onward = ratio(direct * ahead, ahead[:, None])
     taken, covariance = count_covariance(ratio(first_counted[0], ahead[0]), onward)
-    return float(ahead[0]), taken, covariance, np.flatnonzero(taken > 1e-14)
+    so_far = ratio(route.visits * ahead, ahead[0])
+    return float(ahead[0]), taken, covariance, np.flatnonzero(taken > 1e-14), so_far
 
 
 def _case(

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from toolkit.model.hospital import Hospital, snapshot
-from toolkit.model.network import Network
+from toolkit.model.network import Network, ratio
 from toolkit.tables import Result, Table, figure, percent, strict
 from toolkit.twin.flows import Flows, aggregate
+from toolkit.twin.fluid import Fluid
+from toolkit.twin.priorities import by_queue, per_queue
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
 from toolkit.twin.tails import Exposure
 
@@ -23,6 +25,8 @@ class StationAnalysis:
     mean_wait: float
     sd_wait: float
     p_wait: float
+    lost: float
+    abandoned: float
     arrival_scv: float
     service_scv: float
 
@@ -58,10 +62,12 @@ class Analysis(Result):
         return {"time_unit": self._network.units.time_unit, **strict(self)}
 
     def _sections(self) -> Sequence[str | Table]:
-        units = self._network.units
+        units, can_lose = self._network.units, bool(self._network.can_lose.any())
+        header = ["station", "load", "utilisation", "mean wait", "sd wait", "waits"]
         stations = [
             [name, figure(s.load, 4), percent(s.utilisation)]
             + [figure(s.mean_wait), figure(s.sd_wait), percent(s.p_wait)]
+            + [percent(s.lost), percent(s.abandoned)] * can_lose
             for name, s in self.stations.items()
         ]
         norms = [
@@ -72,7 +78,7 @@ class Analysis(Result):
         pathways = [[name, figure(p.mean_time)] for name, p in self.pathways.items()]
         return [
             f"{self._network.name}: the twin's estimates, with times in {units.time_unit}s",
-            Table(["station", "load", "utilisation", "mean wait", "sd wait", "waits"], stations),
+            Table(header + ["lost", "gave up"] * can_lose, stations),
             Table(["pathway", "mean time"], pathways),
             Table(["norm", "within", "mean", "allowed", "breach", "met", "Chebyshev"], norms),
         ]
@@ -97,30 +103,35 @@ class Twin:
         return analyse(snapshot(self.hospital))
 
 
-def analyse(network: Network) -> Analysis:
+def analyse(given: Network) -> Analysis:
+    network = given.without_backlog().thinned
     network.require_stable()
     flows = aggregate(network)
     ca2 = arrival_scv(network, flows)
-    waits = station_waits(network, flows, ca2)
-    columns = [network.load, network.utilisation, waits.mean, np.sqrt(waits.variance)]
-    columns += [waits.chance, ca2, flows.service_scv]
+    waits = _waits(network)
+    mean, variance = _over_priorities(waits, network)
+    chance = 1 - (1 - waits.chance) * (1 - waits.cycle_chance)
+    columns = [network.load, _busy(waits, network), mean, np.sqrt(variance), chance]
+    columns += [waits.lost, waits.abandoned, ca2, flows.service_scv]
     rows = zip(network.station_names, np.transpose(columns).tolist(), strict=True)
-    step_time = network.step_duration + np.append(waits.mean, 0.0)[network.step_station]
+    queues = by_queue(waits, network)
+    step_wait = np.append(queues.mean + queues.cycle_mean, 0.0)[network.step_queue]
+    step_time = network.step_duration + step_wait
     times = network.per_route(network.step_visits * step_time).tolist()
     norms = {}
     if network.norms:
-        totals = Exposure(network).totals(waits, network.speed)
+        totals = Exposure(network).totals(waits, network)
         bounds = totals.chebyshev_bound(np.array([norm.max_breach for norm in network.norms]))
         breaches = totals.tail(np.array([norm.within for norm in network.norms]))
         figures = np.transpose([totals.mean, totals.variance, bounds, breaches]).tolist()
-        for norm, (mean, variance, bound, breach) in zip(network.norms, figures, strict=True):
+        for norm, (total, spread, bound, breach) in zip(network.norms, figures, strict=True):
             norms[norm.name] = NormAnalysis(
                 within=norm.within,
                 max_breach=norm.max_breach,
-                mean=mean,
-                variance=variance,
+                mean=total,
+                variance=spread,
                 chebyshev_bound=bound,
-                chebyshev_met=bound <= norm.within,
+                chebyshev_met=bound <= min(norm.within, 1e300),
                 breach=breach,
                 met=breach <= norm.max_breach,
             )
@@ -128,25 +139,68 @@ def analyse(network: Network) -> Analysis:
         stations={name: StationAnalysis(*row) for name, row in rows},
         pathways={r.name: PathwayAnalysis(t) for r, t in zip(network.routes, times, strict=True)},
         norms=norms,
-        warnings=_warnings(network, flows),
+        warnings=_warnings(network, flows) + _rough_parts(given),
         _network=network,
     )
 
 
-def predicted_waits(network: Network) -> np.ndarray:
-    """Each station's mean wait, which is infinite where it is unstable."""
-    return np.where(network.unstable, np.inf, _waits(network).mean)
+def predicted(network: Network) -> tuple[np.ndarray, np.ndarray]:
+    """Each station's mean wait, which is infinite where it is unstable, and its utilisation."""
+    network = network.thinned
+    waits = _waits(network)
+    mean = np.where(network.unstable, np.inf, _over_priorities(waits, network)[0])
+    return mean, np.where(network.unstable, network.utilisation, _busy(waits, network))
 
 
 def predicted_tail(network: Network, norm: int, times: np.ndarray) -> np.ndarray:
-    """The share of a norm's patients whose total is at least each of `times`."""
-    totals = Exposure(network).totals(_waits(network), network.speed)
+    """The share of a norm's patients who are lost, or whose total is at least each of `times`."""
+    network = network.thinned
+    totals = Exposure(network).totals(_waits(network), network)
     return np.array([totals.tail(np.full(len(network.norms), time))[norm] for time in times])
 
 
 def _waits(network: Network) -> Waits:
     flows = aggregate(network)
-    return station_waits(network, flows, arrival_scv(network, flows))
+    waits = station_waits(network, flows, arrival_scv(network, flows))
+    return Fluid(network).added_to(waits, network)
+
+
+def _busy(waits: Waits, network: Network) -> np.ndarray:
+    return np.minimum(network.utilisation * (1 - waits.lost - waits.abandoned), 1.0)
+
+
+def _over_priorities(waits: Waits, network: Network) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of the wait of a visit, whatever its priority."""
+    queues, station = by_queue(waits, network), network.queue_station
+    share = ratio(per_queue(network, network.step_flow), network.visit_rate[station])
+    mean = np.bincount(station, share * queues.mean)
+    variance = np.bincount(station, share * (queues.variance + (queues.mean - mean[station]) ** 2))
+    return mean + waits.cycle_mean, variance + waits.cycle_variance
+
+
+def _rough_parts(network: Network) -> list[str]:
+    """Where the twin has no formula that fits."""
+    steps = (law for route in network.routes for law in route.patience)
+    is_memoryless = np.array([law is not None and abs(law.scv - 1) < 1e-9 for law in steps])
+    usual = np.append(network.impatience, 0.0)[network.step_station]
+    is_odd = (usual > 0) & ~(is_memoryless & np.isclose(network.step_impatience, usual))
+    has_priorities = np.bincount(network.queue_station) > 1
+    causes: dict[str, Any] = {
+        "rosters and demand that varies": Fluid(network).stations,
+        "patience that is not exponential and alike for all": np.flatnonzero(
+            network.per_station(is_odd)
+        ),
+        "priorities together with losses": np.flatnonzero(has_priorities & network.can_lose),
+    }
+    warnings = [
+        f"The twin is only a rough approximation for {cause}, at "
+        f"{', '.join(repr(network.stations[n].name) for n in stations[:10])}. Simulate instead."
+        for cause, stations in causes.items()
+        if len(stations)
+    ]
+    return (
+        warnings + ["The twin describes the long run, without the backlog."] * network.has_backlog
+    )
 
 
 def _warnings(network: Network, flows: Flows) -> list[str]:

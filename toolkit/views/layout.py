@@ -8,7 +8,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -95,6 +95,11 @@ def lay_out(
 
 
 def _flows(network: Network) -> dict[tuple[int, int], float]:
+    if network.has_backlog:  # its patients need roads too, even if no others come
+        rate = 0.01 * (network.visit_rate.max() or 100)
+        routes = tuple(replace(r, rate=r.rate or rate * bool(r.backlog)) for r in network.routes)
+        flow = np.concatenate([route.rate * route.visits for route in routes])
+        network = replace(network, routes=routes, step_flow=flow)
     merged = aggregate(network)
     between = merged.between
     flows = dict(

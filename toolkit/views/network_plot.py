@@ -11,6 +11,7 @@ from matplotlib.patches import FancyBboxPatch, Polygon, Rectangle
 
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.tables import figure, percent
+from toolkit.twin.twin import predicted
 from toolkit.views import palette
 from toolkit.views.axes import axes_or_new, plain
 from toolkit.views.layout import Layout, arrow_head, lay_out
@@ -23,7 +24,8 @@ def plot_network(
     hospital: Hospital, ax: Axes | None = None, *, positions: Mapping[str, Any] | None = None
 ) -> Axes:
     """Stations with their utilisation and visits. A line is as thick as its flow of patients."""
-    network = snapshot(hospital)
+    network = snapshot(hospital).thinned
+    utilisation = predicted(network)[1]
     layout = lay_out(hospital, network, _CARD, positions)
     (width, height), unit = layout.size, network.units.time_unit
     ax = axes_or_new(ax, _inches(layout))
@@ -44,7 +46,7 @@ def plot_network(
         ax.plot(*road.T, color=shade, linewidth=thickness, solid_capstyle="butt", zorder=1)
         ax.add_patch(Polygon(arrow_head(road, 10), color=palette.MUTED, linewidth=0, zorder=2))
     for index, name in enumerate(network.station_names):
-        (x, y), busy = layout.corner(index), network.utilisation[index]
+        (x, y), busy = layout.corner(index), utilisation[index]
         colours: dict[str, Any] = {
             "facecolor": palette.CARD,
             "edgecolor": palette.LINE,

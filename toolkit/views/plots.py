@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from toolkit.errors import ModelError
 from toolkit.model import checks
+from toolkit.model.cycles import whole_periods
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import ratio
 from toolkit.planning.plan import Plan
@@ -23,8 +25,8 @@ from toolkit.simulation.simulation import chosen_engine, chosen_seed, default_wa
 from toolkit.simulation.tallies import BINS, BINS_PER_TARGET, SEEN, WAIT
 from toolkit.simulation.warmup import PILOT_STEPS
 from toolkit.simulation.workers import Workers
-from toolkit.tables import percent
-from toolkit.twin.twin import predicted_tail, predicted_waits
+from toolkit.tables import figure, percent
+from toolkit.twin.twin import predicted, predicted_tail
 from toolkit.views import palette
 from toolkit.views.axes import axes_or_new, legend_below, plain
 
@@ -40,7 +42,7 @@ def plot_waits(result: SimulationResult | Plan, ax: Axes | None = None) -> Axes:
     confidence = result.confidence
     waits = [reading.station(n, 1 - confidence).mean_wait for n in range(len(network.stations))]
     ax = axes_or_new(ax, waits_size(len(waits)))
-    rows, twin = np.arange(len(waits)), predicted_waits(network)
+    rows, twin = np.arange(len(waits)), predicted(network)[0]
     mean, low, high = np.array([(wait.mean, wait.low, wait.high) for wait in waits]).T
     errors = np.nan_to_num([mean - low, high - mean], posinf=0)
     label = f"simulation, with {confidence * 100:g}% interval"
@@ -74,6 +76,8 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
     names = [n.name for n in network.norms]
     index = names.index(checks.known(norm, names, "plot_norm", "norm"))
     rule, counts = network.norms[index], reading.tallies.histograms[index]
+    if np.isinf(rule.within):
+        raise ModelError(f"norm {norm!r} limits only losses, so it has no times to draw")
     times = np.arange(BINS) * rule.within / BINS_PER_TARGET
     ax = axes_or_new(ax, _SIZE)
     beyond = ratio(counts[::-1].cumsum()[::-1], counts.sum())
@@ -84,7 +88,7 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
         linewidth=2,
         label="simulation",
     )
-    if not network.unstable.any():
+    if network.step_flow.any() and not network.unstable.any():
         ax.plot(
             times, predicted_tail(network, index, times), "--", color=palette.ORANGE, label="twin"
         )
@@ -182,11 +186,12 @@ def plot_curve(curve: Curve, ax: Axes | None = None) -> Axes:
 
 def plot_warmup(hospital: Hospital, ax: Axes | None = None, *, seed: int | None = 0) -> Axes:
     """How the slowest stations fill from empty, averaged over runs, and where measuring starts."""
-    network = snapshot(hospital)
+    network = snapshot(hospital).without_backlog()
     base = RunSpec(network, chosen_engine(network, None), Seed(chosen_seed(seed)), 0.0, 0.0)
     with Workers() as workers, Progress() as progress:
         warmup = default_warmup(base, workers)
-        horizon, slices = 2 * warmup or 1.0, 40
+        slices = 40
+        horizon = whole_periods(2 * warmup or 1.0, slices * network.period)
         count = int(
             np.clip(6 * PILOT_STEPS[base.engine] / (horizon * network.step_flow.sum()), 2, 400)
         )
@@ -217,6 +222,37 @@ def plot_warmup(hospital: Hospital, ax: Axes | None = None, *, seed: int | None 
     )
     ax.xaxis.set(major_formatter=_PLAIN_NUMBERS, major_locator=MaxNLocator(5))
     ax.yaxis.set_major_formatter("{x:.0%}")
+    ax.grid(color=palette.CARD)
+    legend_below(ax)
+    return ax
+
+
+def plot_queue(result: SimulationResult, ax: Axes | None = None) -> Axes:
+    """The longest queues over time, with their intervals, and when a backlog is cleared."""
+    if not getattr(result, "queue", None):
+        raise ModelError(
+            "plot_queue needs a run of fixed length: run(horizon, warmup=0, replications=30)"
+        )
+    ax = axes_or_new(ax, _SIZE)
+    times = [moment.time for moment in result.queue]
+    series = {
+        name: np.array([astuple(moment.waiting[name]) for moment in result.queue]).T
+        for name in result.stations
+    }
+    longest = sorted(series, key=lambda name: -series[name][0].max())[: len(palette.SERIES)]
+    for name, colour, dashes in zip(longest, palette.SERIES, _DASHES, strict=False):
+        mean, low, high = series[name]
+        label = plain(name, 24)
+        if (clearance := result.cleared.get(name)) and clearance.time:
+            label += f"\ncleared at {figure(clearance.time.mean)}, on average"
+            ax.plot(clearance.time.mean, 0, "v", color=colour, markersize=9, clip_on=False)
+        ax.plot(times, mean, color=colour, linestyle=dashes, label=label)
+        ax.fill_between(
+            times, low, np.where(np.isinf(high), low, high), color=colour, alpha=0.15, lw=0
+        )
+    unit, runs = result._network.units.time_unit, result.replications
+    ax.set(xlim=(0, times[-1]), ylim=(0, None), xlabel=f"time ({unit}s)", ylabel="patients waiting")
+    ax.set_title("Queues over time" + f", averaged over {runs:,} runs" * (runs > 1))
     ax.grid(color=palette.CARD)
     legend_below(ax)
     return ax

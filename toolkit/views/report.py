@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import math
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
@@ -42,7 +43,8 @@ def report(plan: Plan, path: PathLike, *, command: str | None = None) -> None:
         plan=plan,
         units=network.units,
         routes=network.routes,
-        is_custom=network.is_custom,
+        network=network,
+        has_priorities=len(network.queue_station) > len(network.stations),
         rules={norm.name: _in_words(plan, norm) for norm in network.norms},
         pictures=_pictures(plan),
         command=command or _python_call(plan),
@@ -62,6 +64,8 @@ def _in_words(plan: Plan, norm: Norm) -> str:
     if spec.patients is not None:
         share += f" ({_listed(spec.patients)})"
     steps = "their whole pathway" if spec.phases is None else _listed(spec.phases)
+    if math.isinf(norm.within):
+        return f"{share} get through {steps} without being turned away or giving up."
     if norm.elapsed:
         return f"{share} get through {steps} in under {target}."
     return f"{share} wait under {target} in all for {steps}."
@@ -106,6 +110,7 @@ def _pictures(plan: Plan) -> list[dict[str, Any]]:
         tightest = sorted(
             plan.norms, key=lambda n: -plan.norms[n].breach.mean / plan.norms[n].max_breach
         )
+        tightest = [name for name in tightest if math.isfinite(plan.norms[name].within)]
         for name in tightest[:_MOST_NORM_PLOTS]:
             caption = f"{name}: the norm holds when the solid line passes under the cross."
             add(partial(plots.plot_norm, plan, name), _SMALL, caption)

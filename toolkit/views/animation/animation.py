@@ -15,6 +15,7 @@ from PIL import Image
 
 from toolkit.errors import ModelError
 from toolkit.model import checks
+from toolkit.model.cycles import whole_periods
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.progress import Progress
 from toolkit.simulation.demand import Seed
@@ -161,13 +162,19 @@ class Animation:
 
     def _stage(self, hospital: Hospital, seconds: float | None, is_glimpse: bool = False) -> Stage:
         network = snapshot(hospital)
-        flow = float(network.step_flow.sum())
+        network = network.without_backlog() if is_glimpse else network
+        # With a backlog and nobody else, the stations' own speed sets the pace.
+        steps_to_do = network.step_visits / np.maximum(network.step_duration, 1e-9)
+        flow = float(network.step_flow.sum() or np.median(steps_to_do) * network.capacity.mean())
         pace = float(np.clip(2.5 * len(network.stations), 6, 50)) / flow
+        pace = max(pace, min(network.period / 60, 5 * pace))  # a night should not take minutes
         if self.pace is not None:
             pace = network.units.time(self.pace, "pace", positive=True)
         budget = (_ROUND_WARMUP_STEPS if is_glimpse else _WARMUP_STEPS) / flow
-        # An overloaded hospital has no steady state to start from: let the viewer see it fill.
-        warmup = 0.0 if network.unstable.any() else min(warmup_floor(network), budget)
+        # With a backlog or an overload there is no steady state to start from.
+        warmup = 0.0
+        if not (network.has_backlog or network.unstable.any()):
+            warmup = whole_periods(min(warmup_floor(network), budget), network.period)
         if self.warmup is not None:
             warmup = network.units.time(self.warmup, "warmup")
         steps = int(flow * (warmup + pace * (seconds or 1000)))

@@ -15,6 +15,7 @@ from toolkit.model.network import Network
 from toolkit.simulation.components import Patient
 from toolkit.simulation.ledger import UNDER_WAY
 from toolkit.tables import figure, percent
+from toolkit.twin.twin import predicted
 from toolkit.views import palette
 from toolkit.views.animation.pen import font, mark, write
 from toolkit.views.animation.stage import TRAVEL_SECONDS, Stage
@@ -52,6 +53,10 @@ def patient_kinds(network: Network, colour_by: str | None) -> tuple[list[int], l
         named = sorted(named, key=lambda label: -rates[label])[: room - 1]
     kinds = [named.index(label) if label in named else len(named) for label in labels]
     return kinds, named + ["other"] * (len(named) in kinds)
+
+
+def _staff(servers: float, utilisation: float) -> str:
+    return f"{servers:.0f} server{'s' * int(servers != 1)}, {percent(utilisation)} busy"
 
 
 class Painter:
@@ -99,7 +104,9 @@ class Painter:
         write(image, (self.size[0] - 170, 27), present, 13, palette.MUTED, align=1)
         waits = stage.mean_wait
         for index, station in enumerate(stage.stations):
-            self._figures(image, index, stage.network, stage.predicted[index], waits[index])
+            staff = _staff(station.servers, stage.busy[index])
+            staff += f", {stage.lost[index]:,.0f} lost" * bool(stage.network.can_lose[index])
+            self._figures(image, index, staff, stage.predicted[index], waits[index])
             self._patients(image, stage, index, being_seen[index], travelling)
             self._chairs(image, index, station.servers, station.busy)
         for move in stage.moves:
@@ -115,15 +122,17 @@ class Painter:
     def still(
         self,
         network: Network,
-        waits: np.ndarray,
         breach: Sequence[float],
         note: str,
         banner: Banner,
     ) -> Image.Image:
         """The hospital without patients, as the twin sees it."""
+        waits, busy = predicted(network)
         image = self._background.copy()
         for index in range(len(network.stations)):
-            self._figures(image, index, network, waits[index], None)
+            self._figures(
+                image, index, _staff(network.servers[index], busy[index]), waits[index], None
+            )
             x, y = self._corner(index)
             hours = f"{network.capacity[index] * network.units.hours_per_week:,.2f} hours a week"
             write(image, (x + 10, y + 42), hours, 15, banner.colour, bold=True, width=CARD[0] - 20)
@@ -177,18 +186,16 @@ class Painter:
         return placed
 
     def _figures(
-        self, image: Image.Image, index: int, network: Network, twin: float, seen: float | None
+        self, image: Image.Image, index: int, staff: str, twin: float, seen: float | None
     ) -> None:
         x, y = self._corner(index)
-        servers, busy = network.servers[index], network.utilisation[index]
         colour = palette.VERMILION if math.isinf(twin) else palette.MUTED
-        staff = f"{servers:.3g} server{'s' * int(servers != 1)}, {percent(busy)} busy"
         write(image, (x + 10, y + 71), staff, 13, colour, width=CARD[0] - 20)
-        predicted = "no end" if math.isinf(twin) else f"{figure(twin, 2)} {self._unit}"
-        waits = f"twin's wait {predicted}"
+        expected = "no end" if math.isinf(twin) else f"{figure(twin, 2)} {self._unit}"
+        waits = f"twin's wait {expected}"
         if seen is not None:
             so_far = "-" if math.isnan(seen) else f"{figure(seen, 2)} {self._unit}"
-            waits = f"wait {so_far}, twin {predicted}"
+            waits = f"wait {so_far}, twin {expected}"
         write(image, (x + 10, y + 90), waits, 13, width=CARD[0] - 20)
 
     def _chairs(self, image: Image.Image, index: int, servers: int, busy: int) -> None:
@@ -247,7 +254,9 @@ class Painter:
                 filled = width * min(breach / norm.max_breach / 2, 1)
                 draw.rectangle((x, y + 19, x + filled, y + 27), colour)
             draw.line((x + width / 2, y + 17, x + width / 2, y + 29), palette.INK, 2)
-            told = "nobody yet" if math.isnan(breach) else f"{percent(breach)} late {notes[index]}"
+            told = (
+                "nobody yet" if math.isnan(breach) else f"{percent(breach)} missed {notes[index]}"
+            )
             limit = f"limit {100 * norm.max_breach:g}%"
             write(image, (x, y + 39), f"{told}; {limit}", 12, palette.MUTED, width=width + 14)
 

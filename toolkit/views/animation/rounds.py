@@ -10,7 +10,6 @@ from PIL import Image
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.planning.rounds import Round
 from toolkit.tables import figure
-from toolkit.twin.twin import predicted_waits
 from toolkit.views import palette
 from toolkit.views.animation.painter import Banner, Painter
 from toolkit.views.animation.stage import Stage
@@ -51,7 +50,6 @@ class RoundPlayer:
         hospital = entry.hospital
         network = snapshot(hospital)
         painter = self._painter = self._painter or self._new_painter(hospital)
-        waits = predicted_waits(network)
         is_slow = entry.number <= _SLOW_ROUNDS or entry.stage == "certificate"
         proposing, running, judging = (seconds / (1 if is_slow else 3) for seconds in _SECONDS)
         label = f"Round {entry.number}" + (f", restart {entry.restart}" if entry.restart else "")
@@ -65,7 +63,7 @@ class RoundPlayer:
             title, f"{price} Formulas only: no patient has come yet.", palette.BLUE, costs
         )
         predicted = list(entry.predicted.values())
-        self._hold(painter.still(network, waits, predicted, "by the twin", banner), proposing)
+        self._hold(painter.still(network, predicted, "by the twin", banner), proposing)
 
         detail = f"{price} This is a glimpse: the verdict rests on {entry.visits:,} visits."
         banner = Banner(f"{label}: salabim runs it", detail, palette.INK, costs)
@@ -87,7 +85,7 @@ class RoundPlayer:
         banner = Banner(f"{label}: {entry.verdict}", f"{price} {so_far}", colour, self._costs)
         seen = [norm.breach.mean for norm in entry.norms.values()]
         self._hold(
-            painter.still(network, waits, seen, "in the long run", banner), judging * (1 + is_final)
+            painter.still(network, seen, "in the long run", banner), judging * (1 + is_final)
         )
 
     def _hold(self, image: Image.Image, seconds: float) -> None:

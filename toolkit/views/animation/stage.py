@@ -11,10 +11,10 @@ from toolkit.model.hospital import Hospital, snapshot, with_growth
 from toolkit.model.network import Network, ratio
 from toolkit.progress import Progress
 from toolkit.simulation.components import Patient
-from toolkit.simulation.ledger import DONE, PLANNED, ROW, WAITING
+from toolkit.simulation.ledger import DONE, LOST, PLANNED, ROW, SKIPPED, WAITING
 from toolkit.simulation.run import Course, RunSpec
 from toolkit.simulation.salabim_engine import start_salabim
-from toolkit.twin.twin import predicted_waits
+from toolkit.twin.twin import predicted
 from toolkit.views.layout import OUTSIDE
 
 TRAVEL_SECONDS = 0.7
@@ -39,7 +39,7 @@ class Stage:
     def __init__(self, hospital: Hospital, spec: RunSpec, pace: float) -> None:
         self.hospital, self.spec, self.pace = hospital, spec, pace
         self.network: Network = spec.network
-        self.predicted = predicted_waits(self.network)
+        self.predicted, self.busy = predicted(self.network)
         self.run = start_salabim(Course(spec))
         self.stations = list(self.run.stations.values())
         self.now = self._growth = 0.0
@@ -69,9 +69,12 @@ class Stage:
         while self.moves and self.moves[0].time <= until - TRAVEL_SECONDS * self.pace:
             self.moves.popleft()
 
+    def slides_servers(self, index: int) -> bool:
+        return self.network.stations[index].plan == "servers" and index not in self.network.rosters
+
     def set_capacity(self, index: int, value: float) -> None:
         station, node = self.stations[index], self.hospital.graph.nodes[self.stations[index].name()]
-        if node.get("plan") == "servers":
+        if self.slides_servers(index):
             node["servers"] = round(value)
             station._staff(round(value))
         else:
@@ -96,18 +99,20 @@ class Stage:
 
     def _changed(self) -> None:
         self.network = snapshot(with_growth(self.hospital, self._growth))
-        self.predicted = predicted_waits(self.network)
+        self.predicted, self.busy = predicted(self.network)
         self._restart_figures()
 
     def _restart_figures(self) -> None:
-        self._waited, self._seen = np.zeros((2, len(self.stations)))
+        self._waited, self._seen, self.lost = np.zeros((3, len(self.stations)))
         self._breaches, self.judged = np.zeros((2, len(self.network.norms)))
 
     def _see(self, patient: Patient, is_leaving: bool) -> None:
         now, source = self.run.env.now(), OUTSIDE
         if patient._rows:
             last = patient._rows[-1]
-            if last[_STATION] != OUTSIDE and last[_STATE] == DONE:
+            if last[_STATE] > DONE:
+                self.lost[last[_STATION]] += 1
+            if last[_STATION] != OUTSIDE and last[_STATE] != LOST:
                 self._seen[last[_STATION]] += 1
                 self._waited[last[_STATION]] += last[_STARTED] - last[_REACHED]
             visited = (row[_STATION] for row in reversed(patient._rows))
@@ -125,9 +130,12 @@ class Stage:
     def _standing(self, patient: Patient) -> list[tuple[int, bool]]:
         """For each norm that the patient has begun: whether its target is already past."""
         now, standing = max(self.now, self.run.env.now()), []
-        rows = [row for row in patient._all_rows() if row[_STATE] != PLANNED]
-        ahead = {step for step, _ in patient._ahead}
+        rows = [row for row in patient._all_rows() if row[_STATE] not in (PLANNED, SKIPPED)]
+        ahead = {step for step, *_ in patient._ahead}
         for index, norm, steps in self._norms_of_route[patient.pathway._index]:
+            if patient.is_lost and (patient._step in steps or ahead & steps):
+                standing.append((index, True))
+                continue
             if not (counted := [row for row in rows if row[_STEP] in steps]):
                 continue
             if norm.elapsed:

@@ -118,11 +118,13 @@ class Controls:
 
     def __init__(self, window: Window, stage: Stage) -> None:
         self._stage, network = stage, stage.network
-        self._hours = network.servers * network.units.hours_per_week  # a week, per unit of speed
+        self._hours = (
+            network.mean_servers * network.units.hours_per_week
+        )  # a week, per unit of speed
         self.demand = window.slider("demand, % of the model's", 50, 150, 100, 1)
         self.stations = []
         for index, station in enumerate(network.stations):
-            if station.plan == "servers":
+            if stage.slides_servers(index):
                 count = station.servers
                 self.stations.append(
                     window.slider(f"{station.name}: servers", 1, 2 * count + 2, count, 1)
@@ -142,7 +144,7 @@ class Controls:
                 continue
             if index == len(self.stations):
                 self._stage.set_demand(value / 100)
-            elif self._stage.network.stations[index].plan == "servers":
+            elif self._stage.slides_servers(index):
                 self._stage.set_capacity(index, value)
             else:
                 self._stage.set_capacity(index, value / float(self._hours[index]))

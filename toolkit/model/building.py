@@ -1,0 +1,128 @@
+"""Lays checked stations, routes and norms out as the arrays of a Network."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import networkx as nx
+import numpy as np
+
+from toolkit.errors import ModelError
+from toolkit.model import checks, limits
+from toolkit.model.network import NO_STATION, Network
+from toolkit.model.norms import Norm
+from toolkit.model.routes import Route, count_covariance
+from toolkit.model.stations import StationSettings
+from toolkit.model.steps import Visit
+from toolkit.model.units import Units
+
+
+def build_network(
+    name: str,
+    units: Units,
+    stations: Sequence[StationSettings],
+    routes: Sequence[Route],
+    norms: Sequence[Norm],
+) -> Network:
+    if not stations:
+        raise ModelError("the hospital has no stations")
+    if not any(route.has_patients for route in routes):
+        raise ModelError("no patient arrives: the hospital needs a pathway with a rate above 0")
+    servers = np.array([station.servers for station in stations], float)
+    checks.within_limit(int(servers.sum()), limits.SERVERS_IN_ALL, "servers")
+    checks.within_limit(sum(r.backlog for r in routes), limits.BACKLOG, "patients in its backlog")
+    index = {station.name: n for n, station in enumerate(stations)}
+    at = [
+        np.array([index[s.station] if isinstance(s, Visit) else NO_STATION for s in route.steps])
+        for route in routes
+    ]
+    # One spare place at the end takes the delays, whose station is -1.
+    load_variance = np.zeros(len(stations) + 1)
+    for route, visited in zip(routes, at, strict=True):
+        np.add.at(load_variance, *_work_variance(route, visited))
+    step_queue, queue_station = _queues(routes, at, len(stations))
+    patience = [law for route in routes for law in route.patience]
+    rooms = np.array([station.waiting_room for station in stations], float)
+    return Network(
+        name=name,
+        units=units,
+        stations=tuple(stations),
+        routes=tuple(routes),
+        norms=tuple(norms),
+        speed=np.array([station.speed for station in stations]),
+        servers=servers,
+        room=rooms,
+        first_step=np.cumsum([0] + [len(route.steps) for route in routes]),
+        step_station=np.concatenate(at),
+        step_queue=step_queue,
+        queue_station=queue_station,
+        step_flow=np.concatenate([route.rate * route.visits for route in routes]),
+        step_moments=np.array([(w.mean, w.second, w.third) for r in routes for w in r.laws]).T,
+        step_impatience=np.array([1 / max(law.mean, 1e-9) if law else 0.0 for law in patience]),
+        load_variance=load_variance[:-1],
+        norm_stations=_norm_stations(norms, routes, at, rooms),
+    )
+
+
+def _queues(
+    routes: Sequence[Route], at: list[np.ndarray], size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A queue for each priority at each station. The most urgent has its station's number."""
+    pairs = [
+        (station, r.priority)
+        for r, visited in zip(routes, at, strict=True)
+        for station in visited.tolist()
+    ]
+    queue_station, numbers, has_queue = list(range(size)), {}, {NO_STATION}
+    for station, priority in sorted(set(pairs)):
+        is_first = station == NO_STATION or station not in has_queue
+        numbers[station, priority] = station if is_first else len(queue_station)
+        queue_station += [] if is_first else [station]
+        has_queue.add(station)
+    return np.array([numbers[pair] for pair in pairs]), np.array(queue_station)
+
+
+def _norm_stations(
+    norms: Sequence[Norm], routes: Sequence[Route], at: list[np.ndarray], rooms: np.ndarray
+) -> np.ndarray:
+    """Where a norm's time is spent, and where its patients can be lost before they are through."""
+    matters = np.zeros((len(norms), len(rooms) + 1), bool)
+    is_limited = np.append(np.isfinite(rooms), False)
+    for row, norm in zip(matters, norms, strict=True):
+        for index, counted in norm.steps.items():
+            route, visited = routes[index], at[index]
+            can_lose = is_limited[visited] | [law is not None for law in route.patience]
+            on_the_way = _between(route, [0], counted) if can_lose.any() else []
+            steps = [step for step in on_the_way if can_lose[step]]
+            if math.isfinite(norm.within):
+                steps += _between(route, counted, counted) if norm.elapsed else counted
+            row[visited[steps][route.visits[steps] > 0]] |= route.has_patients
+        if math.isinf(norm.within) and not row.any():
+            raise ModelError(
+                f"norm {norm.name!r}: within is missing. It may be left out only where patients "
+                "can be lost, by a waiting_room or a patience"
+            )
+    return matters[:, :-1]
+
+
+def _between(route: Route, starts: Sequence[int], ends: Sequence[int]) -> list[int]:
+    """The steps that can lie on the way from one of `starts` to one of `ends`."""
+    if route.is_fixed:
+        return list(range(starts[0], ends[-1] + 1))
+    graph = nx.DiGraph((s, t) for s, row in enumerate(route.links) for t, _ in row)
+    graph.add_edges_from([*(("start", step) for step in starts), *((step, "end") for step in ends)])
+    return sorted(nx.descendants(graph, "start") & nx.ancestors(graph, "end"))
+
+
+def _work_variance(route: Route, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """λ (Var X + c_a² E[X]²) per station, where X is all the work one patient brings there."""
+    visited, position = np.unique(at, return_inverse=True)
+    work = np.array([law.mean for law in route.laws])
+    mean = np.bincount(position, route.visits * work)
+    variance = np.bincount(position, route.visits * [law.variance for law in route.laws])
+    if not route.is_fixed:
+        _, covariance = count_covariance(np.eye(1, len(at))[0], route.transitions())
+        same_station = position[:, None] == position
+        variance += np.bincount(position, work * ((covariance * same_station) @ work))
+    return visited, route.rate * (np.maximum(variance, 0) + route.arrival_scv * mean**2)

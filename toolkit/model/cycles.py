@@ -1,0 +1,99 @@
+"""A value that changes with the hour or the weekday, and repeats: a roster, or a rate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from toolkit.errors import ModelError
+from toolkit.model import checks, limits
+from toolkit.model.units import Units
+
+_KEYS = ("period", "from", "values")
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """``values[n]`` holds from ``starts[n]``. The first start is 0."""
+
+    period: float
+    starts: np.ndarray
+    values: np.ndarray
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.starts, append=self.period)
+
+    @property
+    def mean(self) -> float:
+        return float(self.values @ self.lengths / self.period)
+
+    @property
+    def open_share(self) -> float:
+        return float((self.values > 0) @ self.lengths / self.period)
+
+    def with_peak(self, peak: float) -> Cycle:
+        """The same number added to every open shift, so that the largest has `peak`."""
+        added = peak - self.values.max()
+        return replace(self, values=np.where(self.values > 0, self.values + added, 0.0))
+
+    def integral(self, times: np.ndarray) -> np.ndarray:
+        """The area under the cycle from time 0."""
+        whole, part = np.divmod(times, self.period)
+        areas = np.concatenate([[0], np.cumsum(self.values * self.lengths)])
+        return whole * areas[-1] + np.interp(part, [*self.starts, self.period], areas)
+
+
+def read_cycle(
+    given: Mapping[str, Any], units: Units, place: str, value: Callable[[Any, str], float]
+) -> Cycle:
+    checks.known_keys(given, _KEYS, place)
+    for key in _KEYS:
+        if key not in given:
+            raise ModelError(f"{place}: a cycle needs period, from and values; {key} is missing")
+        is_list = isinstance(given[key], list | tuple | range | np.ndarray) and len(given[key])
+        if key != "period" and not is_list:
+            raise ModelError(f"{place}: {key} must be a list, not {checks.shown(given[key])}")
+    if len(given["from"]) != len(given["values"]):
+        raise ModelError(
+            f"{place}: from and values must be equally long, but from has {len(given['from'])} "
+            f"entries and values has {len(given['values'])}"
+        )
+    checks.within_limit(len(given["from"]), limits.CYCLE_ENTRIES, "entries", place)
+    period = units.time(given["period"], f"{place}: period", positive=True)
+    starts = [units.time(t, f"{place}: entry {n} of from") for n, t in enumerate(given["from"], 1)]
+    values = [value(v, f"{place}: entry {n} of values") for n, v in enumerate(given["values"], 1)]
+    for position, (earlier, later) in enumerate(zip(starts, starts[1:], strict=False), 2):
+        if later <= earlier:
+            raise ModelError(
+                f"{place}: from is out of order: entry {position} ({later:g}) must come after "
+                f"entry {position - 1} ({earlier:g})"
+            )
+    if starts[-1] >= period:
+        raise ModelError(
+            f"{place}: from has {starts[-1]:g}, which is not within the period ({period:g})"
+        )
+    if starts[0] > 0:  # the last value runs on into the next period
+        starts, values = [0.0, *starts], [values[-1], *values]
+    return Cycle(period, np.array(starts), np.array(values, float))
+
+
+def common_period(cycles: Iterable[Cycle]) -> float:
+    """After how long all cycles repeat together; 0 with none. Failing that, the longest."""
+    periods = {cycle.period for cycle in cycles}
+    if not periods:
+        return 0.0
+    longest = max(periods)
+    ratios = [Fraction(period / longest).limit_denominator(100_000) for period in periods]
+    multiple = math.lcm(*(max(ratio.numerator, 1) for ratio in ratios))
+    return longest * multiple if multiple <= 100 else longest
+
+
+def whole_periods(time: float, period: float) -> float:
+    return math.ceil(time / period - 1e-9) * period if period else time

@@ -1,0 +1,75 @@
+"""The queues over time in a run of fixed length, and when a backlog is cleared."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from toolkit.model.network import NO_STATION, Network
+from toolkit.simulation.intervals import Batches, Estimate, Share
+from toolkit.simulation.ledger import DONE, PLANNED, SKIPPED, WAITING, Ledger
+
+POINTS = 201
+
+
+@dataclass(frozen=True)
+class Moment:
+    """How many patients wait at each station, on average over the replications."""
+
+    time: float
+    waiting: dict[str, Estimate]
+
+
+@dataclass(frozen=True)
+class Clearance:
+    """When a server first finds nobody waiting.
+
+    ``share`` is of the replications in which that happened within the horizon. ``time`` is its
+    mean, given only if it happened in all: a mean over the quick ones would flatter.
+    """
+
+    share: Estimate
+    time: Estimate | None
+
+
+class Timeline:
+    def __init__(self, network: Network, end: float) -> None:
+        self._times = np.linspace(0, end, POINTS)
+        self._changes = np.zeros((len(network.stations), POINTS + 1), np.int32)
+
+    def add(self, ledger: Ledger, at_end: bool) -> None:
+        patients, rows = ledger.patients[: ledger.patient_count], ledger.rows[: ledger.row_count]
+        is_due = at_end | (rows["state"][patients["first"] + patients["count"] - 1] >= DONE)
+        is_visit = (rows["station"] != NO_STATION) & ~np.isin(rows["state"], (PLANNED, SKIPPED))
+        rows = rows[is_due[rows["patient"]] & is_visit]
+        left_queue = np.where(rows["state"] == WAITING, np.inf, rows["started"])
+        for times, change in ((rows["reached"], 1), (left_queue, -1)):
+            np.add.at(self._changes, (rows["station"], np.searchsorted(self._times, times)), change)
+
+    def waiting(self) -> np.ndarray:
+        return self._changes.cumsum(axis=1, dtype=np.int32)[:, :-1]
+
+
+def read_timelines(
+    network: Network, timelines: list[tuple[np.ndarray, np.ndarray]], end: float, alpha: float
+) -> tuple[list[Moment], dict[str, Clearance]]:
+    if not timelines:
+        return [], {}
+    waiting, caught_up = (np.array(part) for part in zip(*timelines, strict=True))
+    runs, ones = Batches(end, len(timelines), 0.0, is_steady=False), np.ones(len(timelines))
+    names = network.station_names
+    queue = [
+        Moment(
+            time,
+            {name: runs.mean(waiting[:, n, point], ones, alpha) for n, name in enumerate(names)},
+        )
+        for point, time in enumerate(np.linspace(0, end, POINTS).tolist())
+    ]
+    cleared = {}
+    for index in np.flatnonzero(waiting[:, :, 0].any(axis=0)):
+        in_time = caught_up[:, index] <= end
+        share = Share(float(in_time.mean()), len(ones), np.inf).interval(alpha)
+        time = runs.mean(caught_up[:, index], ones, alpha) if in_time.all() else None
+        cleared[names[index]] = Clearance(share, time)
+    return queue, cleared
