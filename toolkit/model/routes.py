@@ -14,7 +14,7 @@ import numpy as np
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
 from toolkit.model.cycles import Cycle, read_cycle
-from toolkit.model.distributions import Law, exponential, resolve
+from toolkit.model.distributions import Exponential, Law, exponential, resolve
 from toolkit.model.stations import subclass
 from toolkit.model.steps import Delay, PathwaySpec, Step, Visit
 from toolkit.model.units import Units
@@ -33,6 +33,7 @@ class Route:
     group: str | None
     rate: float
     gaps: Law | None  # None: nobody arrives
+    is_poisson: bool
     cycle: Cycle | None  # of the rate; `rate` is then its mean
     priority: int
     backlog: int
@@ -102,6 +103,7 @@ def read_route(
         group=None if spec.group is None else checks.name(spec.group, f"{place}: group"),
         rate=rate,
         gaps=gaps,
+        is_poisson=spec.gaps is None or isinstance(spec.gaps, Exponential),
         cycle=cycle,
         priority=checks.whole(spec.priority, f"{place}: priority", least=-(10**6), most=10**6),
         backlog=backlog,

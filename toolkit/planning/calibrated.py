@@ -15,7 +15,7 @@ _MOST_SEARCH = 2  # times the length of a certificate
 _MOST_PROBES = 12
 _MOST_ATTEMPTS = 6
 # The search's runs, as shares of the certificate's. It moves up when the twin foresaw a result.
-_STAGES = (0.005, 0.02, 0.12, 0.55)
+_STAGES = (0.005, 0.015, 0.07, 0.3)
 # Measuring how stations interact takes a run for each, so it is done only for a few.
 _COUPLED_STATIONS = range(2, 13)
 _COUPLING_SHARE = 0.05
@@ -121,7 +121,9 @@ class _Method:
         is_missed |= not is_missed.any()
         aim = np.where(is_missed, np.minimum(aim, line.level - 0.01 * 3**attempt), aim)
         lower = np.maximum(allocation, self.lower)
-        return self._solve(allocation, lower, self.levers.upper, self._reachable(aim))
+        more = self._solve(allocation, lower, self.levers.upper, self._reachable(aim))
+        # Where the twin misjudges what helps, a round that has already passed may be cheaper.
+        return min([more, *self.search.history.passed_but_unchecked()], key=self.levers.weight.dot)
 
     def _measure_coupling(self, allocation: np.ndarray, full: float) -> None:
         levers, lab = self.levers, self.search.lab
@@ -203,7 +205,8 @@ class _Method:
     def _hopeful_neighbour(self, allocation: np.ndarray) -> np.ndarray | None:
         def at_best(trial: np.ndarray) -> np.ndarray:
             line = self.twin.line(trial)
-            return line.level - 3 * np.sqrt(np.minimum(line.variance, 1.0)) - self.limit
+            doubt = np.minimum(line.variance, np.where(self.search.surrogate.is_rough, 9.0, 1.0))
+            return line.level - 3 * np.sqrt(doubt) - self.limit
 
         self.twin.focus(allocation)
         return solver.cheaper_neighbour(

@@ -11,6 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import optimize
 
 from toolkit.model.network import ratio
 from toolkit.planning.surrogate import Surrogate
@@ -33,6 +34,8 @@ class Line:
     anchor: np.ndarray
     level: np.ndarray
     slope: np.ndarray
+    place: np.ndarray  # the logarithm of each station's spare capacity
+    gradient: np.ndarray  # along `place`, of what a rough twin overlooks
     variance: np.ndarray  # of the level
     sample_rate: np.ndarray  # independent patients that a run yields per time unit
 
@@ -97,16 +100,21 @@ class Calibration:
         return self._surrogate.log_odds(allocation, self._ca2, scale)
 
     def along(self, line: Line, allocation: np.ndarray) -> np.ndarray:
-        return line.level + line.slope * (self.twin(allocation) - line.anchor)
+        moved = np.log(self._levers.spare(allocation)) - line.place
+        return (
+            line.level + line.slope * (self.twin(allocation) - line.anchor) + line.gradient @ moved
+        )
 
     def line(self, allocation: np.ndarray) -> Line:
         anchor = self.twin(allocation)
         ones = np.ones(len(anchor))
+        place, gradient = np.log(self._levers.spare(allocation)), np.zeros(self._shares.shape)
         if not self.trials:
-            return Line(anchor, anchor, ones, _LEVEL_SD**2 * ones, self._surrogate.patient_rate)
+            rate = self._surrogate.patient_rate
+            return Line(anchor, anchor, ones, place, gradient, _LEVEL_SD**2 * ones, rate)
         floor = np.maximum(anchor, _NO_BREACH)
         offset = np.maximum(self._twin, _NO_BREACH) - floor
-        apart = (self._places - np.log(self._levers.spare(allocation))) ** 2 @ self._shares.T
+        apart = (self._places - place) ** 2 @ self._shares.T
         is_rough = self._surrogate.is_rough
         misfit = np.where(is_rough, _ROUGH_DRIFT, _DRIFT) ** 2 * apart + (0.05 * offset**2) ** 2
         weight = 1 / (self._noise + misfit)
@@ -114,12 +122,20 @@ class Calibration:
         # Weighted least squares for the error's level and slope, with a prior at 0 on both.
         a = weight.sum(axis=0) + _LEVEL_SD**-2
         b = (weight * offset).sum(axis=0)
-        c = (weight * offset**2).sum(axis=0) + np.where(is_rough, _ROUGH_SLOPE_SD, _SLOPE_SD) ** -2
+        c = (weight * offset**2).sum(axis=0) + _SLOPE_SD**-2
         u, v = (weight * error).sum(axis=0), (weight * error * offset).sum(axis=0)
-        tilt = np.clip((a * v - b * u) / (a * c - b * b), -0.8, np.where(is_rough, 20.0, 4.0))
+        tilt = np.clip((a * v - b * u) / (a * c - b * b), -0.8, 4.0)
         durations = np.array([[trial.duration] for trial in self.trials])
         rate = (weight * self._samples / durations).sum(axis=0) / weight.sum(axis=0)
-        return Line(anchor, anchor + (u - b * tilt) / a, 1 + tilt, c / (a * c - b * b), rate)
+        level, variance = (u - b * tilt) / a, c / (a * c - b * b)
+        for norm in np.flatnonzero(is_rough):
+            stations = np.flatnonzero(self._shares[norm])
+            columns = np.column_stack([offset[:, norm], (self._places - place)[:, stations]])
+            level[norm], slopes, variance[norm] = _rough_fit(
+                columns, error[:, norm], weight[:, norm]
+            )
+            tilt[norm], gradient[norm, stations] = slopes[0], slopes[1:]
+        return Line(anchor, anchor + level, 1 + tilt, place, gradient, variance, rate)
 
     def _coupled(self, allocation: np.ndarray) -> np.ndarray | float:
         if self._coupling is None:
@@ -144,3 +160,20 @@ class Calibration:
             weights += weight
         # Where a cycle causes most of the wait, the mean says little about the part from chance.
         return np.where(self._surrogate.is_rough_station, 1.0, np.exp(total / weights))
+
+
+def _rough_fit(
+    columns: np.ndarray, errors: np.ndarray, weights: np.ndarray
+) -> tuple[float, np.ndarray, float]:
+    """The level, the slopes and the level's variance, where each station may have a slope too.
+
+    The bounds keep more capacity from ever looking worse.
+    """
+    count = columns.shape[1]
+    prior = np.diag([1 / _LEVEL_SD] + [1 / _ROUGH_SLOPE_SD] * count)
+    root = np.sqrt(weights)
+    design = np.vstack([np.column_stack([root, columns * root[:, None]]), prior])
+    bounds = [-np.inf, -0.9] + [-np.inf] * (count - 1), [np.inf, np.inf] + [0.0] * (count - 1)
+    target = np.concatenate([errors * root, np.zeros(count + 1)])
+    fit = optimize.lsq_linear(design, target, bounds, method="bvls").x
+    return fit[0], fit[1:], np.linalg.inv(design.T @ design)[0, 0]

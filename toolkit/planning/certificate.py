@@ -21,7 +21,7 @@ from toolkit.simulation.tallies import UNRESOLVED, WORK, Tallies
 # At effort 1, a certificate is no longer than it takes to know a breach to this relative error;
 # or to half of it, where that is cheap.
 _PRECISION = 0.025
-_FIRST_TIME_PASS = 0.87
+_FIRST_TIME_PASS = 0.93
 _FREEDOM = 60
 # A look needs this many independent patients, over max_breach, to have room to pass.
 _LEAST_EVENTS = 15

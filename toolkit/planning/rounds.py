@@ -106,6 +106,16 @@ class History:
         if self._observer:
             self._observer(self.rounds[-1])
 
+    def passed_but_unchecked(self) -> list[np.ndarray]:
+        """The allocations that a sound interval has shown to be enough, but no certificate yet."""
+        pairs = list(zip(self.rounds, self._allocations, strict=True))
+        checked = {tuple(x) for entry, x in pairs if entry.stage == "certificate"}
+        return [
+            x
+            for entry, x in pairs
+            if entry.passed and not entry.situation and tuple(x) not in checked
+        ]
+
     def best_so_far(self) -> tuple[np.ndarray, dict[str, NormResult]]:
         """The cheapest round that looked good, or else the twin's latest proposal."""
         good = [

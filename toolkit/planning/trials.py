@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from toolkit.model.network import Network, ratio
+from toolkit.model.network import Network
 from toolkit.planning.levers import Levers
 from toolkit.progress import Progress
+from toolkit.simulation import shadow
 from toolkit.simulation.demand import Seed
 from toolkit.simulation.intervals import Share
 from toolkit.simulation.results import Reading
 from toolkit.simulation.run import RunSpec
-from toolkit.simulation.tallies import BREACHES, PATIENTS, VISITS, WORK, Tallies
+from toolkit.simulation.tallies import BREACHES, PATIENTS, VISITS, Tallies
 from toolkit.simulation.warmup import RELAXATIONS, journey_time, warmup_floor
 from toolkit.simulation.workers import Workers
 
 # The most steps of one certificate at effort 1, for a hospital with three norms.
-CERTIFICATE_STEPS = {"compiled": 800_000_000, "salabim": 1_500_000}
+CERTIFICATE_STEPS = {"compiled": 950_000_000, "salabim": 1_500_000}
 _LEAST_STEPS = {"compiled": 100_000, "salabim": 5_000}
 # Short enough to share among many workers, and to lose little when one fails.
 _TASK_STEPS = {"compiled": 20_000_000, "salabim": 100_000}
@@ -98,6 +99,8 @@ class Laboratory:
             ).in_whole_periods()
             for n in range(count)
         ]
+        if seed.path[0] == "search" and shadow.have_known_means(network):
+            specs = [replace(spec, shadows=True) for spec in specs]
         tallies = Tallies.joined(self.workers.run(specs, self.progress.reporter(label)))
         return read_trial(allocation, network, tallies, duration, is_warm)
 
@@ -111,29 +114,23 @@ def read_trial(
 
 
 def without_luck(trial: Trial, norm: int) -> Share:
-    """A breach, corrected for how much more or less work than expected happened to arrive.
+    """A breach, corrected for how much longer or shorter than usual the queues happened to be.
 
-    This control variate steers the search. A certificate counts breaches plainly.
+    These control variates steer the search. A certificate counts breaches plainly.
     """
     share, network, tallies = trial.breaches[norm], trial.reading.network, trial.reading.tallies
-    stations = np.flatnonzero(network.norm_stations[norm])
-    events = min(share.mean, 1 - share.mean) * share.sample
-    if (
-        network.is_work_uncertain
-        or not events > 50
-        or not 0 < len(stations) <= len(tallies.spans) // 8
-    ):
+    if not tallies.shadows or not min(share.mean, 1 - share.mean) * share.sample > 30:
         return share
-    expected = (network.load / network.speed)[stations] * tallies.lengths[:, None]
-    luck = ratio(tallies.stations[:, stations, WORK], expected, 1.0) - 1
-    # With fixed gaps and times the work differs only by where a batch happens to end.
-    luck = luck[:, network.load_variance[stations] > 0]
+    stations = np.flatnonzero(network.norm_stations[norm] & (network.load_variance > 0))
+    slowest_first = stations[np.argsort(-network.relaxation_time()[stations])]
+    chosen = slowest_first[: len(tallies.spans) // 16]
+    luck = shadow.luck(network, np.concatenate(tallies.shadows), tallies.lengths, chosen)
     counts = tallies.norms[:, norm, PATIENTS]
     errors = (tallies.norms[:, norm, BREACHES] - share.mean * counts) / counts.mean()
     centred = luck - luck.mean(axis=0)
-    slopes = np.linalg.lstsq(centred, errors, rcond=0.05)[0]
+    slopes = np.linalg.lstsq(centred, errors, rcond=1e-3)[0]
     left = np.var(errors - centred @ slopes, ddof=1 + 2 * len(slopes)) / np.var(errors, ddof=1)
     mean = share.mean - float(luck.mean(axis=0) @ slopes)
     if not (left < 1 and 0 < mean < 1):
         return share
-    return Share(mean, share.sample / max(left, 0.3), share.freedom)
+    return Share(mean, share.sample / max(left, 0.2), share.freedom)

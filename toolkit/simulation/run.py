@@ -12,6 +12,7 @@ from toolkit.model.cycles import whole_periods
 from toolkit.model.network import Network
 from toolkit.simulation.demand import Demand, Seed
 from toolkit.simulation.ledger import DONE, PLANNED, SKIPPED, Ledger
+from toolkit.simulation.shadow import Shadows
 from toolkit.simulation.tallies import Tallier, Tallies
 from toolkit.simulation.timeline import Timeline
 
@@ -35,6 +36,7 @@ class RunSpec:
     batches: int = 1
     records: bool = False
     timeline: bool = False  # whether to keep the queues over time
+    shadows: bool = False  # whether to keep control variates
 
     @property
     def end(self) -> float:
@@ -77,6 +79,8 @@ class Course:
         self._demand = Demand(spec.network, spec.seed, spec.end)
         self._tallier = Tallier(spec.network, spec.warmup, spec.horizon, spec.batches)
         self._timeline = Timeline(spec.network, spec.end) if spec.timeline else None
+        spans = self._tallier.tallies.spans
+        self._shadows = Shadows(spec.network, spans) if spec.shadows else None
         self._records: list[Ledger] = []
         self._block = int(np.clip(spec.steps / 8, 32, BLOCK_ROWS))
         network = spec.network
@@ -86,7 +90,10 @@ class Course:
 
     def draw(self, ledger: Ledger, present: int) -> None:
         # Those present are carried over at each block, so a crowd calls for larger blocks.
+        known = ledger.patient_count
         self._demand.draw(ledger, max(self._block, 4 * present))
+        if self._shadows:
+            self._shadows.add(ledger, known)
 
     def change_demand(self, network: Network, now: float) -> None:
         """From `now` on, patients arrive as in `network`, which has the same steps."""
@@ -127,6 +134,8 @@ class Course:
         tallies = self._tallier.tallies
         if self.spec.records:
             tallies.records.append(self._records)
+        if self._shadows:
+            tallies.shadows.append(self._shadows.sums)
         return tallies
 
 

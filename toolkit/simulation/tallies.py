@@ -58,6 +58,7 @@ class Tallies:
     spans: np.ndarray  # each batch's start and end
     replications: int = 1
     records: list[list[Ledger]] = field(default_factory=list)  # per replication
+    shadows: list[np.ndarray] = field(default_factory=list)
     timelines: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
 
     @property
@@ -92,6 +93,7 @@ class Tallies:
             spans=np.concatenate([run.spans for run in runs]),
             replications=sum(run.replications for run in runs),
             records=[ledgers for run in runs for ledgers in run.records],
+            shadows=[sums for run in runs for sums in run.shadows],
             timelines=[timeline for run in runs for timeline in run.timelines],
         )
 
