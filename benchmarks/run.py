@@ -12,12 +12,13 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import pandas as pd
 from exact import small_problem, tandem_breaches
 from generated import generated_hospital
 from peers import ciw_tandem, simpy_tandem
 
 from caretwin_models import breast_clinic, breast_clinic_rostered, tandem
-from toolkit import Animation, Optimiser, Simulation, Twin
+from toolkit import Animation, Optimiser, Simulation, Twin, event_log, fit
 
 CLINIC_TARGETS = {0.05: 188.10, 0.025: 189.0, 0.01: 190.2}
 
@@ -155,6 +156,32 @@ def rosters(_):
         print(result.to_frame().mean_wait.round(2).to_dict())
 
 
+def write_log(rows, path):
+    run = Simulation(breast_clinic(), progress=False).run(rows / 13.15, warmup=2e4, records=True)
+    log = event_log(run)
+    seconds = (log["start (hours)"] * 3600).round()
+    table = {
+        "Patient number": log["patient"],
+        "Start": pd.Timestamp("2015-01-05") + pd.to_timedelta(seconds, unit="s"),
+        "Appointment length": (log["length (hours)"] * 60).round().astype(int).astype(str) + " min",
+        "Medical staff": log["station"],
+        "Appointment code": log["phase"],
+    }
+    pd.DataFrame(table).to_csv(path, index=False, date_format="%d-%m-%Y %H:%M:%S")
+
+
+def fit_log(path):
+    return fit(path, hours_per_week=168).rows_read
+
+
+def fitting(_):
+    with tempfile.TemporaryDirectory() as folder:
+        for size in (100_000, 1_000_000):
+            measured(write_log, size, Path(folder, "log.csv"))
+            rows, seconds, peak = measured(fit_log, Path(folder, "log.csv"))
+            print(f"{rows:,} rows: {seconds:.1f} s, peak {peak:.0f} MB")
+
+
 def outcome(result, seconds, ciw):
     verdict = "certified" if result.certified else "NOT CERTIFIED"
     return f"{verdict}, {seconds:.0f} s, {seconds / ciw.seconds:.2f} Ciw checks"
@@ -162,7 +189,19 @@ def outcome(result, seconds, ciw):
 
 PARTS = {
     p.__name__: p
-    for p in (speed, memory, film, growth, plans, iterative, large, rosters, honesty, seeds)
+    for p in (
+        speed,
+        memory,
+        film,
+        growth,
+        plans,
+        iterative,
+        large,
+        rosters,
+        fitting,
+        honesty,
+        seeds,
+    )
 }
 
 

@@ -3,12 +3,14 @@
 import re
 import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
 
 from toolkit import load
-from toolkit.cli import _parser, main
+from toolkit.arguments import parser
+from toolkit.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -16,11 +18,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def run_command(line):
     arguments = shlex.split(line, comments=True)[1:]
-    options = vars(_parser().parse_args(arguments))
+    options = vars(parser().parse_args(arguments))
     needs_a_cluster_or_a_window = (
         options.get("scheduler")
         or options.get("animate") is True
-        or (arguments[0] == "animate" and not options["out"])
+        or (arguments[0] == "animate" and not options["film"])
     )
     if needs_a_cluster_or_a_window:
         return
@@ -46,5 +48,7 @@ def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
             for line in code.splitlines():
                 if line.startswith("caretwin "):
                     run_command(line)
+                elif line.startswith("cat "):
+                    subprocess.run(line, shell=True, check=True)
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
         assert (page.parent / target).exists(), target

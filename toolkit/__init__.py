@@ -22,7 +22,10 @@ from toolkit.model.steps import Delay, Visit
 from toolkit.random_state import random_state_kept
 
 if TYPE_CHECKING:
+    from toolkit.files.events import event_log
+    from toolkit.files.fitting.fit import fit
     from toolkit.files.model_file import load, save
+    from toolkit.files.spreadsheets import export
     from toolkit.planning.optimiser import Optimiser
     from toolkit.simulation.components import Pathway, Patient, Station
     from toolkit.simulation.simulation import Simulation
@@ -41,6 +44,9 @@ if TYPE_CHECKING:
 
 # These bring in numba, salabim and more, so they load on first use.
 _LAZY = {
+    "event_log": "files.events",
+    "export": "files.spreadsheets",
+    "fit": "files.fitting.fit",
     "load": "files.model_file",
     "save": "files.model_file",
     "Optimiser": "planning.optimiser",
@@ -83,6 +89,9 @@ __all__ = [
     "Uniform",
     "UnstableError",
     "Visit",
+    "event_log",
+    "export",
+    "fit",
     "load",
     "plot_curve",
     "plot_network",

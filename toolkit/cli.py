@@ -8,33 +8,35 @@ import os
 import shlex
 import sys
 import tomllib
-from collections.abc import Sequence
-from importlib.metadata import version
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import toolkit
+from toolkit.arguments import parser
 from toolkit.errors import CaretwinError, InfeasibleError, ModelError
+from toolkit.files.model_file import read_toml
 from toolkit.files.model_writer import toml_text
 from toolkit.files.sources import blamed_on_script, open_model
+from toolkit.model import checks
 from toolkit.planning.thesis_options import ThesisOptions
 from toolkit.tables import Result, Table
 from toolkit.views import terminal
-from toolkit.writing import check_writable, known_suffix
+from toolkit.writing import SPREADSHEETS, known_suffix
 
 DONE, NOT_CERTIFIED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 Arguments = argparse.Namespace
+_RUNNING = ("engine", "seed", "workers", "scheduler")
+_LENGTH = ("horizon", "warmup", "replications")
+_FITTING = ("hours_per_week", "hours_per_day", "date_order", "length_unit", "time_unit", "sheet")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     terminal.prepare_streams()
-    arguments = _parser().parse_args(argv)
+    arguments = parser().parse_args(argv)
     arguments.typed = list(sys.argv[1:] if argv is None else argv)
     try:
-        # A model's own hooks may print, and standard output is for the result.
-        with contextlib.redirect_stdout(sys.stderr):
-            outcome = arguments.command(arguments)
-        return _deliver(outcome, arguments)
+        return _carry_out(arguments)
     except InfeasibleError as error:
         if arguments.json:
             empty: dict[str, Any] = {"stations": {}, "cost": None, "norms": {}, "rounds": []}
@@ -47,102 +49,64 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         terminal.say("caretwin: interrupted")
         return INTERRUPTED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return DONE
     except Exception as error:
-        if not (message := blamed_on_script(error, Path(getattr(arguments, "model", "")))):
+        scripts = _given(arguments, ("model", "other")).values()
+        if not (blamed := [text for s in scripts if (text := blamed_on_script(error, Path(s)))]):
             raise
-        terminal.say(f"caretwin: {message}")
+        terminal.say(f"caretwin: {blamed[0]}")
         return BAD_INPUT
 
 
-def _deliver(outcome: Any, arguments: Arguments) -> int:
-    """Print before writing files, so that a full disk does not cost the result."""
-    if isinstance(outcome, Result):
-        terminal.show(outcome, arguments.json)
-    elif outcome and arguments.json:
-        terminal.show_json(outcome)
-    elif outcome:
-        terminal.show_table(Table(["model", "what it is"], list(outcome["models"].items()), False))
-    arguments.write(outcome, arguments)
-    return DONE if getattr(outcome, "certified", True) else NOT_CERTIFIED
+def _carry_out(arguments: Arguments) -> int:
+    if arguments.command == "models":
+        _list_models(arguments.json)
+        return DONE
+    _check_outputs(arguments)
+    # A model's own hooks may print, and standard output is for the result.
+    with contextlib.redirect_stdout(sys.stderr):
+        result = _COMMANDS[arguments.command](arguments)
+    if result is not None:
+        # Print before writing files, so that a full disk does not cost the result.
+        terminal.show(result, arguments.json)
+        _write_outputs(result, arguments)
+    return DONE if getattr(result, "certified", True) else NOT_CERTIFIED
 
 
-def _analyse(arguments: Arguments) -> Result:
-    return toolkit.Twin(open_model(arguments.model)).analyse()
+def _check_outputs(arguments: Arguments) -> None:
+    """Refuse now what would fail, or destroy an input, after a long computation."""
+    models = (".toml",) if arguments.command in ("plan", "fit") else ()
+    outputs = [(path, models + SPREADSHEETS) for path in arguments.out]
+    outputs += [(path, SPREADSHEETS) for path in _given(arguments, ["events"]).values()]
+    outputs += [(path, (".html", ".htm")) for path in _given(arguments, ["report"]).values()]
+    for path, suffixes in outputs:
+        known_suffix(path, suffixes)
+        for source in _given(arguments, ("log", "mapping")).values():
+            if os.path.exists(path) and os.path.exists(source) and os.path.samefile(path, source):
+                raise ModelError(f"{path} is an input, and would be overwritten")
 
 
-def _simulate(arguments: Arguments) -> Result:
-    hospital = open_model(arguments.model)
-    return toolkit.Simulation(hospital, **_given(arguments, _RUNNING)).run(
-        **_given(arguments, _LENGTH)
-    )
-
-
-def _compare(arguments: Arguments) -> Result:
-    first, second = open_model(arguments.model), open_model(arguments.other)
-    simulation = toolkit.Simulation(first, **_given(arguments, _RUNNING))
-    return simulation.compare(second, **_given(arguments, _LENGTH))
-
-
-def _optimiser(arguments: Arguments) -> Any:
-    hospital = open_model(arguments.model)
-    options = _given(arguments, (*_RUNNING, "effort", "confidence", "method"))
-    return toolkit.Optimiser(hospital, **options, **_method_options(arguments))
-
-
-def _plan(arguments: Arguments) -> Result:
-    optimiser = _optimiser(arguments)
-    if arguments.out:
-        check_writable(arguments.out)
-        toml_text(optimiser.hospital)
-    if arguments.report:
-        known_suffix(arguments.report, (".html", ".htm"))
-    if arguments.animate:
-        out = None if arguments.animate is True else arguments.animate
-        optimiser.watch = toolkit.Animation(out=out, **_given(arguments, ("seed",)))
-    return optimiser.run()
-
-
-def _write_plan(plan: Any, arguments: Arguments) -> None:
-    if arguments.report:
-        seed = [] if arguments.seed is not None else ["--seed", str(plan.seed)]
+def _write_outputs(result: Any, arguments: Arguments) -> None:
+    for path in arguments.out:
+        if not _is_model(path):
+            toolkit.export(result, path)
+        elif arguments.command == "fit":
+            result.save(path)
+        elif result.certified:
+            toolkit.save(result.hospital, path)
+        else:
+            terminal.say(f"{path} was not written, because the plan is not certified.")
+    if arguments.command == "fit" and not arguments.out:
+        terminal.say("Nothing was saved: give --out model.toml.")
+    if getattr(arguments, "events", None):
+        toolkit.export(toolkit.event_log(result, arguments.events_layout), arguments.events)
+    if getattr(arguments, "report", None):
+        seed = [] if arguments.seed is not None else ["--seed", str(result.seed)]
         command = shlex.join(["caretwin", *arguments.typed, *seed])
-        toolkit.report(plan, arguments.report, command=command)
-    if arguments.out and plan.certified:
-        toolkit.save(plan.hospital, arguments.out)
-    elif arguments.out:
-        terminal.say(f"{arguments.out} was not written, because the plan is not certified.")
+        toolkit.report(result, arguments.report, command=command)
 
 
-def _animate(arguments: Arguments) -> None:
-    options = _given(arguments, ("seed", "pace", "warmup", "colour_by"))
-    animation = toolkit.Animation(open_model(arguments.model), **options)
-    if arguments.out:
-        animation.save(arguments.out, **_given(arguments, ("seconds", "fps")))
-    else:
-        animation.show(arguments.seconds)
-
-
-def _check(arguments: Arguments) -> Result:
-    return _optimiser(arguments).check()
-
-
-def _curve(arguments: Arguments) -> Result:
-    return _optimiser(arguments).curve(max_breach=arguments.max_breach, growth=arguments.growth)
-
-
-def _models(_: Arguments) -> dict[str, Any]:
-    from caretwin_models import MODELS
-
-    return {
-        "models": {name: (build.__doc__ or "").split("\n")[0] for name, build in MODELS.items()}
-    }
-
-
-_RUNNING = ("engine", "seed", "workers", "scheduler")
-_LENGTH = ("horizon", "warmup", "replications")
+def _is_model(path: str) -> bool:
+    return path.lower().endswith(".toml")
 
 
 def _given(arguments: Arguments, names: Sequence[str]) -> dict[str, Any]:
@@ -150,97 +114,73 @@ def _given(arguments: Arguments, names: Sequence[str]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _method_options(arguments: Arguments) -> dict[str, Any]:
-    options = {}
-    for option in getattr(arguments, "option", []):
-        name, is_pair, text = option.partition("=")
-        if not is_pair:
-            raise ModelError(f"--option must be NAME=VALUE, as in restarts=4, not {option!r}")
-        try:
-            options[name.strip()] = tomllib.loads(f"value = {text}")["value"]
-        except ValueError:
-            options[name.strip()] = text
+def _pairs(arguments: Arguments, flag: str) -> dict[str, str]:
+    pairs = {}
+    for pair in getattr(arguments, flag, None) or []:
+        name, has_value, value = pair.partition("=")
+        if not has_value:
+            raise ModelError(f"--{flag} must be NAME=VALUE, not {pair!r}")
+        pairs[name.strip()] = value
+    return pairs
+
+
+def _simulation(arguments: Arguments) -> Any:
+    return toolkit.Simulation(open_model(arguments.model), **_given(arguments, _RUNNING))
+
+
+def _optimiser(arguments: Arguments) -> Any:
+    options: dict[str, Any] = _pairs(arguments, "option")
+    for name, text in options.items():
+        with contextlib.suppress(ValueError):
+            options[name] = tomllib.loads(f"value = {text}")["value"]
     ThesisOptions.checked(options, "--option")
-    return options
+    options |= _given(arguments, (*_RUNNING, "effort", "confidence", "method"))
+    return toolkit.Optimiser(open_model(arguments.model), **options)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="caretwin",
-        description="The least hospital capacity that meets your waiting-time norms.",
-        epilog="Try: caretwin plan breast-clinic",
-    )
-    parser.add_argument("--version", action="version", version=f"caretwin {version('caretwin')}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-
-    def command(
-        name: str, run: Any, summary: str, *groups: Any, with_json: bool = True
-    ) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.set_defaults(command=run, write=lambda *_: None)
-        if with_json:
-            sub.add_argument("--json", action="store_true", help="print strict JSON")
-        for add in groups:
-            add(sub)
-        return sub
-
-    command("analyse", _analyse, "estimate waits at once, with the analytic twin", _model)
-    command("simulate", _simulate, "measure waits by simulation", _model, _running, _length)
-    judging = (_model, _running, _certifying)
-    plan = command("plan", _plan, "find the least capacity that meets the norms", *judging, _method)
-    plan.add_argument("--out", metavar="FILE.toml", help="save the planned hospital")
-    plan.add_argument("--report", metavar="FILE.html", help="write a page for a clinic manager")
-    plan.add_argument(
-        "--animate", nargs="?", const=True, metavar="FILE",
-        help="watch the rounds in a window, or record them to a .gif or .mp4",
-    )  # fmt: skip
-    plan.set_defaults(write=_write_plan)
-    command("check", _check, "certify the capacities that the model has now", *judging)
-    curve = command("curve", _curve, "plan for several thresholds or demands", *judging, _method)
-    values = curve.add_mutually_exclusive_group(required=True)
-    values.add_argument("--max-breach", type=float, nargs="+", metavar="X", help="as in 0.05 0.01")
-    values.add_argument("--growth", type=float, nargs="+", metavar="X", help="0.1 is 10%% more")
-    summary = "simulate two scenarios on the same patients"
-    compare = command("compare", _compare, summary, _model, _running, _length)
-    compare.add_argument("other", metavar="OTHER", help="the second scenario")
-    animate = command("animate", _animate, "watch the hospital run", _model, with_json=False)
-    animate.add_argument("--out", metavar="FILE", help="a .gif, .mp4 or .png, in place of a window")
-    animate.add_argument("--seconds", type=float, help="how long (default for a file: 12)")
-    animate.add_argument("--fps", type=int, help="frames a second in a file (default 10)")
-    animate.add_argument("--pace", metavar="T", help="model time per second, such as '2 hours'")
-    animate.add_argument("--warmup", metavar="T", help="where to start; 0 is an empty hospital")
-    animate.add_argument("--colour-by", choices=("pathway", "group"))
-    animate.add_argument("--seed", type=int)
-    command("models", _models, "list the ready-made models")
-    return parser
+def _plan(arguments: Arguments) -> Result:
+    optimiser = _optimiser(arguments)
+    if any(map(_is_model, arguments.out)):
+        toml_text(optimiser.hospital)  # refuses what could not be saved
+    if arguments.animate:
+        out = None if arguments.animate is True else arguments.animate
+        optimiser.watch = toolkit.Animation(out=out, **_given(arguments, ("seed",)))
+    return optimiser.run()
 
 
-def _model(parser: argparse.ArgumentParser) -> None:
-    kinds = "a .toml file, a .py file that defines `hospital`, or a ready-made model's name"
-    parser.add_argument("model", metavar="MODEL", help=kinds)
+def _animate(arguments: Arguments) -> None:
+    options = _given(arguments, ("seed", "pace", "warmup", "colour_by"))
+    animation = toolkit.Animation(open_model(arguments.model), **options)
+    if arguments.film:
+        animation.save(arguments.film, **_given(arguments, ("seconds", "fps")))
+    else:
+        animation.show(arguments.seconds)
 
 
-def _running(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--engine", choices=("compiled", "salabim"))
-    parser.add_argument("--seed", type=int, help="the same seed gives the same result (default 0)")
-    parser.add_argument("--workers", type=int, metavar="N", help="default: one per core")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="do the runs on a Dask cluster")
+def _fit(arguments: Arguments) -> Result:
+    mappings = read_toml(arguments.mapping) if arguments.mapping else {}
+    checks.known_keys(mappings, ("professions", "phases", "joint"), arguments.mapping)
+    options = _given(arguments, (*_FITTING, "encoding", "name"))
+    return toolkit.fit(arguments.log, columns=_pairs(arguments, "column"), **options, **mappings)
 
 
-def _length(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--warmup", metavar="T", help="time before measuring; 0 starts from empty")
-    parser.add_argument("--horizon", metavar="T", help="time to measure, such as 2000 or '1 year'")
-    parser.add_argument("--replications", type=int, metavar="N")
+def _list_models(as_json: bool) -> None:
+    from caretwin_models import MODELS
+
+    models = {name: (build.__doc__ or "").split("\n")[0] for name, build in MODELS.items()}
+    if as_json:
+        terminal.show_json({"models": models})
+    else:
+        terminal.show_table(Table(["model", "what it is"], list(models.items()), has_figures=False))
 
 
-def _certifying(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--effort", type=float, help="longer runs, thinner margin (default 1)")
-    parser.add_argument("--confidence", type=float, help="of the certificate (default 0.95)")
-
-
-def _method(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--method", choices=("calibrated", "iterative"))
-    parser.add_argument(
-        "--option", action="append", default=[], metavar="NAME=VALUE",
-        help="a parameter of the iterative method, such as restarts=4",
-    )  # fmt: skip
+_COMMANDS: dict[str, Callable[[Arguments], Result | None]] = {
+    "analyse": lambda a: toolkit.Twin(open_model(a.model)).analyse(),
+    "simulate": lambda a: _simulation(a).run(**_given(a, _LENGTH), records=bool(a.events)),
+    "compare": lambda a: _simulation(a).compare(open_model(a.other), **_given(a, _LENGTH)),
+    "plan": _plan,
+    "check": lambda a: _optimiser(a).check(),
+    "curve": lambda a: _optimiser(a).curve(max_breach=a.max_breach, growth=a.growth),
+    "animate": _animate,
+    "fit": _fit,
+}

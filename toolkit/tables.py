@@ -63,7 +63,7 @@ class Result(ABC):
         """One table of :meth:`to_dict`. An estimate gives columns ``x``, ``x_low``, ``x_high``."""
         import pandas as pd
 
-        tables = _tables(self.to_dict())
+        tables = tables_of(self.to_dict())
         if table not in tables:
             raise ModelError(f"table must be one of {', '.join(tables)}, not {table!r}")
         rows = tables[table]
@@ -95,7 +95,7 @@ class Result(ABC):
         return [s for s in self._sections() if isinstance(s, str) or s.rows]
 
 
-def _tables(data: Mapping[str, Any]) -> dict[str, Any]:
+def tables_of(data: Mapping[str, Any]) -> dict[str, Any]:
     def holds_rows(key: str, value: Any) -> bool:
         rows = value.values() if isinstance(value, dict) else value
         is_group = isinstance(value, dict | list) and key != "warnings"

@@ -12,6 +12,7 @@ from pathlib import Path
 from toolkit.errors import ModelError
 
 PathLike = str | os.PathLike[str]
+SPREADSHEETS = (".csv", ".xlsx")
 
 
 def check_writable(path: PathLike) -> None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import tomllib
+from collections.abc import Iterator
 
 from toolkit.errors import ModelError
 from toolkit.files.model_reader import hospital_from
@@ -16,9 +18,21 @@ MOST_BYTES = 20_000_000
 
 def load(path: PathLike) -> Hospital:
     """Read a hospital from a TOML file, in UTF-8 or UTF-16."""
+    document = read_toml(path)
+    with _naming(path):
+        return hospital_from(document)
+
+
+def read_toml(path: PathLike) -> dict:
     data = read_bytes(path, MOST_BYTES)
+    with _naming(path):
+        return _parsed(_decoded(data))
+
+
+@contextlib.contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
     try:
-        return hospital_from(_parsed(_decoded(data)))
+        yield
     except ModelError as error:
         raise type(error)(f"{path}: {error}") from None
 

@@ -6,6 +6,7 @@ import codecs
 import os
 
 from toolkit.errors import ModelError
+from toolkit.model import checks
 from toolkit.writing import PathLike
 
 _MARKS = (
@@ -18,13 +19,15 @@ _MARKS = (
 
 
 def read_bytes(path: PathLike, most: int) -> bytes:
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"expected the path of a file, not {checks.shown(path)}")
     try:
         with open(path, "rb") as file:
-            too_large = os.fstat(file.fileno()).st_size > most
-            data = b"" if too_large else file.read(most + 1)
+            size = os.fstat(file.fileno()).st_size
+            data = b"" if size > most else file.read(size or most + 1)  # a pipe has no size
     except OSError as error:
         raise ModelError(f"{path}: cannot be read: {error.strerror}") from None
-    if too_large or len(data) > most:
+    if max(size, len(data)) > most:
         raise ModelError(f"{path}: the file is larger than the limit of {most // 10**6:,} MB")
     return data
 

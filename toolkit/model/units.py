@@ -32,7 +32,7 @@ class Units:
 
     @classmethod
     def checked(cls, time_unit: Any, hours_per_day: Any, hours_per_week: Any) -> "Units":
-        unit = _unit(time_unit, "time_unit")
+        unit = unit_named(time_unit, "time_unit")
         day = checks.number(hours_per_day, "hours_per_day", positive=True, most=24)
         week = checks.number(hours_per_week, "hours_per_week", positive=True, most=168)
         if week < day:
@@ -52,7 +52,7 @@ class Units:
         amount = checks.number(float(match[1]), place, positive=positive)
         if not match[2]:
             return amount
-        return amount * self._seconds(_unit(match[2], place)) / self._seconds(self.time_unit)
+        return amount * self._seconds(unit_named(match[2], place)) / self._seconds(self.time_unit)
 
     def words(self, time: float) -> str:
         """A time in the largest unit that shows it simply, such as ``"3 weeks"``.
@@ -81,6 +81,6 @@ class Units:
         }[unit]
 
 
-def _unit(word: Any, place: str) -> str:
+def unit_named(word: Any, place: str) -> str:
     spelling = word.strip().lower() if isinstance(word, str) else ""
     return _UNITS.get(spelling) or checks.known(word, _SPELLINGS, place, "unit")

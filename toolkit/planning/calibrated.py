@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import special
 
@@ -12,7 +15,7 @@ from toolkit.planning.search import Search
 
 _MOST_ROUNDS = 16
 _MOST_SEARCH = 2  # times the length of a certificate
-_MOST_PROBES = 12
+_MOST_PROBES = 9  # and three more for each station that moves in whole steps
 _MOST_ATTEMPTS = 6
 # The search's runs, as shares of the certificate's. It moves up when the twin foresaw a result.
 _STAGES = (0.005, 0.015, 0.07, 0.3)
@@ -83,18 +86,16 @@ class _Method:
         search = self.search
         if not self.levers.is_stepped.any():
             return allocation
-        for _ in range(_MOST_PROBES):
-            rival = self._hopeful_neighbour(allocation)
-            if rival is None:
+        for _ in range(_MOST_PROBES + 3 * int(self.levers.is_stepped.sum())):
+            for rival in self._hopeful_neighbours(allocation):
+                full = search.certifier.full_duration(rival, self.twin.line(rival))
+                earlier = (t for t in self.twin.trials if np.array_equal(t.allocation, rival))
+                if (spent := sum(trial.duration for trial in earlier)) < full / 2:
+                    break
+            else:
                 break
-            line = self.twin.line(rival)
-            full = search.certifier.full_duration(rival, line)
-            spent = sum(t.duration for t in self.twin.trials if np.array_equal(t.allocation, rival))
-            if spent >= full / 2:
-                break
-            search.explore(
-                rival, max(search.lab.least_duration(rival, 20), min(4 * spent, full / 2))
-            )
+            least = search.lab.least_duration(rival, 20)
+            search.explore(rival, max(least, min(4 * spent, full / 2)))
             line = self.twin.line(rival)
             if (line.level <= search.certifier.aim(line, full, line.variance)).all():
                 allocation = rival
@@ -202,21 +203,22 @@ class _Method:
         moved = np.abs(np.log(self.levers.spare(new) / self.levers.spare(old))).max()
         return not (matters & surprise).any() and moved < 0.95 * np.log(_TRUST)
 
-    def _hopeful_neighbour(self, allocation: np.ndarray) -> np.ndarray | None:
+    def _hopeful_neighbours(self, allocation: np.ndarray) -> Iterator[np.ndarray]:
         def at_best(trial: np.ndarray) -> np.ndarray:
             line = self.twin.line(trial)
             doubt = np.minimum(line.variance, np.where(self.search.surrogate.is_rough, 9.0, 1.0))
             return line.level - 3 * np.sqrt(doubt) - self.limit
 
         self.twin.focus(allocation)
-        return solver.cheaper_neighbour(
+        return solver.cheaper_neighbours(
             self.levers, at_best, allocation, self.levers.lower, self.levers.upper
         )
 
     def _warn_of_margins(self, allocation: np.ndarray) -> None:
         levers, stations = self.levers, self.search.lab.base.network.stations
-        rival = self._hopeful_neighbour(allocation) if levers.is_stepped.any() else None
-        if rival is not None:
+        rivals = list(itertools.islice(self._hopeful_neighbours(allocation), 50))
+        single_steps = [rival for rival in rivals if (rival != allocation).sum() == 1]
+        for rival in single_steps or rivals[:1]:
             changes = " and ".join(
                 f"{stations[n].plan} {rival[n]:g} at {stations[n].name!r}"
                 for n in np.flatnonzero(rival != allocation)

@@ -118,14 +118,14 @@ def _improved(
     levers: Levers, excess: Excess, best: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
     """Take whole steps to cheaper allocations for as long as the norms allow."""
-    while (trial := cheaper_neighbour(levers, excess, best, lower, upper)) is not None:
+    while (trial := next(cheaper_neighbours(levers, excess, best, lower, upper), None)) is not None:
         best = trial
     return best
 
 
-def cheaper_neighbour(
+def cheaper_neighbours(
     levers: Levers, excess: Excess, allocation: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> np.ndarray | None:
+) -> Iterator[np.ndarray]:
     allowance = np.maximum(excess(allocation), 0.0)
     cost = levers.weight @ allocation
     for move in _savings(levers):
@@ -133,8 +133,7 @@ def cheaper_neighbour(
         is_allowed = (lower <= trial).all() and (trial <= upper).all()
         is_cheaper = levers.weight @ trial < cost * (1 - 1e-12)
         if is_allowed and is_cheaper and _is_feasible(excess(trial) - allowance):
-            return trial
-    return None
+            yield trial
 
 
 def _savings(levers: Levers) -> Iterator[dict[int, int]]:

@@ -26,10 +26,12 @@ def records_frame(network: Network, replications: list[list[Ledger]]) -> pd.Data
         {
             "replication": replication,
             "patient": patients["number"],
+            "arrival": patients["arrival"],
             "pathway": _labels(patients["pathway"], [route.name for route in network.routes]),
             "step": rows["step"] - network.first_step[patients["pathway"]],
             "station": _labels(rows["station"], network.station_names),
             "phase": pd.Categorical(phases)[rows["step"]],
+            "work": rows["work"],
             "reached": rows["reached"],
             "started": started,
             "ended": np.where(rows["state"] >= DONE, rows["ended"], np.nan),

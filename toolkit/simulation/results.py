@@ -178,6 +178,12 @@ class SimulationResult(Result):
     @cached_property
     def records(self) -> pd.DataFrame:
         """A row per step of each measured patient. Needs ``run(records=True)``."""
+        rows = self._rows
+        return rows[rows["arrival"] >= self.warmup].reset_index(drop=True)
+
+    @cached_property
+    def _rows(self) -> pd.DataFrame:
+        """The records, and what patients from the warm-up did during the horizon."""
         from toolkit.simulation.records import records_frame
 
         if not self._reading.tallies.records:

@@ -11,7 +11,7 @@ from toolkit.errors import ModelError
 from toolkit.model.cycles import whole_periods
 from toolkit.model.network import Network
 from toolkit.simulation.demand import Demand, Seed
-from toolkit.simulation.ledger import DONE, PLANNED, SKIPPED, Ledger
+from toolkit.simulation.ledger import DONE, PLANNED, SKIPPED, WAITING, Ledger
 from toolkit.simulation.shadow import Shadows
 from toolkit.simulation.tallies import Tallier, Tallies
 from toolkit.simulation.timeline import Timeline
@@ -140,10 +140,15 @@ class Course:
 
 
 def _measured(ledger: Ledger, spec: RunSpec, at_end: bool) -> Ledger:
-    """A copy of the rows that were just tallied, each with its own patient beside it."""
+    """A copy of the rows that were just tallied, each with its own patient beside it.
+
+    Besides the measured patients' rows, it has those that earlier patients start in the horizon.
+    """
     patients, rows = ledger.patients[: ledger.patient_count], ledger.rows[: ledger.row_count]
     has_left = rows["state"][patients["first"] + patients["count"] - 1] >= DONE
     is_measured = (patients["arrival"] >= spec.warmup) & (patients["arrival"] < spec.end)
     was_reached = (rows["state"] != PLANNED) & (rows["state"] != SKIPPED)
-    rows = rows[((has_left | at_end) & is_measured)[rows["patient"]] & was_reached]
+    is_in_horizon = (rows["started"] >= spec.warmup) & (rows["started"] < spec.end)
+    is_wanted = is_measured[rows["patient"]] | is_in_horizon & (rows["state"] != WAITING)
+    rows = rows[(has_left | at_end)[rows["patient"]] & was_reached & is_wanted]
     return Ledger(patients[rows["patient"]], rows)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import os
 import sys
 from typing import Any
 
@@ -30,11 +31,22 @@ def show(result: Result, as_json: bool) -> None:
 
 
 def show_table(table: Result | Table) -> None:
-    rich.console.Console(width=None if sys.stdout.isatty() else 160).print(table)
+    console = rich.console.Console(width=None if sys.stdout.isatty() else 160)
+    with console.capture() as captured:
+        console.print(table)
+    _print("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 def show_json(data: Any) -> None:
-    print(json.dumps(data, indent=2, allow_nan=False))
+    _print(json.dumps(data, indent=2, allow_nan=False))
+
+
+def _print(text: str) -> None:
+    """A reader that stops early, such as `head`, must not stop the files from being written."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def say(message: str) -> None:

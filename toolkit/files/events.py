@@ -1,0 +1,87 @@
+"""A simulation's records as an event log: like a hospital's export, or in vidigi's layout."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from toolkit.errors import ModelError
+from toolkit.model import checks
+from toolkit.simulation.results import SimulationResult
+
+
+def event_log(result: SimulationResult, layout: str = "visits") -> pd.DataFrame:
+    """The events of a run that was made with ``records=True``.
+
+    "visits" has a row for each visit that starts within the horizon, as an export of that period
+    would, and :func:`fit` reads it back. "vidigi" follows the measured patients from arrival to
+    departure, for the animation package of that name. In both, the horizon starts at time 0.
+    """
+    if not isinstance(result, SimulationResult):
+        raise ModelError(f"event_log needs a simulation's result, not {checks.shown(result)}")
+    is_vidigi = checks.known(layout, ("visits", "vidigi"), "event_log", "layout") == "vidigi"
+    return _vidigi(result) if is_vidigi else _visits(result)
+
+
+def _visits(result: SimulationResult) -> pd.DataFrame:
+    network, rows = result._network, result._rows
+    at = rows["started"].fillna(rows["ended"])  # who was not seen is noted on leaving
+    is_shown = rows["station"].notna() & at.between(
+        result.warmup, result.warmup + result.horizon, "left"
+    )
+    rows, at = rows[is_shown], at[is_shown]
+    # Replications follow each other, so that the log has the model's rate of arrivals.
+    shift = rows["replication"] * result.horizon - result.warmup
+    hours = 1 / network.units.time("1 hour", "hour")
+    groups = {route.name: route.group for route in network.routes}
+    log = pd.DataFrame(
+        {
+            "patient": rows["patient"] + rows["replication"] * _id_range(rows["patient"]),
+            "pathway": rows["pathway"],
+            "group": rows["pathway"].astype(object).map(groups),
+            "station": rows["station"],
+            "phase": rows["phase"],
+            "server": rows["server"],
+            "reached (hours)": (rows["reached"] + shift) * hours,
+            "start (hours)": (at + shift) * hours,
+            "end (hours)": (rows["ended"] + shift) * hours,
+            "wait (hours)": rows["wait"] * hours,
+            "length (hours)": rows["work"] * hours,  # at speed 1, as it would be booked
+            "status": rows["outcome"],
+        }
+    )
+    return log.sort_values("start (hours)", kind="stable", ignore_index=True)
+
+
+def _id_range(patients: pd.Series) -> int:
+    return 10 ** len(str(patients.max())) if len(patients) else 1
+
+
+def _vidigi(result: SimulationResult) -> pd.DataFrame:
+    rows = result.records
+    station = rows["station"].astype(object)
+    by_patient = rows.groupby(["replication", "patient"], sort=False).cumcount
+    is_first, is_last = by_patient() == 0, by_patient(ascending=False) == 0
+    is_seen = station.notna() & rows["started"].notna()
+    kinds = [
+        ("arrival_departure", "arrival", "reached", is_first),
+        ("queue", (station + "_wait").fillna("delay"), "reached", rows["outcome"] != "lost"),
+        ("resource_use", station + "_begins", "started", is_seen),
+        ("resource_use_end", station + "_ends", "ended", is_seen),
+        ("arrival_departure", "depart", "ended", is_last),
+    ]
+    parts = []
+    for kind, event, time, is_there in kinds:
+        columns = {
+            "entity_id": rows["patient"],
+            "event_type": kind,
+            "event": event,
+            "time": rows[time] - result.warmup,
+            "resource_id": rows["server"].where(np.full(len(rows), kind.startswith("resource"))),
+            "pathway": rows["pathway"],
+            "run": rows["replication"] + 1,
+        }
+        parts.append(pd.DataFrame(columns)[is_there & rows[time].notna()])
+    # vidigi takes a patient's last row at a time as their state, so ties keep the story's order.
+    log = pd.concat(parts).sort_index(kind="stable")
+    return log.sort_values(["run", "time"], kind="stable", ignore_index=True)

@@ -1,0 +1,1 @@
+"""From an export of appointments to a model: cells, then visits, then pathways."""

@@ -1,0 +1,104 @@
+"""Results as CSV and xlsx. Text stays text: no name can turn into a formula."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import openpyxl
+import pandas as pd
+from openpyxl.cell import WriteOnlyCell
+from openpyxl.utils import get_column_letter
+
+from toolkit.errors import ModelError
+from toolkit.model import checks
+from toolkit.progress import Progress
+from toolkit.tables import Result, tables_of
+from toolkit.writing import SPREADSHEETS, PathLike, known_suffix, replacing
+
+FORMULA_STARTS = ("=", "+", "-", "@")
+_MOST_SHEET_ROWS = 1_048_575
+
+
+def export(result: Result | pd.DataFrame, path: PathLike) -> None:
+    """Write a result, or a table such as an event log, to a .csv or .xlsx file.
+
+    A workbook has a sheet for each table of a result. A CSV has them one under the other, told
+    apart by the column ``table``.
+    """
+    suffix = known_suffix(path, SPREADSHEETS)
+    if not isinstance(result, Result | pd.DataFrame):
+        raise ModelError(f"export needs a result or a DataFrame, not {checks.shown(result)}")
+    tables = _tables(result) if isinstance(result, Result) else {"table": result}
+    with replacing(path) as draft:
+        if suffix == ".xlsx":
+            _write_workbook(tables, draft)
+        elif isinstance(result, Result):
+            stacked = pd.concat({name: table.astype(object) for name, table in tables.items()})
+            _write_csv(stacked.droplevel(1).rename_axis("table").reset_index(), draft)
+        else:
+            _write_csv(result, draft)
+
+
+def _tables(result: Result) -> dict[str, pd.DataFrame]:
+    data, tables = result.to_dict(), {}
+    for name, rows in tables_of(data).items():
+        data.pop(name)
+        if rows:
+            table = result.to_frame(name)
+            is_named = isinstance(rows, dict)
+            tables[name] = table.rename_axis("name").reset_index() if is_named else table
+    warnings = [("warning", warning) for warning in data.pop("warnings")]
+    facts = pd.json_normalize(data).astype(object).iloc[0].items()
+    tables["summary"] = pd.DataFrame([*facts, *warnings], columns=["name", "value"], dtype=object)
+    return tables
+
+
+def _plain(value: Any) -> Any:
+    return ", ".join(map(str, value)) if isinstance(value, list) else value
+
+
+def _as_text(value: Any) -> Any:
+    """The apostrophe is how spreadsheets mark text. `fit` takes it off again."""
+    value = _plain(value)
+    is_risky = isinstance(value, str) and value.lstrip().startswith(FORMULA_STARTS)
+    return f"'{value}" if is_risky else value
+
+
+def _write_csv(table: pd.DataFrame, path: Path) -> None:
+    table = table.rename(columns=_as_text)
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].map(_as_text)
+    # Without the byte-order mark, Excel reads accents wrongly.
+    with open(path, "w", encoding="utf-8-sig", newline="") as file, Progress() as progress:
+        for start in range(0, max(len(table), 1), 100_000):
+            table.iloc[start : start + 100_000].to_csv(file, index=False, header=not start)
+            progress.show("writing", start / max(len(table), 1))
+
+
+def _write_workbook(tables: dict[str, pd.DataFrame], path: Path) -> None:
+    for table in tables.values():
+        checks.within_limit(len(table), _MOST_SHEET_ROWS, "rows, so write a .csv", "the sheet")
+        checks.within_limit(table.shape[1], 16_384, "columns, so write a .csv", "the sheet")
+    book = openpyxl.Workbook(write_only=True)
+
+    def cell(value: Any) -> Any:
+        value = _plain(value)
+        if not isinstance(value, str):
+            return None if pd.isna(value) else value
+        text = WriteOnlyCell(sheet, value)
+        text.data_type = "s"
+        return text
+
+    with Progress() as progress:
+        for name, table in tables.items():
+            sheet = book.create_sheet(name)
+            sheet.freeze_panes = "A2"
+            for position, title in enumerate(table.columns, 1):
+                width = 30 if position == 1 else max(len(str(title)) + 2, 12)
+                sheet.column_dimensions[get_column_letter(position)].width = width
+            sheet.append([cell(title) for title in table.columns])
+            for count, row in enumerate(table.itertuples(index=False)):
+                sheet.append([cell(value) for value in row])
+                progress.show("writing", count / len(table))
+    book.save(path)
