@@ -208,7 +208,9 @@ def packed_zeros():
     ("content", "message"),
     [
         (lambda: b"", "no rows"),
-        (lambda: text([]), "too few of its 0 rows"),
+        (lambda: text([]), "no usable rows under the header"),
+        (lambda: ",".join(HEADER[:5]).encode(), "no usable rows"),
+        (lambda: text().encode().replace(b"Done", b"D\xe9ne", 1), "damaged character on line 2"),
         (lambda: text(changed(DATE, lambda row: "soon")), "too few.*cannot be read: lines 2, 3"),
         (lambda: text().replace(",Done", ',"Done', 1), "line 2: a quote is opened"),
         (lambda: text(ROWS + changed(DATE, lambda r: f"{day(r):%m-%d-%Y}")), "dates are mixed"),

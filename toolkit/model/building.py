@@ -32,6 +32,12 @@ def build_network(
     servers = np.array([station.servers for station in stations], float)
     checks.within_limit(int(servers.sum()), limits.SERVERS_IN_ALL, "servers")
     checks.within_limit(sum(r.backlog for r in routes), limits.BACKLOG, "patients in its backlog")
+    arrivals = sum(route.rate for route in routes)
+    for station in stations:
+        if station.roster and arrivals:
+            changes = int(len(station.roster.starts) / station.roster.period / arrivals)
+            limit, place = limits.SHIFT_CHANGES_PER_PATIENT, f"station {station.name!r}"
+            checks.within_limit(changes, limit, "shift changes for each patient who comes", place)
     index = {station.name: n for n, station in enumerate(stations)}
     at = [
         np.array([index[s.station] if isinstance(s, Visit) else NO_STATION for s in route.steps])

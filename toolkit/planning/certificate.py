@@ -19,8 +19,8 @@ from toolkit.simulation.results import NormResult
 from toolkit.simulation.tallies import UNRESOLVED, WORK, Tallies
 
 # At effort 1, a certificate is no longer than it takes to know a breach to this relative error;
-# or to half of it, where that is cheap.
-_PRECISION = 0.025
+# or twice that long, where that is cheap.
+_PRECISION = 0.02
 _FIRST_TIME_PASS = 0.93
 _FREEDOM = 60
 # A look needs this many independent patients, over max_breach, to have room to pass.
@@ -68,7 +68,7 @@ class Certifier:
         """The length of a certificate for a plan that is as close to its limits as it may be."""
         samples = self._lab.effort * (1 - self._limit) / self._limit / _PRECISION**2
         wanted = np.max(samples / np.maximum(line.sample_rate, 1e-300))
-        wanted = max(wanted, min(4 * wanted, self._lab.longest / 4))
+        wanted = max(wanted, min(2 * wanted, self._lab.longest / 4))
         least = self._least_duration(allocation)
         needed = np.max(_LEAST_EVENTS / self._limit / np.maximum(line.sample_rate, 1e-300))
         longest = self._lab.longest

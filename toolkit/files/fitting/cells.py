@@ -23,7 +23,7 @@ import pandas as pd
 
 from toolkit.errors import ModelError
 from toolkit.files.fitting.columns import Column, assign, recognised
-from toolkit.files.fitting.options import Account, Options
+from toolkit.files.fitting.options import Account, Options, some_lines
 from toolkit.files.spreadsheets import FORMULA_STARTS
 from toolkit.files.text import marked_encoding
 from toolkit.model import checks
@@ -37,7 +37,7 @@ _MOST_UNPACKED, _MOST_PACKING = 1_000_000_000, 100
 _TITLE_ROWS = 50
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949"]
 
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad"))
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
 
 Row = tuple[int, Sequence[str]]
 
@@ -100,10 +100,10 @@ def _collect(
         lines.append(line)
         for place, texts, codes in kept:
             codes.append(texts.setdefault(cells[place], len(texts)))
-    table = {
-        role: _tidied(list(texts), codes)
-        for role, (_, texts, codes) in zip(columns, kept, strict=True)
-    }
+    if not lines:
+        raise ModelError(f"there are no usable rows under the header on line {head[position][0]}")
+    # Each column's texts are let go as soon as they are tidied.
+    table = {role: _tidied(*kept.pop(0)[1:]) for role in columns}
     return Cells(pd.DataFrame(table, index=np.array(lines)), columns)
 
 
@@ -113,7 +113,7 @@ def _likeness(cells: Sequence[str], options: Options) -> tuple[int, bool]:
     return len(recognised(cells[:MOST_COLUMNS], options.columns)), filled >= 3
 
 
-def _tidied(texts: list[str], codes: array) -> pd.Categorical:
+def _tidied(texts: Iterable[str], codes: array) -> pd.Categorical:
     def tidy(text: str) -> str:
         text = tidy_text(text)
         return (
@@ -127,8 +127,9 @@ def _tidied(texts: list[str], codes: array) -> pd.Categorical:
 def tidy_text(text: str) -> str:
     """Without stray or invisible spaces, and with each accent written in one way."""
     if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
-    return " ".join(text.split())
+        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+    tidy = " ".join(text.split())
+    return text if tidy == text else tidy  # no second copy of what was tidy already
 
 
 def _csv_rows(data: bytes, options: Options, account: Account) -> Iterator[Row]:
@@ -178,15 +179,20 @@ def _encoding(data: bytes, options: Options, account: Account) -> str:
         return options.encoding
     if marked := marked_encoding(data):
         return marked
-    if b"\0" in data[:4096]:
+    if data[:4096].count(0) > 8:
         raise ModelError("this is neither a text file nor an .xlsx workbook")
     with contextlib.suppress(UnicodeDecodeError):
         pieces = (data[start : start + 2**20] for start in range(0, len(data), 2**20))
         for _ in codecs.iterdecode(pieces, "utf-8"):
             pass
         return "utf-8"
-    foreign = (line for line in io.BytesIO(data) if not line.isascii())
-    sample = b"".join(itertools.islice(foreign, 2000))
+    numbered = ((n, line) for n, line in enumerate(io.BytesIO(data), 1) if not line.isascii())
+    foreign = dict(itertools.islice(numbered, 2000))
+    invalid = [n for n, line in foreign.items() if "\ufffd" in line.decode(errors="replace")]
+    if len(invalid) < len(foreign) / 2:
+        place = some_lines(invalid) if invalid else f"a line after {max(foreign)}"
+        raise ModelError(f"it is UTF-8, except for a damaged character on {place}")
+    sample = b"".join(foreign.values())
     guesses = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=1.0)
     # A few accents fit most code pages equally well; the Western one is then the likeliest.
     western = [guess for guess in guesses if "cp1252" in guess.could_be_from_charset]

@@ -51,24 +51,24 @@ class MomentReader:
         self._is_day_first = self._order(columns) == "day-first"
 
     def read(self, cells: pd.Series, column: Column, may_be_time_of_day: bool) -> Moments:
-        texts, codes = [text.lower() for text in cells.cat.categories], cells.cat.codes.to_numpy()
+        texts, codes = cells.cat.categories, cells.cat.codes.to_numpy()
         hours, of_day = np.full(len(texts), np.nan), np.zeros(len(texts), bool)
         numbers = np.full(len(texts), np.nan)
-        dates = np.full((len(texts), 3), np.nan)
-        for index, text in enumerate(texts):
+        dates = np.zeros((len(texts), 3), np.int32)
+        for index, text in enumerate(map(str.lower, texts)):
             is_number = _NUMBER.fullmatch(text)
             if may_be_time_of_day and not column.unit and (found := _TIME_OF_DAY.fullmatch(text)):
                 hours[index], of_day[index] = _clock(*found.groups()), True
             elif is_number and not (re.fullmatch(r"(19|20)\d{6}", text) and not column.unit):
                 numbers[index] = float(text.replace(",", "."))
             elif is_number:
-                dates[index], hours[index] = (text[:4], text[4:6], text[6:]), 0
+                dates[index], hours[index] = (int(text[:4]), int(text[4:6]), int(text[6:])), 0
             elif found := _DATE.fullmatch(text):
                 dates[index], hours[index] = (
                     self._ymd(*found.groups()[:3]),
                     _clock(*found.groups()[3:]),
                 )
-        parts = pd.DataFrame(np.nan_to_num(dates).astype(int), columns=["year", "month", "day"])
+        parts = pd.DataFrame(dates, columns=["year", "month", "day"])
         is_plausible = (
             parts["year"].between(1900, 2200) & parts["month"].le(12) & parts["day"].le(31)
         )

@@ -20,6 +20,7 @@ _CANCELLED = re.compile(
     r"lost|gave up|(?!not |niet ).*"
     r"(cancel|annul|afgezegd|vervallen|verzet|verplaatst|reschedul|deleted|verwijderd).*"
 )
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _YES = {"1", "true", "yes", "y", "ja", "j", "x", "waar"}
 _NO = {"", "0", "false", "no", "n", "nee", "onwaar", "-"}
 _STARTS, _COMPLETES = {"start", "started", "begin"}, {"complete", "completed", "end", "einde"}
@@ -87,7 +88,7 @@ class _Reader:
         self._drop("a name that is too long", _where(self.table[station], lambda t: len(t) > 150))
         self._drop(
             "a name with unreadable characters",
-            _where(self.table[station], lambda t: not t.isprintable()),
+            _where(self.table[station], _CONTROL.search),
         )
         patients = self.table["patient"].cat
         ids = pd.factorize(np.array([text.casefold() for text in patients.categories], object))[0]
@@ -213,6 +214,7 @@ class _Reader:
             length = np.round(length * 3_600_000) / 3_600_000
         requested = read["requested"].hours if "requested" in read else np.nan
         self.table = self.table.assign(time=start, length=length, requested=requested)
+        self.table = self.table.drop(columns=[r for r in roles if r != "requested"])
         self._drop("a date or time that cannot be read", ~np.isfinite(self.table["time"]))
         self._drop("a length or end that cannot be read", self.table["length"].isna())
         return reader.is_calendar
@@ -246,7 +248,9 @@ class _Reader:
         """Free text could hold what identifies a patient, so only a few short labels are kept."""
         cells = folded(self.table[role].cat.remove_unused_categories())
         labels = cells.cat.categories
-        if len(labels) <= _MOST_CODES and all(len(t) <= 60 and t.isprintable() for t in labels):
+        if len(labels) <= _MOST_CODES and all(
+            len(t) <= 60 and not _CONTROL.search(t) for t in labels
+        ):
             return cells
         self.account.warnings.append(
             f"The column {self.columns[role].title!r} has {len(labels):,} different values, or "
