@@ -222,6 +222,21 @@ def test_a_rostered_station_gets_a_certified_plan_with_little_to_spare(within, p
         assert plan.stations["desk"].utilisation > 0.75
 
 
+def test_patience_that_the_twin_cannot_follow_still_gets_a_plan():
+    pathways = {
+        "now or never": {"rate": 1, "time": Exponential(1), "patience": 0},
+        "a while": {"rate": 1, "time": Exponential(1), "patience": 5},
+    }
+    hospital = one_desk(pathways, servers=2)
+    hospital.add_norm("norm", max_breach=0.1)
+    plan = Optimiser(hospital, effort=0.02).run()
+    assert plan.certified and plan.norms["norm"].breach.mean > 0.08
+
+
+def test_a_hospital_whose_visits_take_no_time_can_be_planned():
+    assert Optimiser(queue(1, 0, within=1), effort=0.01).run().certified
+
+
 def test_servers_are_added_to_each_open_shift():
     roster = cycle(24, [0, 8, 12, 20], [0, 3, 1, 0])
     hospital = queue(2, Exponential(1), within=16, servers=roster, plan="servers")

@@ -67,9 +67,7 @@ class _Method:
             is_same = np.array_equal(previous, allocation)
             if is_same and certifier.duration_to_pass(allocation, line) <= 4 * trial.duration:
                 break
-            if sum(t.duration for t in self.twin.trials) > _MOST_SEARCH * max(
-                full, search.lab.longest
-            ):
+            if self._has_searched_enough(full):
                 break
             if self._has_jumped(allocation):
                 stage = min(stage, 1)
@@ -87,6 +85,8 @@ class _Method:
         if not self.levers.is_stepped.any():
             return allocation
         for _ in range(_MOST_PROBES + 3 * int(self.levers.is_stepped.sum())):
+            if self._has_searched_enough(0.0):
+                break
             for rival in self._hopeful_neighbours(allocation):
                 full = search.certifier.full_duration(rival, self.twin.line(rival))
                 earlier = (t for t in self.twin.trials if np.array_equal(t.allocation, rival))
@@ -162,19 +162,21 @@ class _Method:
         self, allocation: np.ndarray, lower: np.ndarray, upper: np.ndarray, aim: np.ndarray
     ) -> np.ndarray:
         twin = self.twin
+
+        def excess(trial: np.ndarray) -> np.ndarray:
+            self.search.lab.progress.show("solving on the twin")
+            return twin.along(line, trial) - aim
+
+        def exact_excess(trial: np.ndarray) -> np.ndarray:
+            return twin.line(trial).level - aim
+
         # The correction depends on where it is made, so make it again where the solution lies.
         for _ in range(2):
             twin.focus(allocation)
             line = twin.line(allocation)
             allocation = solver.cheapest(
-                self.levers,
-                lambda x, line=line: twin.along(line, x) - aim,  # type: ignore[misc]
-                lambda x: twin.line(x).level - aim,
-                allocation,
-                lower,
-                upper,
+                self.levers, excess, exact_excess, allocation, lower, upper
             )
-            self.search.lab.progress.show("solving on the twin")
         self.search.history.proposal = allocation = self._tidied(allocation)
         self.search.aim = aim
         return allocation
@@ -185,6 +187,10 @@ class _Method:
         digits = np.maximum(3 - np.floor(np.log10(levers.spare(allocation))), 0)
         rounded = np.ceil(allocation * 10**digits - 1e-6) / 10**digits
         return np.where(levers.is_stepped, allocation, np.clip(rounded, levers.lower, levers.upper))
+
+    def _has_searched_enough(self, full: float) -> bool:
+        spent = sum(trial.duration for trial in self.twin.trials)
+        return spent > _MOST_SEARCH * max(full, self.search.lab.longest)
 
     def _has_jumped(self, new: np.ndarray) -> bool:
         """Whether whole steps moved to an untried place, where the speeds need fitting anew."""

@@ -158,7 +158,7 @@ class Calibration:
             weight = 1 / (noise + (_DRIFT * (place - here)) ** 2 + (0.1 * (place - here) ** 2) ** 2)
             total += weight * np.log(np.clip(ratio(seen, twin, 1.0), 0.02, 50))
             weights += weight
-        # Where a cycle causes most of the wait, the mean says little about the part from chance.
+        # A rough twin's error is not a matter of scale: it is left to the regression.
         return np.where(self._surrogate.is_rough_station, 1.0, np.exp(total / weights))
 
 

@@ -39,12 +39,15 @@ def square_root_rule(levers: Levers, excess: Excess, lower: np.ndarray) -> np.nd
 def cheapest_continuous(
     levers: Levers, excess: Excess, start: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
-    """Ignore increments. Gives `upper` where the norms cannot be met within it."""
+    """Ignore increments. A norm that cannot be met gets as near as `upper` allows."""
     free = upper > lower * (1 + 1e-12)
     if not free.any() or _is_feasible(excess(lower)):
         return lower
     # A norm that is out of reach must not stop the others from being planned well.
     allowance = np.maximum(excess(upper), 0.0) * (1 + 1e-9)
+    # Nor may its stations lose capacity because, to the twin, less looks no worse.
+    is_short = levers.network(lower).norm_stations[allowance > 0].any(axis=0)
+    lower = np.where(is_short, np.clip(start, lower, upper), lower)
 
     def reachable(allocation: np.ndarray) -> np.ndarray:
         return excess(allocation) - allowance

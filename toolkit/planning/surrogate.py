@@ -11,6 +11,7 @@ from toolkit.twin.flows import aggregate
 from toolkit.twin.fluid import Fluid
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
 from toolkit.twin.tails import Exposure, Totals
+from toolkit.twin.twin import rough_stations
 
 
 class Surrogate:
@@ -20,7 +21,8 @@ class Surrogate:
         self.within = np.array([norm.within for norm in network.norms])
         self.max_breach = np.array([norm.max_breach for norm in network.norms])
         self._flows, self._fluid = aggregate(network), Fluid(network)
-        self.is_rough_station = np.isin(np.arange(len(network.stations)), self._fluid.stations)
+        rough = np.concatenate(list(rough_stations(network).values()))
+        self.is_rough_station = np.isin(np.arange(len(network.stations)), rough)
         self.is_rough = (network.norm_stations & self.is_rough_station).any(axis=1)
         self._norm_stations = network.norm_stations & levers.is_free
         self._exposure = Exposure(network)
@@ -69,7 +71,7 @@ class Surrogate:
         odds = special.logit(np.clip(tail, 1e-100, 1 - 1e-12))
         if not self.is_rough.any():
             return odds
-        # With closed hours the twin may show a floor or a cliff that is not there. Flatten the
+        # Where it is rough, the twin may show a floor or a cliff that is not there. Flatten the
         # cliff, and add a slope that never vanishes, for simulation to correct.
         offered = self.levers.effective(allocation).utilisation
         slope = ratio(self._norm_stations @ np.log(offered + 1e-3), self._norm_stations.sum(axis=1))

@@ -90,7 +90,9 @@ class Laboratory:
         # A station in no norm barely moves the norms, so it need not be full if that is dear.
         warmup = needed if is_warm else journey + duration / 2
         warmup = max(warmup, min(warmup_floor(network), duration / 100))
-        tasks = min(duration * self.flow / _TASK_STEPS[self.base.engine], duration / (30 * warmup))
+        tasks = min(
+            duration * self.flow / _TASK_STEPS[self.base.engine], duration / (30 * warmup or 1)
+        )
         count = 2 ** int(math.log2(np.clip(tasks, 2, 64))) if duration > 4 * warmup else 1
         spec = (self.levers.network(allocation), self.base.engine)
         specs = [

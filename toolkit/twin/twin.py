@@ -178,24 +178,27 @@ def _over_priorities(waits: Waits, network: Network) -> tuple[np.ndarray, np.nda
     return mean + waits.cycle_mean, variance + waits.cycle_variance
 
 
-def _rough_parts(network: Network) -> list[str]:
-    """Where the twin has no formula that fits."""
+def rough_stations(network: Network) -> dict[str, Any]:
+    """By cause, the stations for which the twin has no formula that fits."""
     steps = (law for route in network.routes for law in route.patience)
     is_memoryless = np.array([law is not None and abs(law.scv - 1) < 1e-9 for law in steps])
     usual = np.append(network.impatience, 0.0)[network.step_station]
     is_odd = (usual > 0) & ~(is_memoryless & np.isclose(network.step_impatience, usual))
     has_priorities = np.bincount(network.queue_station) > 1
-    causes: dict[str, Any] = {
+    return {
         "rosters and demand that varies": Fluid(network).stations,
         "patience that is not exponential and alike for all": np.flatnonzero(
             network.per_station(is_odd)
         ),
         "priorities together with losses": np.flatnonzero(has_priorities & network.can_lose),
     }
+
+
+def _rough_parts(network: Network) -> list[str]:
     warnings = [
         f"The twin is only a rough approximation for {cause}, at "
         f"{', '.join(repr(network.stations[n].name) for n in stations[:10])}. Simulate instead."
-        for cause, stations in causes.items()
+        for cause, stations in rough_stations(network).items()
         if len(stations)
     ]
     return (
