@@ -113,7 +113,7 @@ def plans(ciw, seeds=(0,)):
 
 
 def seeds(ciw):
-    plans(ciw, range(1, 11))
+    plans(ciw, range(1, 10))  # with the part "plans", ten in all
 
 
 def iterative(ciw):
