@@ -6,7 +6,7 @@ of the tandem. Each measurement has a fresh process, so that its peak memory is 
 
 import argparse
 import multiprocessing
-import resource
+import re
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -35,7 +35,9 @@ def _measure(work, arguments):
     start = time.perf_counter()
     result = work(*arguments)
     seconds = time.perf_counter() - start
-    return result, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # Linux only. getrusage would not do: its peak starts from that of the parent process.
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    return result, seconds, int(peak) / 1024
 
 
 def simulate(hospital, engine, horizon, cores=1):

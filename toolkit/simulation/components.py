@@ -48,6 +48,8 @@ Itinerary = list[tuple[int, float, float]]
 class _Part(sim.Component):
     """What the three components share: their run, and randomness that follows its seed."""
 
+    _kind = ""
+
     def __init__(self, run: SalabimRun, label: str) -> None:
         self._run, self._label = run, label
         super().__init__(name=type(self).__name__.lower(), env=run.env)
@@ -60,7 +62,12 @@ class _Part(sim.Component):
         """A generator of this component's own, for hooks that need chance."""
         return self._run.spec.seed.stream("hook", self._kind, self._label)
 
-    _kind = ""
+    def _wake_at(self, time: float, priority: int) -> None:
+        """What `hold(till=...)` does, without its checks: they were a fifth of a run's time."""
+        if self._on_event_list:
+            self._remove()
+        self.status._value, self._scheduled_time = sim.scheduled, time
+        self._push(time, priority, False)
 
 
 class Station(_Part):
@@ -126,15 +133,15 @@ class Station(_Part):
         else:
             self.queue.append(patient)
         if patient._patience == math.inf:
-            patient.passivate()
+            patient.status._value = sim.passive
         else:
-            deadline = (self.env.now() + patient._patience) * (1 + ROUNDING)
-            patient.hold(till=deadline, priority=DELAY_ENDS + PATIENCE_ENDS + patient.number)
+            deadline = (self.env._now + patient._patience) * (1 + ROUNDING)
+            patient._wake_at(deadline, DELAY_ENDS + PATIENCE_ENDS + patient.number)
         return True
 
     def _about_to_free(self) -> int:
         """A visit that has ended but for rounding has already made room."""
-        soon = self.env.now() * (1 + ROUNDING)
+        soon = self.env._now * (1 + ROUNDING)
         return max(sum(end <= soon for end in self._ends.values()) + self.servers - self.busy, 0)
 
     def _discharge(self, patient: Patient) -> None:
@@ -154,7 +161,7 @@ class Station(_Part):
     def _call_next(self) -> None:
         while self.busy < self.servers:
             if not self.queue:
-                self._caught_up = min(self._caught_up, self.env.now())
+                self._caught_up = min(self._caught_up, self.env._now)
                 return
             self._start(self._take_next(), self._idle.pop())
 
@@ -240,12 +247,13 @@ class Patient(_Part):
             self.pathway.on_departure(self)
             if not self.pathway._release(self):
                 return
-            yield self.passivate()
+            self.status._value = sim.passive
+            yield
 
     def _enrol(self, run: SalabimRun, number: int, itinerary: Itinerary) -> None:
         self.number = number
         self._label = f"patient {number}"
-        self.arrival = self.reached = self._started = self._ended = run.env.now()
+        self.arrival = self.reached = self._started = self._ended = run.env._now
         self.waited = 0.0
         self.is_lost = False
         self._step, self.work, self._patience = itinerary[0]
@@ -258,18 +266,18 @@ class Patient(_Part):
 
     def _reach(self, step: int, work: float, patience: float) -> None:
         self._patience = patience
-        self._step, self.work, self.reached = step, work, self.env.now()
+        self._step, self.work, self.reached = step, work, self.env._now
         self.step, self.station = self._run.steps[step], self._run.station_of_step[step]
 
     def _begin(self, duration: float, priority: int) -> None:
-        self._started = now = self.env.now()
+        self._started = now = self.env._now
         self._ended = now + duration
         self._state = UNDER_WAY
         self.waited += now - self.reached
-        self.hold(till=self._ended, priority=priority)
+        self._wake_at(self._ended, priority)
 
     def _go_home(self, state: int) -> None:
-        self._started = self._ended = self.env.now()
+        self._started = self._ended = self.env._now
         self._state, self.is_lost = state, True
         self.waited += self._started - self.reached
         self._rows.append(self._row())
@@ -341,12 +349,13 @@ class Pathway(_Part):
             while not self._expected:
                 yield self.passivate()
             awaited = self._expected[0]
-            yield self.hold(till=awaited[0], priority=ARRIVES + self._index)
+            self._wake_at(awaited[0], ARRIVES + self._index)
+            yield
             if not self._expected or self._expected[0] is not awaited:
                 continue  # the demand was changed meanwhile
             _, number, itinerary = self._expected.popleft()
             patient = self._new_patient(number, itinerary)
-            patient.hold(priority=AT_ONCE)
+            patient._wake_at(awaited[0], AT_ONCE)
             self._run.admitted(patient)
 
     def _new_patient(self, number: int, itinerary: Itinerary) -> Patient:
