@@ -56,7 +56,9 @@ class Laboratory:
         self.workers, self.progress = workers, progress
         self.flow = float(base.network.step_flow.sum())
         # More norms need a wider margin each, which a longer run partly wins back.
-        steps = CERTIFICATE_STEPS[base.engine] * effort * max(len(base.network.norms) / 3, 1) ** 0.15
+        steps = (
+            CERTIFICATE_STEPS[base.engine] * effort * max(len(base.network.norms) / 3, 1) ** 0.15
+        )
         self.shortest = _LEAST_STEPS[base.engine] / self.flow
         self.longest = max(steps / self.flow, self.shortest)
 
