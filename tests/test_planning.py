@@ -10,8 +10,10 @@ import toolkit
 from caretwin_models import tandem
 from toolkit import Delay, Exponential, Hospital, InfeasibleError, ModelError, Optimiser, Visit
 from toolkit.model.hospital import snapshot
+from toolkit.planning.calibration import Calibration
 from toolkit.planning.certificate import risk_share
 from toolkit.planning.levers import Levers
+from toolkit.planning.surrogate import Surrogate
 from toolkit.planning.trials import Laboratory, without_luck
 from toolkit.progress import Progress
 from toolkit.simulation.demand import Seed
@@ -51,6 +53,10 @@ def test_control_variates_bring_runs_nearer_to_the_exact_breach():
     means = np.array([(t.breaches[0].mean, without_luck(t, 0).mean) for t in trials])
     plain, corrected = np.mean((means - mmc_breach(0.9, 1, 1, 25)) ** 2, axis=0)
     assert corrected < plain / 2
+    calibration = Calibration(Surrogate(levers))
+    calibration.add(trials[0])
+    plain_yield = trials[0].breaches[0].sample / trials[0].duration
+    assert calibration.line(levers.present).sample_rate == pytest.approx([plain_yield])
 
 
 def test_the_looks_risks_add_up_to_the_whole():

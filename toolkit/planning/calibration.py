@@ -126,7 +126,9 @@ class Calibration:
         u, v = (weight * error).sum(axis=0), (weight * error * offset).sum(axis=0)
         tilt = np.clip((a * v - b * u) / (a * c - b * b), -0.8, 4.0)
         durations = np.array([[trial.duration] for trial in self.trials])
-        rate = (weight * self._samples / durations).sum(axis=0) / weight.sum(axis=0)
+        # A certificate counts plainly, so its yield is that without control variates.
+        plain = np.array([[share.sample for share in trial.breaches] for trial in self.trials])
+        rate = (weight * plain / durations).sum(axis=0) / weight.sum(axis=0)
         level, variance = (u - b * tilt) / a, c / (a * c - b * b)
         for norm in np.flatnonzero(is_rough):
             stations = np.flatnonzero(self._shares[norm])

@@ -20,8 +20,8 @@ from toolkit.simulation.tallies import UNRESOLVED, WORK, Tallies
 
 # At effort 1, a certificate is no longer than it takes to know a breach to this relative error;
 # or twice that long, where that is cheap.
-_PRECISION = 0.02
-_FIRST_TIME_PASS = 0.93
+_PRECISION = 0.0225
+_FIRST_TIME_PASS = 0.85
 _FREEDOM = 60
 # A look needs this many independent patients, over max_breach, to have room to pass.
 _LEAST_EVENTS = 15

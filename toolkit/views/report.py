@@ -25,7 +25,7 @@ from toolkit.writing import PathLike, replacing
 
 _MOST_NORM_PLOTS = 6
 _MOST_STATIONS_DRAWN = 60
-_SMALL = (5.2, 4.0)
+_SMALL = (5.2, 4.3)
 
 
 def report(plan: Plan, path: PathLike, *, command: str | None = None) -> None:
