@@ -106,9 +106,7 @@ class Twin:
 def analyse(given: Network) -> Analysis:
     network = given.without_backlog().thinned
     network.require_stable()
-    flows = aggregate(network)
-    ca2 = arrival_scv(network, flows)
-    waits = _waits(network)
+    flows, ca2, waits = _solved(network)
     mean, variance = _over_priorities(waits, network)
     chance = 1 - (1 - waits.chance) * (1 - waits.cycle_chance)
     columns = [network.load, _busy(waits, network), mean, np.sqrt(variance), chance]
@@ -147,7 +145,7 @@ def analyse(given: Network) -> Analysis:
 def predicted(network: Network) -> tuple[np.ndarray, np.ndarray]:
     """Each station's mean wait, which is infinite where it is unstable, and its utilisation."""
     network = network.thinned
-    waits = _waits(network)
+    _, _, waits = _solved(network)
     mean = np.where(network.unstable, np.inf, _over_priorities(waits, network)[0])
     return mean, np.where(network.unstable, network.utilisation, _busy(waits, network))
 
@@ -155,14 +153,15 @@ def predicted(network: Network) -> tuple[np.ndarray, np.ndarray]:
 def predicted_tail(network: Network, norm: int, times: np.ndarray) -> np.ndarray:
     """The share of a norm's patients who are lost, or whose total is at least each of `times`."""
     network = network.thinned
-    totals = Exposure(network).totals(_waits(network), network)
+    _, _, waits = _solved(network)
+    totals = Exposure(network).totals(waits, network)
     return np.array([totals.tail(np.full(len(network.norms), time))[norm] for time in times])
 
 
-def _waits(network: Network) -> Waits:
+def _solved(network: Network) -> tuple[Flows, np.ndarray, Waits]:
     flows = aggregate(network)
-    waits = station_waits(network, flows, arrival_scv(network, flows))
-    return Fluid(network).added_to(waits, network)
+    ca2 = arrival_scv(network, flows)
+    return flows, ca2, Fluid(network).added_to(station_waits(network, flows, ca2), network)
 
 
 def _busy(waits: Waits, network: Network) -> np.ndarray:
