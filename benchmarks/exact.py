@@ -6,6 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from toolkit import Exponential, Hospital, Visit
+from toolkit.model.hospital import snapshot
+from toolkit.planning.levers import Levers
+from toolkit.planning.trials import Laboratory
+from toolkit.progress import Progress
+from toolkit.simulation.demand import Seed
+from toolkit.simulation.run import RunSpec
+from toolkit.simulation.workers import Workers
 
 
 def erlang_c(servers, offered):
@@ -24,6 +31,20 @@ def tandem_breaches(speeds):
     a, b = 4 * speeds[0] - 10, 3 * speeds[1] - 10
     both = (b * math.exp(-15 * a) - a * math.exp(-15 * b)) / (b - a)
     return mmc_breach(10, 0.25 / speeds[0], 1, 8), mmc_breach(6, 0.5 / speeds[2], 1, 10), both
+
+
+def trials_of(hospital, duration, count, shadows=True):
+    """Independent runs of the present capacities, made as a certificate's are."""
+    network = snapshot(hospital)
+    levers = Levers(network, np.ones(len(network.stations)))
+    base = RunSpec(network, "compiled", Seed(0), 0, 0)
+    lab = Laboratory(levers, base, 1, Workers(), Progress(False))
+    return [lab.run(levers.present, duration, Seed(n), "", shadows=shadows) for n in range(count)]
+
+
+def bound_misses(trials, exact, risk):
+    """In how many trials a certificate's upper bound lies under the exact breach."""
+    return sum(norm.breach.high < exact for t in trials for norm in t.norms(2 * risk).values())
 
 
 @dataclass

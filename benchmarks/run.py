@@ -13,12 +13,22 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pandas as pd
-from exact import small_problem, tandem_breaches
+from exact import bound_misses, mmc_breach, small_problem, tandem_breaches, trials_of
 from generated import generated_hospital
 from peers import ciw_tandem, simpy_tandem
 
 from caretwin_models import breast_clinic, breast_clinic_rostered, tandem
-from toolkit import Animation, Optimiser, Simulation, Twin, event_log, fit
+from toolkit import (
+    Animation,
+    Exponential,
+    Hospital,
+    Optimiser,
+    Simulation,
+    Twin,
+    Visit,
+    event_log,
+    fit,
+)
 
 CLINIC_TARGETS = {0.05: 188.10, 0.025: 189.0, 0.01: 190.2}
 
@@ -136,6 +146,21 @@ def honesty(_):
     )
 
 
+def bounds(_):
+    for rate, servers, within in ((0.9, 1, 29), (0.7, 1, 14), (8.5, 10, 1.5)):
+        hospital = Hospital()
+        hospital.add_station("desk", servers=servers)
+        hospital.add_pathway("all", rate=rate, steps=[Visit("desk", Exponential(1))])
+        hospital.add_norm("norm", within=within, max_breach=0.05)
+        exact = mmc_breach(rate, 1, servers, within)
+        counted, corrected = (
+            bound_misses(trials_of(hospital, 300_000 / rate, 1000, shadows), exact, 0.03)
+            for shadows in (False, True)
+        )
+        print(f"M/M/{servers} at {rate / servers:.0%}: of 1,000 bounds with a risk of 3%, "
+              f"{counted} are too low as counted, and {corrected} corrected for luck")  # fmt: skip
+
+
 def large(ciw):
     result, seconds, peak = measured(plan, generated_hospital())
     print(f"50 stations, 200 pathways, 30 norms: {outcome(result, seconds, ciw)}, {peak:.0f} MB")
@@ -202,6 +227,7 @@ PARTS = {
         rosters,
         fitting,
         honesty,
+        bounds,
         seeds,
     )
 }

@@ -1,7 +1,6 @@
 import itertools
 import math
 
-import numpy as np
 import pytest
 from cases import call_centre, holds, mmc_breach, queue
 from exact import small_problem, tandem_breaches
@@ -9,16 +8,7 @@ from exact import small_problem, tandem_breaches
 import toolkit
 from caretwin_models import tandem
 from toolkit import Delay, Exponential, Hospital, InfeasibleError, ModelError, Optimiser, Visit
-from toolkit.model.hospital import snapshot
-from toolkit.planning.calibration import Calibration
 from toolkit.planning.certificate import risk_share
-from toolkit.planning.levers import Levers
-from toolkit.planning.surrogate import Surrogate
-from toolkit.planning.trials import Laboratory, without_luck
-from toolkit.progress import Progress
-from toolkit.simulation.demand import Seed
-from toolkit.simulation.run import RunSpec
-from toolkit.simulation.workers import Workers
 
 QUICK = {"effort": 0.1}
 
@@ -43,20 +33,6 @@ def test_a_plan_just_over_its_limit_is_seldom_certified():
     hospital = queue(0.7, Exponential(1), within=8, max_breach=limit)
     passed = sum(Optimiser(hospital, seed=s, effort=0.005).check().certified for s in range(100))
     assert passed <= 9  # at the promised 5%, more has a chance of 3%
-
-
-def test_control_variates_bring_runs_nearer_to_the_exact_breach():
-    network = snapshot(queue(0.9, Exponential(1), within=25))
-    levers, base = Levers(network, np.ones(1)), RunSpec(network, "compiled", Seed(0), 0, 0)
-    lab = Laboratory(levers, base, 1, Workers(), Progress(False))
-    trials = [lab.run(levers.present, 1e6, Seed(n, ("search",)), "") for n in range(20)]
-    means = np.array([(t.breaches[0].mean, without_luck(t, 0).mean) for t in trials])
-    plain, corrected = np.mean((means - mmc_breach(0.9, 1, 1, 25)) ** 2, axis=0)
-    assert corrected < plain / 2
-    calibration = Calibration(Surrogate(levers))
-    calibration.add(trials[0])
-    plain_yield = trials[0].breaches[0].sample / trials[0].duration
-    assert calibration.line(levers.present).sample_rate == pytest.approx([plain_yield])
 
 
 def test_the_looks_risks_add_up_to_the_whole():

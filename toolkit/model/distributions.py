@@ -34,10 +34,16 @@ class Law:
     third: float
     least: float
     draw: Sampler | None = field(default=None, compare=False)  # None: always the mean
+    has_third: bool = True  # if not, `third` stands in for an infinite moment
 
     @property
     def variance(self) -> float:
         return max(self.second - self.mean**2, 0.0) if self.draw else 0.0
+
+    @property
+    def has_long_tail(self) -> bool:
+        """Longer than that of a lognormal with an SCV of 3."""
+        return not self.has_third or self.third * self.mean > 4 * self.second**2
 
     @property
     def scv(self) -> float:
@@ -247,10 +253,11 @@ def _scipy_law(frozen: Any, place: str) -> Law:
         raise ModelError(f"{place}: the scipy distribution must have a finite mean and variance")
     if variance == 0:
         return constant(mean)
-    if not math.isfinite(skew):
+    has_third = math.isfinite(skew)
+    if not has_third:
         skew = 2 * math.sqrt(variance) / mean  # a gamma's, so that the twin's sd stays finite
     third = skew * variance**1.5 + 3 * mean * variance + mean**3
-    return Law(mean, variance + mean**2, third, float(least), partial(_scipy, frozen))
+    return Law(mean, variance + mean**2, third, float(least), partial(_scipy, frozen), has_third)
 
 
 def _ascending(units: Units, place: str, **given: Time) -> list[float]:

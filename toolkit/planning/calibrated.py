@@ -18,7 +18,7 @@ _MOST_SEARCH = 2  # times the length of a certificate
 _MOST_PROBES = 9  # and three more for each station that moves in whole steps
 _MOST_ATTEMPTS = 6
 # The search's runs, as shares of the certificate's. It moves up when the twin foresaw a result.
-_STAGES = (0.005, 0.015, 0.07, 0.3)
+_STAGES = (0.005, 0.02, 0.1, 0.45)
 # Measuring how stations interact takes a run for each, so it is done only for a few.
 _COUPLED_STATIONS = range(2, 13)
 _COUPLING_SHARE = 0.05
@@ -60,7 +60,7 @@ class _Method:
             line = self.twin.line(allocation)
             full = certifier.full_duration(allocation, line)
             # Aim where the last stage will, so that its long runs are made near the final plan.
-            to_come = sum(_STAGES[stage + 1 :]) * full * line.sample_rate
+            to_come = sum(_STAGES[stage + 1 :]) * line.samples(full)
             information = 1 / line.variance + to_come * special.expit(self.limit) * 0.8
             aim = self._reachable(certifier.aim(line, full, 1 / information))
             previous, allocation = allocation, self._solve_near(allocation, aim)

@@ -11,12 +11,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from toolkit.model.network import ratio
+from toolkit.planning.luck import worth
 from toolkit.planning.surrogate import Surrogate
-from toolkit.planning.trials import Trial, without_luck
-from toolkit.simulation.intervals import Share
+from toolkit.planning.trials import Trial
 from toolkit.simulation.tallies import SEEN, WAIT, WAIT_SQUARED, WAITED, Tallies
 
 # Standard deviations, in log-odds, of what is not known before simulating.
@@ -38,13 +38,18 @@ class Line:
     gradient: np.ndarray  # along `place`, of what a rough twin overlooks
     variance: np.ndarray  # of the level
     sample_rate: np.ndarray  # independent patients that a run yields per time unit
+    gain: np.ndarray  # how many times as many they are worth, once corrected for luck
+
+    def samples(self, duration: float) -> np.ndarray:
+        """The independent patients that a certificate of this length would be worth."""
+        counted, breach = self.sample_rate * duration, special.expit(self.level)
+        return counted * worth(counted * np.minimum(breach, 1 - breach), self.gain)
 
 
 class Calibration:
     def __init__(self, surrogate: Surrogate) -> None:
         self._surrogate, self._levers = surrogate, surrogate.levers
         self.trials: list[Trial] = []
-        self._breaches: list[list[Share]] = []
         size = len(self._levers.need)
         self._ca2, self._scale = np.ones(size), np.ones((2, size))
         self._shares = np.zeros((len(surrogate.within), size))
@@ -52,7 +57,6 @@ class Calibration:
 
     def add(self, trial: Trial) -> None:
         self.trials.append(trial)
-        self._breaches.append([without_luck(trial, n) for n in range(len(trial.breaches))])
         self.focus(trial.allocation)
 
     def couple(self, allocations: list[np.ndarray], runs: list[Tallies]) -> None:
@@ -86,8 +90,9 @@ class Calibration:
         is_rough = self._surrogate.is_rough
         self._shares[is_rough] = self._levers.network(allocation).norm_stations[is_rough] / 2
         self._twin = np.array([self.twin(trial.allocation) for trial in self.trials])
-        self._samples = np.array([[share.sample for share in shares] for shares in self._breaches])
-        means = np.nan_to_num([[share.mean for share in shares] for shares in self._breaches])
+        self._samples = np.array([[share.sample for share in t.breaches] for t in self.trials])
+        self._counted = np.array([[share.sample for share in t.counted] for t in self.trials])
+        means = np.nan_to_num([[share.mean for share in t.breaches] for t in self.trials])
         hits, misses = means * self._samples, (1 - means) * self._samples
         seen = np.log((hits + 0.5) / (misses + 0.5))
         # With no breach seen, or nothing but breaches, the trial only gives a bound.
@@ -111,7 +116,7 @@ class Calibration:
         place, gradient = np.log(self._levers.spare(allocation)), np.zeros(self._shares.shape)
         if not self.trials:
             rate = self._surrogate.patient_rate
-            return Line(anchor, anchor, ones, place, gradient, _LEVEL_SD**2 * ones, rate)
+            return Line(anchor, anchor, ones, place, gradient, _LEVEL_SD**2 * ones, rate, ones)
         floor = np.maximum(anchor, _NO_BREACH)
         offset = np.maximum(self._twin, _NO_BREACH) - floor
         apart = (self._places - place) ** 2 @ self._shares.T
@@ -126,9 +131,8 @@ class Calibration:
         u, v = (weight * error).sum(axis=0), (weight * error * offset).sum(axis=0)
         tilt = np.clip((a * v - b * u) / (a * c - b * b), -0.8, 4.0)
         durations = np.array([[trial.duration] for trial in self.trials])
-        # A certificate counts plainly, so its yield is that without control variates.
-        plain = np.array([[share.sample for share in trial.breaches] for trial in self.trials])
-        rate = (weight * plain / durations).sum(axis=0) / weight.sum(axis=0)
+        rate = np.average(self._counted / durations, axis=0, weights=weight)
+        gain = 1 / np.average(ratio(self._counted, self._samples, 1.0), axis=0, weights=weight)
         level, variance = (u - b * tilt) / a, c / (a * c - b * b)
         for norm in np.flatnonzero(is_rough):
             stations = np.flatnonzero(self._shares[norm])
@@ -137,7 +141,7 @@ class Calibration:
                 columns, error[:, norm], weight[:, norm]
             )
             tilt[norm], gradient[norm, stations] = slopes[0], slopes[1:]
-        return Line(anchor, anchor + level, 1 + tilt, place, gradient, variance, rate)
+        return Line(anchor, anchor + level, 1 + tilt, place, gradient, variance, rate, gain)
 
     def _coupled(self, allocation: np.ndarray) -> np.ndarray | float:
         if self._coupling is None:

@@ -21,10 +21,12 @@ from toolkit.simulation.tallies import UNRESOLVED, WORK, Tallies
 # At effort 1, a certificate is no longer than it takes to know a breach to this relative error;
 # or twice that long, where that is cheap.
 _PRECISION = 0.0225
-_FIRST_TIME_PASS = 0.85
+_FIRST_TIME_PASS = 0.95
 _FREEDOM = 60
 # A look needs this many independent patients, over max_breach, to have room to pass.
 _LEAST_EVENTS = 15
+# Shadows make a run about a fifth slower.
+_WORTHWHILE_GAIN = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +54,13 @@ class Certifier:
         self.looks = 0
 
     def look(self, allocation: np.ndarray, duration: float, line: Line) -> Look:
-        return self._judge(self._fresh(allocation, duration), self._weights(line, duration))
+        trial = self._fresh(allocation, duration, bool((line.gain > _WORTHWHILE_GAIN).any()))
+        return self._judge(trial, self._weights(line, duration))
 
     def look_again(self, earlier: Look) -> tuple[Look, Trial]:
         """Run as long again and judge both runs together. Also gives the new run alone."""
         old = earlier.trial
-        new = self._fresh(old.allocation, old.asked)
+        new = self._fresh(old.allocation, old.asked, bool(old.reading.tallies.shadows))
         tallies = Tallies.joined([old.reading.tallies, new.reading.tallies])
         both = read_trial(
             old.allocation, old.reading.network, tallies, 2 * old.asked, old.is_warm and new.is_warm
@@ -67,7 +70,7 @@ class Certifier:
     def full_duration(self, allocation: np.ndarray, line: Line) -> float:
         """The length of a certificate for a plan that is as close to its limits as it may be."""
         samples = self._lab.effort * (1 - self._limit) / self._limit / _PRECISION**2
-        wanted = np.max(samples / np.maximum(line.sample_rate, 1e-300))
+        wanted = np.max(samples / np.maximum(line.sample_rate * line.gain, 1e-300))
         wanted = max(wanted, min(2 * wanted, self._lab.longest / 4))
         least = self._least_duration(allocation)
         needed = np.max(_LEAST_EVENTS / self._limit / np.maximum(line.sample_rate, 1e-300))
@@ -76,7 +79,7 @@ class Certifier:
 
     def aim(self, line: Line, duration: float, uncertainty: np.ndarray) -> np.ndarray:
         """Per norm, the log-odds of the highest true breach that a look would probably pass."""
-        samples = line.sample_rate * duration
+        samples = line.samples(duration)
         cases = zip(samples, self._limit, self._alpha * self._weights(line, duration), strict=True)
         passing = np.array([_highest_passing(*case) for case in cases])
         noise = 1 / np.maximum(samples * passing * (1 - passing), 1.0)
@@ -109,12 +112,13 @@ class Certifier:
         weights = np.where(is_near, 1.0, 0.03)
         return weights / weights.sum()
 
-    def _fresh(self, allocation: np.ndarray, duration: float) -> Trial:
+    def _fresh(self, allocation: np.ndarray, duration: float, shadows: bool) -> Trial:
         seed = self._lab.base.seed.child("certificate", self.looks)
-        return self._lab.run(allocation, duration, seed, f"certificate {self.looks + 1}")
+        label = f"certificate {self.looks + 1}"
+        return self._lab.run(allocation, duration, seed, label, shadows=shadows)
 
     def _judge(self, trial: Trial, weights: np.ndarray) -> Look:
-        norms = trial.reading.norms(self._alpha * weights)
+        norms = trial.norms(self._alpha * weights)
         self.looks += 1
         passed = all(norm.met for norm in norms.values()) and not doubts(trial)
         return Look(trial, norms, passed, weights)

@@ -33,11 +33,10 @@ class Search:
         number = len(self.history.rounds) + 1
         predicted = special.expit(self.calibration.line(allocation).level)
         label = f"round {number}, cost {self.levers.cost(allocation):.5g}"
-        trial = self.lab.run(
-            allocation, duration, self.lab.base.seed.child("search", number), label
-        )
+        seed = self.lab.base.seed.child("search", number)
+        trial = self.lab.run(allocation, duration, seed, label, shadows=True)
         self.calibration.add(trial)
-        norms = trial.reading.norms(0.05)
+        norms = trial.norms(0.05)
         self.history.add(
             allocation,
             predicted,
@@ -97,7 +96,7 @@ class Search:
         while True:
             seed = lab.base.seed.child("ceiling", repr(duration))
             trial = lab.run(ceiling, duration, seed, "trying the most capacity allowed", hurry=True)
-            norms = list(trial.reading.norms(0.001 / len(twin_agrees)).values())
+            norms = list(trial.norms(0.001 / len(twin_agrees)).values())
             is_over = np.array([norm.breach.mean > norm.max_breach for norm in norms])
             is_missed = np.array([norm.verdict == "no" for norm in norms])
             is_last = duration >= lab.longest / 100

@@ -8,14 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from toolkit.model.network import Network
+from toolkit.planning import luck
 from toolkit.planning.levers import Levers
 from toolkit.progress import Progress
 from toolkit.simulation import shadow
 from toolkit.simulation.demand import Seed
 from toolkit.simulation.intervals import Share
-from toolkit.simulation.results import Reading
+from toolkit.simulation.results import NormResult, Reading
 from toolkit.simulation.run import RunSpec
-from toolkit.simulation.tallies import BREACHES, PATIENTS, VISITS, Tallies
+from toolkit.simulation.tallies import VISITS, Tallies
 from toolkit.simulation.warmup import RELAXATIONS, journey_time, warmup_floor
 from toolkit.simulation.workers import Workers
 
@@ -33,13 +34,17 @@ class Trial:
 
     allocation: np.ndarray
     reading: Reading
-    breaches: list[Share]
+    counted: list[Share]
+    breaches: list[Share]  # corrected for luck, if the run had shadows
     asked: float  # the duration before it was rounded to whole periods
     is_warm: bool  # whether the warm-up was as long as theory asks
 
     @property
     def duration(self) -> float:
         return self.reading.tallies.duration
+
+    def norms(self, alpha: float | np.ndarray) -> dict[str, NormResult]:
+        return self.reading.norms(alpha, list(map(luck.trusted, self.counted, self.breaches)))
 
     @property
     def visits(self) -> int:
@@ -82,9 +87,19 @@ class Laboratory:
         return self.workers.run(specs, self.progress.reporter("seeing how stations interact"))
 
     def run(
-        self, allocation: np.ndarray, duration: float, seed: Seed, label: str, hurry: bool = False
+        self,
+        allocation: np.ndarray,
+        duration: float,
+        seed: Seed,
+        label: str,
+        *,
+        hurry: bool = False,
+        shadows: bool = False,
     ) -> Trial:
-        """In a `hurry`, the warm-up is no longer than the run, so waits may come out too short."""
+        """In a `hurry`, the warm-up is no longer than the run, so waits may come out too short.
+
+        With `shadows`, the trial keeps control variates, if the model allows them.
+        """
         network = self.levers.effective(allocation)
         journey = RELAXATIONS * journey_time(network)
         needed = 4 * self.memory(allocation) + journey
@@ -103,7 +118,7 @@ class Laboratory:
             ).in_whole_periods()
             for n in range(count)
         ]
-        if seed.path[0] == "search" and shadow.have_known_means(network):
+        if shadows and shadow.are_reliable(network):
             specs = [replace(spec, shadows=True) for spec in specs]
         tallies = Tallies.joined(self.workers.run(specs, self.progress.reporter(label)))
         return read_trial(allocation, network, tallies, duration, is_warm)
@@ -113,28 +128,6 @@ def read_trial(
     allocation: np.ndarray, network: Network, tallies: Tallies, asked: float, is_warm: bool
 ) -> Trial:
     reading = Reading(network, tallies)
-    breaches = [reading.breach(index) for index in range(len(network.norms))]
-    return Trial(allocation, reading, breaches, asked, is_warm)
-
-
-def without_luck(trial: Trial, norm: int) -> Share:
-    """A breach, corrected for how much longer or shorter than usual the queues happened to be.
-
-    These control variates steer the search. A certificate counts breaches plainly.
-    """
-    share, network, tallies = trial.breaches[norm], trial.reading.network, trial.reading.tallies
-    if not tallies.shadows or not min(share.mean, 1 - share.mean) * share.sample > 30:
-        return share
-    stations = np.flatnonzero(network.norm_stations[norm] & (network.load_variance > 0))
-    slowest_first = stations[np.argsort(-network.relaxation_time()[stations])]
-    chosen = slowest_first[: len(tallies.spans) // 16]
-    luck = shadow.luck(network, np.concatenate(tallies.shadows), tallies.lengths, chosen)
-    counts = tallies.norms[:, norm, PATIENTS]
-    errors = (tallies.norms[:, norm, BREACHES] - share.mean * counts) / counts.mean()
-    centred = luck - luck.mean(axis=0)
-    slopes = np.linalg.lstsq(centred, errors, rcond=1e-3)[0]
-    left = np.var(errors - centred @ slopes, ddof=1 + 2 * len(slopes)) / np.var(errors, ddof=1)
-    mean = share.mean - float(luck.mean(axis=0) @ slopes)
-    if not (left < 1 and 0 < mean < 1):
-        return share
-    return Share(mean, share.sample / max(left, 0.2), share.freedom)
+    counted = [reading.breach(index) for index in range(len(network.norms))]
+    breaches = [luck.corrected(reading, index, share) for index, share in enumerate(counted)]
+    return Trial(allocation, reading, counted, breaches, asked, is_warm)

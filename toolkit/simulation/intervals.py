@@ -34,6 +34,11 @@ class Share:
     freedom: float
 
     @property
+    def events(self) -> float:
+        """The independent patients on the rarer side, on whom the precision rests."""
+        return min(self.mean, 1 - self.mean) * self.sample
+
+    @property
     def variance(self) -> float:
         mean = (self.mean * self.sample + 0.5) / (self.sample + 1)
         return mean * (1 - mean) / max(self.sample, 1e-9)
@@ -68,7 +73,7 @@ class Batches:
         if not counts.any():
             return UNOBSERVED
         mean = float(sums.sum() / counts.sum())
-        return _around(mean, *self._variance(sums - mean * counts, counts), alpha)
+        return _around(mean, *self.variance(sums - mean * counts, counts), alpha)
 
     def sd(
         self, sums: np.ndarray, squares: np.ndarray, counts: np.ndarray, alpha: float
@@ -86,7 +91,7 @@ class Batches:
         if not total:
             return Share(math.nan, 0.0, math.inf)
         mean = float(hits.sum() / total)
-        variance, freedom = self._variance(hits - mean * counts, counts)
+        variance, freedom = self.variance(hits - mean * counts, counts)
         if math.isinf(variance):
             return Share(mean, 0.0, math.inf)
         measured = variance * total / (mean * (1 - mean)) if 0 < mean < 1 else 0.0
@@ -102,7 +107,7 @@ class Batches:
 
     def half_width(self, errors: np.ndarray, alpha: float) -> float:
         """Of the interval for a figure whose error is the sum of the batches' `errors`."""
-        variance, freedom = self._variance(errors * len(errors), np.ones(len(errors)))
+        variance, freedom = self.variance(errors * len(errors), np.ones(len(errors)))
         return _student(freedom, alpha) * math.sqrt(variance)
 
     def bunching(self, sums: np.ndarray, squares: np.ndarray, counts: np.ndarray) -> float:
@@ -112,9 +117,9 @@ class Batches:
         spread = squares.sum() / max(total, 1) - mean**2
         if spread <= 1e-12 * mean**2:
             return 1.0
-        return float(self._variance(sums - mean * counts, counts)[0] * total / spread)
+        return float(self.variance(sums - mean * counts, counts)[0] * total / spread)
 
-    def _variance(self, residuals: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    def variance(self, residuals: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
         """The variance of a ratio of sums, and its degrees of freedom."""
         if counts.sum() < 2:
             return math.inf, 1

@@ -82,10 +82,16 @@ class Reading:
         bunching = batches.bunching(sums[column.TOTAL], sums[column.TOTAL_SQUARED], counts)
         return batches.share(sums[column.BREACHES], counts, bunching)
 
-    def norms(self, alpha: float | np.ndarray) -> dict[str, NormResult]:
+    def norms(
+        self, alpha: float | np.ndarray, breaches: Sequence[Share] | None = None
+    ) -> dict[str, NormResult]:
+        """`breaches` replace the plain counts."""
         norms = self.network.norms
         alphas = np.broadcast_to(alpha, len(norms)).tolist()
-        return {norm.name: self._norm(n, norm, alphas[n]) for n, norm in enumerate(norms)}
+        shares = breaches or [self.breach(n) for n in range(len(norms))]
+        return {
+            norm.name: self._norm(n, norm, shares[n], alphas[n]) for n, norm in enumerate(norms)
+        }
 
     def station(self, index: int, alpha: float) -> StationResult:
         network, sums = self.network, self.tallies.stations[:, index].T
@@ -132,10 +138,10 @@ class Reading:
         sums, batches = self.tallies.pathways[:, index].T, self.batches("pathways", index)
         return PathwayResult(batches.mean(sums[column.TIME], sums[column.FINISHED], alpha))
 
-    def _norm(self, index: int, norm: Norm, alpha: float) -> NormResult:
+    def _norm(self, index: int, norm: Norm, share: Share, alpha: float) -> NormResult:
         sums = self.tallies.norms[:, index].T
         batches = self.batches("norms", index)
-        breach = self.breach(index).interval(alpha)
+        breach = share.interval(alpha)
         mean = batches.mean(sums[column.TOTAL], sums[column.PATIENTS], alpha)
         return NormResult(
             norm.within, norm.max_breach, mean, breach, breach.high <= norm.max_breach

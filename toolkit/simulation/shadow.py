@@ -1,8 +1,9 @@
 """Control variates: how lucky a run was, told by queues whose means are known exactly.
 
 A station's shadow gets all of a patient's work there at the moment that the patient arrives at the
-hospital. With Poisson arrivals that is an M/G/1 queue, whose workload has known moments (Takács).
-It fills and empties much as the real station does, so its excess explains much of a run's error.
+hospital. With Poisson arrivals that is an M/G/1 queue, whose mean workload Pollaczek and
+Khinchine give. It fills and empties much as the real station does, so its excess explains much of a
+run's error. Higher moments would explain a little more, but their heavy tails bias a short run.
 """
 
 from __future__ import annotations
@@ -10,12 +11,11 @@ from __future__ import annotations
 import numpy as np
 
 from toolkit.model.network import Network
+from toolkit.model.steps import Visit
 from toolkit.simulation.jit import kernel
 from toolkit.simulation.ledger import Ledger
 
-_STATE = np.dtype([(key, "f8") for key in ("capacity", "workload", "time", "own")], align=True)
-# Sums of the growth in workload², in workload³, and in the cube of one patient's own work.
-_SQUARES, _CUBES, _OWN_CUBES = range(3)
+_STATE = np.dtype([(key, "f8") for key in ("capacity", "workload", "time")], align=True)
 
 
 class Shadows:
@@ -24,10 +24,11 @@ class Shadows:
         self._states = np.zeros(len(network.stations) + 1, _STATE)  # the first takes the delays
         self._states["capacity"] = [1.0, *network.capacity]
         # Before the first batch and after the last there is one more, which is thrown away.
-        self._sums = np.zeros((len(spans) + 2, len(self._states), 3))
+        self._sums = np.zeros((len(spans) + 2, len(self._states)))
 
     @property
     def sums(self) -> np.ndarray:
+        """Batches x stations: how much the square of the workload grew at arrivals."""
         return self._sums[1:-1, 1:]
 
     def add(self, ledger: Ledger, first_patient: int) -> None:
@@ -35,22 +36,24 @@ class Shadows:
         _add(new, ledger.rows, self._edges, self._states, self._sums)
 
 
-def have_known_means(network: Network) -> bool:
-    is_poisson = all(r.is_poisson for r in network.routes if r.rate)
-    return is_poisson and not network.period and not network.is_work_uncertain
+def are_reliable(network: Network) -> bool:
+    """Whether theory gives the shadows' means, and a run comes near them without freak visits."""
+    routes = [route for route in network.routes if route.rate]
+    works = (
+        law for r in routes for s, law in zip(r.steps, r.laws, strict=True) if isinstance(s, Visit)
+    )
+    is_steady = all(route.is_poisson for route in routes) and not network.period
+    return is_steady and not network.is_work_uncertain and not any(w.has_long_tail for w in works)
 
 
 def luck(
     network: Network, sums: np.ndarray, lengths: np.ndarray, stations: np.ndarray
 ) -> np.ndarray:
-    """Per batch: each shadow's mean workload and mean square, relative to theory, less 1."""
+    """Per batch: each shadow's mean workload, relative to theory, less 1."""
     capacity, spare = network.capacity[stations], (network.capacity - network.load)[stations]
-    rates = sums[:, stations] / lengths[:, None, None]
-    mean = network.load_variance[stations] / (2 * spare)
-    square = 2 * mean**2 + rates[..., _OWN_CUBES].mean(axis=0) / (3 * spare)
     # Work drains at a steady pace, so the area under it follows from its jumps.
-    seen = rates[..., _SQUARES] / (2 * capacity), rates[..., _CUBES] / (3 * capacity)
-    return np.hstack([seen[0] / mean, seen[1] / square]) - 1
+    seen = sums[:, stations] / lengths[:, None] / (2 * capacity)
+    return seen / (network.load_variance[stations] / (2 * spare)) - 1
 
 
 @kernel
@@ -66,8 +69,5 @@ def _add(
             at, work = np.uint64(rows[index].station + 1), rows[index].work
             state = states[at]
             before = max(state.workload - (now - state.time) * state.capacity, 0.0)
-            own = state.own * (state.time == now)
-            state.workload, state.own, state.time = before + work, own + work, now
-            sums[batch, at, _SQUARES] += work * (2 * before + work)
-            sums[batch, at, _CUBES] += work * (3 * before * state.workload + work * work)
-            sums[batch, at, _OWN_CUBES] += work * (3 * own * state.own + work * work)
+            state.workload, state.time = before + work, now
+            sums[batch, at] += work * (2 * before + work)
