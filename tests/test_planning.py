@@ -4,11 +4,13 @@ import math
 import pytest
 from cases import call_centre, holds, mmc_breach, queue
 from exact import small_problem, tandem_breaches
+from generated import generated_hospital
 
 import toolkit
 from caretwin_models import tandem
 from toolkit import Delay, Exponential, Hospital, InfeasibleError, ModelError, Optimiser, Visit
 from toolkit.planning.certificate import risk_share
+from toolkit.planning.trials import CERTIFICATE_STEPS
 
 QUICK = {"effort": 0.1}
 
@@ -193,3 +195,15 @@ def test_an_observer_sees_every_round_and_ctrl_c_gives_the_best_so_far():
     plan = Optimiser(queue(1, Exponential(1), within=5), watch=watch).run()
     assert plan.interrupted and not plan.certified and plan.rounds == seen
     assert "NOT CERTIFIED" in str(plan)
+
+
+@pytest.mark.parametrize("smooth_every", [0, 3], ids=["whole staff", "mixed"])
+def test_many_stations_in_whole_steps_are_planned_with_a_bounded_search(smooth_every):
+    hospital = generated_hospital(15, norms=9)
+    for index, node in enumerate(hospital.graph.nodes.values()):
+        if not smooth_every or index % smooth_every:
+            node.update(plan="servers", speed=0.25)
+    plan = Optimiser(hospital, effort=0.03).run()
+    searched = sum(r.visits for r in plan.rounds if r.stage == "search")
+    certificate = 0.03 * CERTIFICATE_STEPS["compiled"]
+    assert plan.certified and searched < 1.5 * certificate

@@ -21,7 +21,10 @@ from toolkit.simulation.tallies import UNRESOLVED, WORK, Tallies
 # At effort 1, a certificate is no longer than it takes to know a breach to this relative error;
 # or twice that long, where that is cheap.
 _PRECISION = 0.0225
-_FIRST_TIME_PASS = 0.95
+# The chance that a first look passes: the lower, or the higher if that takes at most this much
+# more margin, in log-odds.
+_FIRST_TIME_PASS = np.array([0.85, 0.95])
+_CHEAP_MARGIN = 0.035
 _FREEDOM = 60
 # A look needs this many independent patients, over max_breach, to have room to pass.
 _LEAST_EVENTS = 15
@@ -84,8 +87,9 @@ class Certifier:
         passing = np.array([_highest_passing(*case) for case in cases])
         noise = 1 / np.maximum(samples * passing * (1 - passing), 1.0)
         at_risk = max(int((line.level > special.logit(passing) - 0.7).sum()), 1)
-        caution = special.ndtri(_FIRST_TIME_PASS ** (1 / at_risk))
-        return special.logit(passing) - caution * np.sqrt(noise + np.minimum(uncertainty, 0.25))
+        spread = np.sqrt(noise + np.minimum(uncertainty, 0.25))
+        bold, cautious = np.outer(special.ndtri(_FIRST_TIME_PASS ** (1 / at_risk)), spread)
+        return special.logit(passing) - np.minimum(cautious, bold + _CHEAP_MARGIN)
 
     def duration_to_pass(self, allocation: np.ndarray, line: Line) -> float:
         """A plan well inside its limits needs only a short look."""

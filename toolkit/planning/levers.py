@@ -55,6 +55,11 @@ class Levers:
         return self.is_free & (self.increment > 0)
 
     @property
+    def is_mixed(self) -> bool:
+        """Whether some stations move in whole steps and others smoothly."""
+        return 0 < int(self.is_stepped.sum()) < int(self.is_free.sum())
+
+    @property
     def weight(self) -> np.ndarray:
         """Cost per unit for a search, in which even free capacity must be worth something."""
         costs = self._prices

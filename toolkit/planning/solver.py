@@ -12,7 +12,7 @@ from toolkit.planning.levers import Levers
 
 # Per norm, how far an allocation is over its aim; all at or under 0 is feasible.
 Excess = Callable[[np.ndarray], np.ndarray]
-_FEW_STATIONS = 8
+FEW_STATIONS = 8
 
 
 def square_root_rule(levers: Levers, excess: Excess, lower: np.ndarray) -> np.ndarray:
@@ -96,18 +96,16 @@ def cheapest(
     stepped = levers.is_stepped
     if not stepped.any():
         return relaxed
-    is_mixed = (levers.is_free & ~stepped).any()
 
     def completed(allocation: np.ndarray) -> np.ndarray:
         bounds = (np.where(stepped, allocation, bound) for bound in (lower, upper))
         return cheapest_continuous(levers, excess, allocation, *bounds)
 
     best = levers.rounded_up(relaxed)
-    if not is_mixed:
-        best = _raised_until_feasible(levers, exact_excess, best, upper)
-        return _improved(levers, exact_excess, best, lower, upper)
+    if not levers.is_mixed:
+        return stepped_from(levers, exact_excess, best, lower, upper)
     best = completed(_improved(levers, excess, best, lower, upper))
-    if stepped.sum() <= _FEW_STATIONS:
+    if stepped.sum() <= FEW_STATIONS:
         for index, way in itertools.product(np.flatnonzero(stepped), (-1, 1)):
             trial = _moved(levers, best, {int(index): way})
             if lower[index] <= trial[index] <= upper[index] and trial[index] != best[index]:
@@ -115,6 +113,14 @@ def cheapest(
                 if _is_feasible(excess(trial)) and levers.weight @ trial < levers.weight @ best:
                     best = trial
     return best
+
+
+def stepped_from(
+    levers: Levers, excess: Excess, start: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """Take whole steps up until the norms hold, and then to cheaper allocations."""
+    feasible = _raised_until_feasible(levers, excess, np.clip(start, lower, upper), upper)
+    return _improved(levers, excess, feasible, lower, upper)
 
 
 def _improved(
@@ -146,7 +152,7 @@ def _savings(levers: Levers) -> Iterator[dict[int, int]]:
     yield from ({index: -1} for index in stations)
     in_norms = levers.network(levers.lower).norm_stations
     related = in_norms.T @ in_norms
-    is_small = len(stations) <= _FEW_STATIONS
+    is_small = len(stations) <= FEW_STATIONS
     sizes = [(1, 1), (1, 2), (2, 1), (1, 3), (3, 1)] if is_small else [(1, 1)]
     for (down, up), (giver, taker) in itertools.product(sizes, itertools.permutations(stations, 2)):
         if related[giver, taker] and down * price[giver] > up * price[taker]:
