@@ -8,6 +8,7 @@ import numpy as np
 
 from toolkit.model.network import NO_STATION, Network
 from toolkit.simulation.intervals import Batches, Estimate, Share
+from toolkit.simulation.jit import kernel
 from toolkit.simulation.ledger import DONE, PLANNED, SKIPPED, WAITING, Ledger
 
 POINTS = 201
@@ -39,16 +40,41 @@ class Timeline:
         self._changes = np.zeros((len(network.stations), POINTS + 1), np.int32)
 
     def add(self, ledger: Ledger, at_end: bool) -> None:
-        patients, rows = ledger.patients[: ledger.patient_count], ledger.rows[: ledger.row_count]
-        is_due = at_end | (rows["state"][patients["first"] + patients["count"] - 1] >= DONE)
-        is_visit = (rows["station"] != NO_STATION) & ~np.isin(rows["state"], (PLANNED, SKIPPED))
-        rows = rows[is_due[rows["patient"]] & is_visit]
-        left_queue = np.where(rows["state"] == WAITING, np.inf, rows["started"])
-        for times, change in ((rows["reached"], 1), (left_queue, -1)):
-            np.add.at(self._changes, (rows["station"], np.searchsorted(self._times, times)), change)
+        _add(
+            ledger.patients[: ledger.patient_count], ledger.rows, self._times, at_end, self._changes
+        )
 
     def waiting(self) -> np.ndarray:
         return self._changes.cumsum(axis=1, dtype=np.int32)[:, :-1]
+
+
+@kernel
+def _add(
+    patients: np.ndarray, rows: np.ndarray, times: np.ndarray, at_end: bool, changes: np.ndarray
+) -> None:
+    """Count each wait at the moments that it spans. Few waits span any."""
+    moment = 0
+    for patient in patients:
+        first, stop = np.uint64(patient.first), np.uint64(patient.first) + np.uint64(patient.count)
+        final = rows[stop - np.uint64(1)]
+        while moment < POINTS and times[moment] < patient.arrival:
+            moment += 1
+        if moment == POINTS:
+            return
+        if (final.ended < times[moment]) if final.state >= DONE else not at_end:
+            continue
+        point = moment
+        for index in range(first, stop):
+            row = rows[index]
+            if row.station == NO_STATION or row.state in (PLANNED, SKIPPED):
+                continue
+            for time, change in (
+                (row.reached, 1),
+                (np.inf if row.state == WAITING else row.started, -1),
+            ):
+                while point < POINTS and times[point] < time:
+                    point += 1
+                changes[row.station, point] += change
 
 
 def read_timelines(
