@@ -154,3 +154,15 @@ def test_two_scenarios_differ_by_the_exact_amount_with_a_narrow_interval():
     assert holds(wait.difference, 0.8 / 1.01 / 0.21 - 4) and wait.is_clear
     assert holds(breach.difference, mmc_breach(0.8, 1 / 1.01, 1, 10) - mmc_breach(0.8, 1, 1, 10))
     assert wait.difference.high - wait.difference.low < (wait.first.high - wait.first.low) / 4
+
+
+def test_patients_who_are_never_seen_count_as_breaches_without_a_long_wait_for_them():
+    hospital = Hospital()
+    hospital.add_station("desk")
+    hospital.add_pathway("urgent", gaps=1, steps=[Visit("desk", 2)], priority=0)
+    hospital.add_pathway("routine", gaps=2, steps=[Visit("desk", 1)], priority=1)
+    hospital.add_norm("norm", patients=["routine"], within=5, max_breach=0.05)
+    result = Simulation(hospital).run(101, warmup=0, replications=1)
+    assert result.norms["norm"].breach.mean == 1
+    assert any("50 measured patients had still not left" in text for text in result.warnings)
+    assert result.visits < 10_000

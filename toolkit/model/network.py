@@ -57,6 +57,17 @@ class Network:
         """λ E[G]: the work that comes per time unit, at speed 1."""
         return self.per_station(self.step_flow * self.step_moments[0])
 
+    @property
+    def starves(self) -> bool:
+        """Whether urgent patients alone fill a station, so that others may never be seen."""
+        ahead, capacity = np.zeros(len(self.stations)), self.capacity
+        loads = self.per_queue(self.step_flow * self.step_moments[0])
+        for station, load in zip(self.queue_station, loads, strict=True):
+            if ahead[station] >= capacity[station]:
+                return True
+            ahead[station] += load
+        return False
+
     @cached_property
     def rosters(self) -> dict[int, Cycle]:
         rostered = ((n, s.roster) for n, s in enumerate(self.stations) if s.roster)
@@ -152,6 +163,9 @@ class Network:
     def per_station(self, step_values: np.ndarray) -> np.ndarray:
         """Add up a value of each step by station, leaving out delays."""
         return np.bincount(self.step_station + 1, step_values, len(self.stations) + 1)[1:]
+
+    def per_queue(self, step_values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.step_queue + 1, step_values, len(self.queue_station) + 1)[1:]
 
     def per_route(self, step_values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(step_values, self.first_step[:-1])

@@ -86,6 +86,8 @@ class Course:
         network = spec.network
         longest = network.per_route(network.step_visits * network.step_duration).max()
         overrun = max(spec.end, 50 * longest + 500_000 * spec.end / spec.steps)
+        if network.starves:  # waiting for them would only let the crowd grow
+            overrun = min(overrun, 10 * network.utilisation.max() * (spec.end + longest))
         self._gives_up_at = spec.end + overrun
 
     def draw(self, ledger: Ledger, present: int) -> None:

@@ -15,7 +15,7 @@ def by_queue(waits: Waits, network: Network) -> Waits:
     station = network.queue_station
     if len(station) == len(network.stations):
         return waits
-    work = per_queue(network, network.step_flow * network.step_moments[0])
+    work = network.per_queue(network.step_flow * network.step_moments[0])
     stays = 1 - waits.lost - waits.abandoned
     rho = np.minimum(network.utilisation * stays, FULL)[station]
     own = rho * ratio(work, network.load[station])
@@ -33,7 +33,3 @@ def by_queue(waits: Waits, network: Network) -> Waits:
         variance=shared.variance * factor**2 + stretch,
         thesis_variance=shared.thesis_variance * factor**2 + stretch,
     )
-
-
-def per_queue(network: Network, step_values: np.ndarray) -> np.ndarray:
-    return np.bincount(network.step_queue + 1, step_values, len(network.queue_station) + 1)[1:]

@@ -13,7 +13,7 @@ from toolkit.model.network import Network, ratio
 from toolkit.tables import Result, Table, figure, percent, strict
 from toolkit.twin.flows import Flows, aggregate
 from toolkit.twin.fluid import Fluid
-from toolkit.twin.priorities import by_queue, per_queue
+from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
 from toolkit.twin.tails import Exposure
 
@@ -171,7 +171,7 @@ def _busy(waits: Waits, network: Network) -> np.ndarray:
 def _over_priorities(waits: Waits, network: Network) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of the wait of a visit, whatever its priority."""
     queues, station = by_queue(waits, network), network.queue_station
-    share = ratio(per_queue(network, network.step_flow), network.visit_rate[station])
+    share = ratio(network.per_queue(network.step_flow), network.visit_rate[station])
     mean = np.bincount(station, share * queues.mean)
     variance = np.bincount(station, share * (queues.variance + (queues.mean - mean[station]) ** 2))
     return mean + waits.cycle_mean, variance + waits.cycle_variance
