@@ -42,3 +42,10 @@ def generated_hospital(stations=50, norms=30, seed=0):
     for name, station in Twin(hospital).analyse().stations.items():
         hospital.graph.nodes[name]["speed"] = round(station.load / 0.85, 4)
     return hospital
+
+
+def in_whole_staff(hospital, names):
+    """Plan these stations in servers, each of whom works at a quarter of the speed."""
+    for name in names:
+        hospital.graph.nodes[name].update(plan="servers", speed=0.25)
+    return hospital

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pandas as pd
 from exact import bound_misses, mmc_breach, small_problem, tandem_breaches, trials_of
-from generated import generated_hospital
+from generated import generated_hospital, in_whole_staff
 from peers import ciw_tandem, simpy_tandem
 
 from caretwin_models import breast_clinic, breast_clinic_rostered, tandem
@@ -171,6 +171,9 @@ def large(ciw):
     print(
         f"with 15% less spare capacity, {sum(n.verdict == 'no' for n in norms)} norms clearly fail"
     )
+    hospital = generated_hospital()
+    result, seconds, peak = measured(plan, in_whole_staff(hospital, hospital.graph))
+    print(f"the same in whole staff: {outcome(result, seconds, ciw)}, {peak:.0f} MB")
 
 
 def rosters(_):

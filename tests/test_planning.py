@@ -4,13 +4,12 @@ import math
 import pytest
 from cases import call_centre, holds, mmc_breach, queue
 from exact import small_problem, tandem_breaches
-from generated import generated_hospital
+from generated import generated_hospital, in_whole_staff
 
 import toolkit
 from caretwin_models import tandem
 from toolkit import Delay, Exponential, Hospital, InfeasibleError, ModelError, Optimiser, Visit
 from toolkit.planning.certificate import risk_share
-from toolkit.planning.trials import CERTIFICATE_STEPS
 
 QUICK = {"effort": 0.1}
 
@@ -35,6 +34,11 @@ def test_a_plan_just_over_its_limit_is_seldom_certified():
     hospital = queue(0.7, Exponential(1), within=8, max_breach=limit)
     passed = sum(Optimiser(hospital, seed=s, effort=0.005).check().certified for s in range(100))
     assert passed <= 9  # at the promised 5%, more has a chance of 3%
+
+
+def test_a_norm_that_most_may_miss_gets_a_thin_margin_too():
+    plan = Optimiser(queue(1, Exponential(1), within=1, max_breach=0.9)).run()
+    assert plan.certified and 0.86 < mmc_breach(1, 1 / plan.cost, 1, 1) <= 0.9
 
 
 def test_the_looks_risks_add_up_to_the_whole():
@@ -197,13 +201,12 @@ def test_an_observer_sees_every_round_and_ctrl_c_gives_the_best_so_far():
     assert "NOT CERTIFIED" in str(plan)
 
 
-@pytest.mark.parametrize("smooth_every", [0, 3], ids=["whole staff", "mixed"])
-def test_many_stations_in_whole_steps_are_planned_with_a_bounded_search(smooth_every):
+@pytest.mark.parametrize("first", [0, 5], ids=["whole staff", "mixed"])
+def test_many_stations_in_whole_steps_are_planned_with_a_bounded_search(first):
     hospital = generated_hospital(15, norms=9)
-    for index, node in enumerate(hospital.graph.nodes.values()):
-        if not smooth_every or index % smooth_every:
-            node.update(plan="servers", speed=0.25)
+    in_whole_staff(hospital, list(hospital.graph)[first:])
     plan = Optimiser(hospital, effort=0.03).run()
-    searched = sum(r.visits for r in plan.rounds if r.stage == "search")
-    certificate = 0.03 * CERTIFICATE_STEPS["compiled"]
-    assert plan.certified and searched < 1.5 * certificate
+    searched = [r.visits for r in plan.rounds if r.stage == "search"]
+    certificate = plan.rounds[len(searched)].visits
+    assert plan.certified and sum(searched) < 2 * certificate
+    assert max(searched) > certificate / 3  # it came to its long runs

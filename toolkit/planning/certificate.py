@@ -18,9 +18,10 @@ from toolkit.simulation.intervals import FEW_EVENTS, Share
 from toolkit.simulation.results import NormResult
 from toolkit.simulation.tallies import UNRESOLVED, WORK, Tallies
 
-# At effort 1, a certificate is no longer than it takes to know a breach to this relative error;
-# or twice that long, where that is cheap.
+# At effort 1, a certificate is no longer than it takes to know a breach to this relative error.
 _PRECISION = 0.0225
+# Where that is cheap it is up to so many times as long, within this share of the longest.
+_LONGER = ((2, 1 / 4), (16, 1 / 16))
 # The chance that a first look passes: the lower, or the higher if that takes at most this much
 # more margin, in log-odds.
 _FIRST_TIME_PASS = np.array([0.85, 0.95])
@@ -74,10 +75,10 @@ class Certifier:
         """The length of a certificate for a plan that is as close to its limits as it may be."""
         samples = self._lab.effort * (1 - self._limit) / self._limit / _PRECISION**2
         wanted = np.max(samples / np.maximum(line.sample_rate * line.gain, 1e-300))
-        wanted = max(wanted, min(2 * wanted, self._lab.longest / 4))
+        longest = self._lab.longest
+        wanted = max(wanted, *(min(times * wanted, share * longest) for times, share in _LONGER))
         least = self._least_duration(allocation)
         needed = np.max(_LEAST_EVENTS / self._limit / np.maximum(line.sample_rate, 1e-300))
-        longest = self._lab.longest
         return float(max(np.clip(wanted, least, longest), min(needed, 10 * longest)))
 
     def aim(self, line: Line, duration: float, uncertainty: np.ndarray) -> np.ndarray:
@@ -102,7 +103,8 @@ class Certifier:
 
     def _least_duration(self, allocation: np.ndarray) -> float:
         """Long enough that intervals rest on the run's own spread, not on cautious theory."""
-        return self._lab.least_duration(allocation, max(100, 2 * FEW_EVENTS / self._limit.min()))
+        rarest = min(self._limit.min(), 1 - self._limit.max())
+        return self._lab.least_duration(allocation, max(100, 2 * FEW_EVENTS / rarest))
 
     @property
     def _alpha(self) -> float:
