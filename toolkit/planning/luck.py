@@ -21,8 +21,8 @@ _MOST_GAIN = 5.0
 _MOST_LUCK = 5.0
 # With fewer events than this, a good fit may itself be luck.
 _FIT_EVENTS = 2 * FEW_EVENTS
-# A run that missed the longest spells has both too low a breach and too low a spread. This is
-# Hall's (1992) term for a skewness of 3 / √events, less the part that Clopper-Pearson has.
+# A run that missed the longest spells has both too low a breach and too low a spread. This is the
+# Edgeworth term for a skewness of 3 / √events, less the part that Clopper-Pearson has.
 _SKEW = 1.2
 
 
