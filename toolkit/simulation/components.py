@@ -8,7 +8,7 @@ from __future__ import annotations
 import bisect
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -42,7 +42,7 @@ DELAY_ENDS = 1 << 32
 ARRIVES = 1 << 62
 
 # (step, work, patience): the step counts through all pathways, as in the ledger.
-Itinerary = list[tuple[int, float, float]]
+Itinerary = Sequence[tuple[int, float, float]]
 
 
 class _Part(sim.Component):
@@ -261,7 +261,7 @@ class Patient(_Part):
         self.station: Station | None = None
         self._server = 0
         self._state = PLANNED
-        self._ahead: Itinerary = itinerary[::-1]
+        self._ahead = list(itinerary[::-1])
         self._rows: list[tuple[Any, ...]] = []
 
     def _reach(self, step: int, work: float, patience: float) -> None:
@@ -289,6 +289,8 @@ class Patient(_Part):
         return (self.work, *times, self._step, 0, 0, 0, self._server, station, 0, self._state)
 
     def _all_rows(self) -> list[tuple[Any, ...]]:
+        if self._state == DONE and not self._ahead:
+            return self._rows
         present = [self._row()] if self._state in (WAITING, UNDER_WAY) else []
         state = SKIPPED if self.is_lost else PLANNED
         ahead = [
@@ -391,7 +393,7 @@ class Pathway(_Part):
             raise ModelError(f"{place} has kept patient {patient.number} for a million steps")
         own = [index for index, step in enumerate(self.steps) if step is chosen]
         start = own[0] if own else self._ids[checks.known(chosen, self._ids, place, "id")]
-        patient._ahead = self._draw_from(start, patient.rng)[::-1]
+        patient._ahead = list(self._draw_from(start, patient.rng)[::-1])
 
     def _draw_from(self, start: int, rng: np.random.Generator) -> Itinerary:
         """A new itinerary for a patient whom a hook has sent off the one that was drawn."""

@@ -92,7 +92,7 @@ class Course:
 
     def draw(self, ledger: Ledger, present: int) -> None:
         # Those present are carried over at each block, so a crowd calls for larger blocks.
-        known = ledger.patient_count
+        known = ledger.row_count
         self._demand.draw(ledger, max(self._block, 4 * present))
         if self._shadows:
             self._shadows.add(ledger, known)

@@ -18,6 +18,10 @@ from toolkit.simulation.run import Course
 from toolkit.simulation.salabim_import import sim
 from toolkit.simulation.shifts import shift_changes
 
+# A patient's number, arrival, pathway and rows. What is kept for a whole block is made of tuples,
+# which the garbage collector stops following: lists cost it a seventh of a run's time.
+Journey = tuple[int, float, int, tuple[tuple[Any, ...], ...]]
+
 
 class SalabimRun:
     """One environment and its components. They cannot be copied or used for a second run."""
@@ -40,9 +44,9 @@ class SalabimRun:
         self.pathways = [(r.component or Pathway)(self, n) for n, r in enumerate(network.routes)]
         self.present: dict[int, Patient] = {}
         self.is_over = False
-        self._departed: list[tuple[int, float, int, list[tuple[Any, ...]]]] = []
+        self._departed: list[Journey] = []
         self._last_of_block = -1
-        blank = Patient(self.pathways[0], -1, [(0, 0.0, math.inf)])
+        blank = Patient(self.pathways[0], -1, ((0, 0.0, math.inf),))
         blank.cancel()
         self.patient_attributes = frozenset(blank.__dict__)
         for index, roster in network.rosters.items():
@@ -81,7 +85,7 @@ class SalabimRun:
         rows, patients = block.rows[: block.row_count], block.patients[: block.patient_count]
         if not len(patients):
             return False
-        steps = list(
+        steps = tuple(
             zip(*(rows[key].tolist() for key in ("step", "work", "patience")), strict=True)
         )
         for number, arrival, pathway, first, count in patients.tolist():
@@ -140,11 +144,11 @@ class _Roster(sim.Component):
                 self._station._staff(servers)
 
 
-def _journey(patient: Patient) -> tuple[int, float, int, list[tuple[Any, ...]]]:
-    return patient.number, patient.arrival, patient.pathway._index, patient._all_rows()
+def _journey(patient: Patient) -> Journey:
+    return patient.number, patient.arrival, patient.pathway._index, tuple(patient._all_rows())
 
 
-def _ledger(journeys: list[tuple[int, float, int, list[tuple[Any, ...]]]]) -> Ledger:
+def _ledger(journeys: list[Journey]) -> Ledger:
     patients = np.array([(*journey[:3], 0, len(journey[3])) for journey in journeys], PATIENT)
     patients["first"] = np.cumsum(patients["count"]) - patients["count"]
     rows = np.array([row for journey in journeys for row in journey[3]], ROW)

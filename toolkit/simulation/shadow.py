@@ -31,9 +31,9 @@ class Shadows:
         """Batches x stations: how much the square of the workload grew at arrivals."""
         return self._sums[1:-1, 1:]
 
-    def add(self, ledger: Ledger, first_patient: int) -> None:
-        new = ledger.patients[first_patient : ledger.patient_count]
-        _add(new, ledger.rows, self._edges, self._states, self._sums)
+    def add(self, ledger: Ledger, first_row: int) -> None:
+        new = ledger.rows[first_row : ledger.row_count]
+        _add(ledger.patients, new, self._edges, self._states, self._sums)
 
 
 def are_reliable(network: Network) -> bool:
@@ -61,13 +61,12 @@ def _add(
     patients: np.ndarray, rows: np.ndarray, edges: np.ndarray, states: np.ndarray, sums: np.ndarray
 ) -> None:
     batch = np.uint64(0)
-    for patient in patients:
-        now, first = patient.arrival, np.uint64(patient.first)
+    for row in rows:
+        now = patients[row.patient].arrival
         while batch < len(edges) and now >= edges[batch]:
             batch += np.uint64(1)
-        for index in range(first, first + np.uint64(patient.count)):
-            at, work = np.uint64(rows[index].station + 1), rows[index].work
-            state = states[at]
-            before = max(state.workload - (now - state.time) * state.capacity, 0.0)
-            state.workload, state.time = before + work, now
-            sums[batch, at] += work * (2 * before + work)
+        at, work = np.uint64(row.station + 1), row.work
+        state = states[at]
+        before = max(state.workload - (now - state.time) * state.capacity, 0.0)
+        state.workload, state.time = before + work, now
+        sums[batch, at] += work * (2 * before + work)
