@@ -92,8 +92,10 @@ class Course:
 
     def draw(self, ledger: Ledger, present: int) -> None:
         # Those present are carried over at each block, so a crowd calls for larger blocks.
-        known = ledger.row_count
-        self._demand.draw(ledger, max(self._block, 4 * present))
+        known, rows = ledger.row_count, max(self._block, 4 * present)
+        if rows > BLOCK_ROWS:  # the cache is outgrown anyway
+            rows = max(rows, min(4 * rows, 16 * BLOCK_ROWS))
+        self._demand.draw(ledger, rows)
         if self._shadows:
             self._shadows.add(ledger, known)
 
