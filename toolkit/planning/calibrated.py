@@ -89,13 +89,9 @@ class _Method:
         for _ in range(_MOST_PROBES + 3 * stepped):
             if self._has_searched_enough(0.0) or self._searched() - before > budget:
                 break
-            for rival in self.proposer.hopeful_rivals(allocation, self.proposer.lower):
-                full = search.certifier.full_duration(rival, self.twin.line(rival))
-                earlier = (t for t in self.twin.trials if np.array_equal(t.allocation, rival))
-                if (spent := sum(trial.duration for trial in earlier)) < full / 2:
-                    break
-            else:
+            if not (probe := self._undecided_rival(allocation)):
                 break
+            rival, spent, full = probe
             least = search.lab.least_duration(rival, 20)
             search.explore(rival, max(least, min(4 * spent, full / 2, budget / 2)))
             line = self.twin.line(rival)
@@ -126,6 +122,15 @@ class _Method:
         more = self.proposer.above(allocation, self.proposer.reachable(aim))
         # Where the twin misjudges what helps, a round that has already passed may be cheaper.
         return min([more, *self.search.history.passed_but_unchecked()], key=self.levers.weight.dot)
+
+    def _undecided_rival(self, allocation: np.ndarray) -> tuple[np.ndarray, float, float] | None:
+        """A rival worth simulating further, the time spent on it, and its certificate's length."""
+        for rival in self.proposer.hopeful_rivals(allocation, self.proposer.lower):
+            full = self.search.certifier.full_duration(rival, self.twin.line(rival))
+            spent = sum(t.duration for t in self.twin.trials if np.array_equal(t.allocation, rival))
+            if spent < full / 2:
+                return rival, spent, full
+        return None
 
     def _measure_coupling(self, allocation: np.ndarray, full: float) -> None:
         levers, lab = self.levers, self.search.lab

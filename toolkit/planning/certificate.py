@@ -29,7 +29,7 @@ _CHEAP_MARGIN = 0.035
 _FREEDOM = 60
 # A look needs this many independent patients, over max_breach, to have room to pass.
 _LEAST_EVENTS = 15
-# Shadows make a run about a fifth slower.
+# Shadows slow a run down, so a certificate has them only where they gain this much.
 _WORTHWHILE_GAIN = 1.3
 
 

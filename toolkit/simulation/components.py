@@ -289,8 +289,6 @@ class Patient(_Part):
         return (self.work, *times, self._step, 0, 0, 0, self._server, station, 0, self._state)
 
     def _all_rows(self) -> list[tuple[Any, ...]]:
-        if self._state == DONE and not self._ahead:
-            return self._rows
         present = [self._row()] if self._state in (WAITING, UNDER_WAY) else []
         state = SKIPPED if self.is_lost else PLANNED
         ahead = [

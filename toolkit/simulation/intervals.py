@@ -38,11 +38,6 @@ class Share:
         """The independent patients on the rarer side, on whom the precision rests."""
         return min(self.mean, 1 - self.mean) * self.sample
 
-    @property
-    def variance(self) -> float:
-        mean = (self.mean * self.sample + 0.5) / (self.sample + 1)
-        return mean * (1 - mean) / max(self.sample, 1e-9)
-
     def interval(self, alpha: float) -> Estimate:
         """Clopper-Pearson on the effective sample, as Korn and Graubard do for clustered data."""
         if math.isnan(self.mean):

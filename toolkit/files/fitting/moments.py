@@ -29,6 +29,7 @@ _PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _DATE = re.compile(
     rf"{_WEEKDAY}{_PART}[-/., ]{{1,2}}{_PART}[-/., ]{{1,2}}{_PART}(?:(?:t|,? ){_CLOCK})?"
 )
+_DAY_AND_MONTH = re.compile(rf"{_WEEKDAY}(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d\d")
 _TIME_OF_DAY = re.compile(_CLOCK)
 _NUMBER = re.compile(r"-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?")
 _EXCEL_DAYS, _EXCEL_1970 = (20_000, 80_000), 25_569
@@ -80,32 +81,29 @@ class MomentReader:
             read = np.where(
                 of_day,
                 24 * numbers,
-                self._numbers(numbers[codes], numbers, column, is_stray, of_day[codes]),
+                self._numbers(numbers, codes[~of_day[codes]], column, is_stray),
             )
             hours = np.where(np.isnan(numbers), hours, read)
         return Moments(hours[codes], of_day[codes])
 
     def _numbers(
-        self,
-        per_row: np.ndarray,
-        numbers: np.ndarray,
-        column: Column,
-        is_stray: bool,
-        of_day: np.ndarray,
+        self, numbers: np.ndarray, codes: np.ndarray, column: Column, is_stray: bool
     ) -> np.ndarray:
-        """Bare numbers: Excel's days, Unix seconds, or working time in a unit that is named."""
+        """Bare numbers: Excel's days, Unix seconds, or working time in a unit that is named.
+
+        `codes` are those of the rows that are not a time of day.
+        """
         if (unit := self._options.time_unit or column.unit) and not is_stray:
             self.is_calendar = False
             self._assume(f"Times are working {unit}s, counted from any start.")
             return numbers * self._options.units.time(f"1 {unit}", "time_unit")
         is_excel = (numbers >= _EXCEL_DAYS[0]) & (numbers < _EXCEL_DAYS[1])
         is_unix = (numbers >= 6e8) & (numbers < 4e9)
-        rest = per_row[~of_day & np.isfinite(per_row)]
-        fits = (rest >= _EXCEL_DAYS[0]) & (rest < _EXCEL_DAYS[1]) | (rest >= 6e8) & (rest < 4e9)
-        if len(rest) and fits.mean() < 0.9 and not is_stray:
+        rest = codes[np.isfinite(numbers[codes])]
+        if len(rest) and (is_excel | is_unix)[rest].mean() < 0.9 and not is_stray:
             raise ModelError(
-                f"the column {column.title!r} holds bare numbers such as {rest[0]:g}, which are "
-                "not Excel dates: say what they count with --time-unit"
+                f"the column {column.title!r} holds bare numbers such as {numbers[rest[0]]:g}, "
+                "which are not Excel dates: say what they count with --time-unit"
             )
         for applies, meaning in ((is_excel, "Excel dates"), (is_unix, "seconds since 1970")):
             if applies.any():
@@ -139,14 +137,7 @@ class MomentReader:
         for cells in columns:
             counts = np.bincount(cells.cat.codes, minlength=len(cells.cat.categories))
             for text, count in zip(cells.cat.categories, counts.tolist(), strict=True):
-                if not (
-                    count
-                    and (
-                        found := re.match(
-                            rf"{_WEEKDAY}(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d\d", text.lower()
-                        )
-                    )
-                ):
+                if not (count and (found := _DAY_AND_MONTH.match(text.lower()))):
                     continue
                 a, b = int(found[1]), int(found[2])
                 if (
