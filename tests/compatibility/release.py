@@ -1,0 +1,147 @@
+"""What a release promises, as lines of text and as saved model files.
+
+`python tests/compatibility/release.py FOLDER` records the installed release. A record is never
+edited afterwards: later versions may add to it, but must keep every line and open every file.
+"""
+
+import contextlib
+import inspect
+import io
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+from scipy import stats
+
+import toolkit
+from caretwin_models import MODELS
+from toolkit import Delay, Visit
+from toolkit.arguments import parser
+from toolkit.cli import main
+
+LOG = Path(__file__).parents[2] / "examples" / "export" / "appointments.csv"
+QUICK = ["--effort", "0.005"]
+COMMANDS = {
+    "analyse": ["analyse", "small.toml"],
+    "simulate": ["simulate", "small.toml", "--horizon", "200"],
+    "compare": ["compare", "small.toml", "small.toml", "--horizon", "200"],
+    "plan": ["plan", "small.toml", *QUICK],
+    "check": ["check", "small.toml", *QUICK],
+    "growth curve": ["curve", "small.toml", "--growth", "0", *QUICK],
+    "breach curve": ["curve", "small.toml", "--max-breach", "0.1", *QUICK],
+    "fit": ["fit", str(LOG)],
+    "models": ["models"],
+}
+
+
+def small():
+    hospital = toolkit.Hospital("Small")
+    hospital.add_station("desk", speed=2)
+    hospital.add_pathway("all", [Visit("desk", toolkit.Exponential(1))], rate=1, backlog=5)
+    hospital.add_norm("norm", within=5, max_breach=0.05)
+    return hospital
+
+
+def every_key():
+    """A hospital with each key of model file format 1."""
+    hospital = toolkit.Hospital("Zoë's “clinic”", time_unit="minute", hours_per_day=8,
+                                hours_per_week=40)  # fmt: skip
+    roster = {"period": "1 day", "from": ["1 h", "5 h"], "values": [4, 2]}
+    limits = {"increment": 0.5, "min": 1, "max": 9, "max_utilisation": 0.9}
+    hospital.add_station("doctor", speed=2.5, cost=3, **limits)
+    hospital.add_station("front desk", servers=roster, plan="servers", waiting_room=6)
+    hospital.add_station("lab.", plan="fixed")
+    times = [
+        3, "2 min", toolkit.Exponential("4 min"), toolkit.Gamma(3, scv=0.5),
+        toolkit.Lognormal("5 min", sd=2), toolkit.Hyperexponential(2, scv=3), toolkit.Normal(4, 1),
+        toolkit.Uniform(1, "3 min"), toolkit.Triangular(1, 2, 4), toolkit.Empirical([1, "90 s"]),
+        stats.weibull_min(1.5, scale=3), stats.poisson(2),
+    ]  # fmt: skip
+    hospital.add_part("tests", [Visit("doctor", time, phase="tests") for time in times])
+    steps = [
+        Visit("front desk", 2, phase="intake", patience=toolkit.Exponential("1 h")),
+        "tests",
+        Delay("1 week", phase="home", id="home", next={"lab": 0.8}),
+        Visit("lab.", 1, id="lab", next={"home": 0.25}),
+    ]
+    rate = {"period": "1 day", "from": [0, "4 h"], "values": [0.02, 0.01]}
+    hospital.add_pathway("new", steps, rate=rate, group="adults", priority=-1, backlog=3)
+    hospital.add_pathway("booked", [Visit("lab.", 1, next={})], gaps=toolkit.Gamma(30, sd=5))
+    hospital.add_norm("soon", within="2 h", max_breach=0.1, phases=["tests"], patients=["adults"],
+                      measure="elapsed")  # fmt: skip
+    hospital.add_norm("let in", max_breach=0.2, phases="intake")
+    hospital.iterative = {"restarts": 2, "warmup_rule": "moving average"}
+    return hospital
+
+
+def names():
+    """Each public name, with its methods and their parameters."""
+    for name in toolkit.__all__:
+        value = getattr(toolkit, name)
+        yield name
+        yield from _parameters(name, value)
+        for base in getattr(value, "__mro__", ())[1:]:
+            if base.__name__ in (*toolkit.__all__, "ValueError", "Component"):
+                yield f"{name} is a {base.__name__}"
+        for method, function in vars(value).items() if inspect.isclass(value) else ():
+            if method[0] != "_" and callable(getattr(value, method)):
+                yield f"{name}.{method}"
+                yield from _parameters(f"{name}.{method}", getattr(function, "__func__", function))
+
+
+def _parameters(name, function):
+    is_made_by_the_run = name in ("Station", "Patient", "Pathway")
+    if is_made_by_the_run or name.endswith("Error"):
+        return
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        if parameter.kind is parameter.POSITIONAL_OR_KEYWORD:
+            yield f"{name}: parameter {place} is {parameter.name}"
+        if parameter.default is not parameter.empty:
+            yield f"{name}: {parameter.name} may be left out"
+        if parameter.default not in (parameter.empty, None):
+            yield f"{name}: {parameter.name} = {parameter.default!r}"
+
+
+def flags():
+    (commands,) = [action.choices for action in parser()._actions if action.dest == "command"]
+    for command, options in commands.items():
+        for action in options._actions:
+            for flag in action.option_strings or [action.metavar]:
+                yield f"caretwin {command} {flag}: takes {action.nargs}"
+                yield from (f"caretwin {command} {flag} {c}" for c in action.choices or ())
+
+
+def json_keys():
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        toolkit.save(small(), "small.toml")
+        for label, arguments in COMMANDS.items():
+            with contextlib.redirect_stdout(io.StringIO()) as printed:
+                main([*arguments, "--json"])
+            yield from _paths(json.loads(printed.getvalue()), f"{label} --json: ")
+    records = toolkit.Simulation(small()).run(20, records=True)
+    yield from (f"records: {column}" for column in records.records)
+    for layout in ("visits", "vidigi"):
+        yield from (f"{layout} log: {column}" for column in toolkit.event_log(records, layout))
+
+
+def _paths(value, path):
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield path + key
+            yield from _paths(item, f"{path}{key}.")
+    elif isinstance(value, list):
+        for item in value:
+            yield from _paths(item, path)
+
+
+def surface():
+    return {*names(), *flags(), *json_keys()}
+
+
+if __name__ == "__main__":
+    record = Path(sys.argv[1])
+    record.mkdir()
+    (record / "surface.txt").write_text("\n".join(sorted(surface())) + "\n", encoding="utf-8")
+    for label, build in {**MODELS, "every-key": every_key}.items():
+        toolkit.save(build(), record / f"{label}.toml")
