@@ -136,3 +136,19 @@ def test_a_file_needs_no_tkinter(tmp_path):
     arguments = ["animate", "tandem", "--warmup", "1", "--out", tmp_path / "frame.png"]
     assert subprocess.run([sys.executable, "-c", script, *arguments]).returncode == 0
     assert (tmp_path / "frame.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "script",
+    ["cat >/dev/null; exit 1", "exit 1", "cat >/dev/null; echo No space left on device >&2"],
+    ids=["fails at the end", "fails at once", "only complains"],
+)
+def test_a_failed_mp4_leaves_the_earlier_film(script, tmp_path, monkeypatch):
+    ffmpeg, film = tmp_path / "ffmpeg", tmp_path / "film.mp4"
+    ffmpeg.write_text(f'#!/bin/sh\nfor last; do :; done; echo broken >"$last"\n{script}\n')
+    ffmpeg.chmod(0o755)
+    monkeypatch.setenv("IMAGEIO_FFMPEG_EXE", str(ffmpeg))
+    film.write_text("earlier")
+    with pytest.raises(ModelError, match="film.mp4: cannot be written: ffmpeg failed"):
+        Animation(tandem(), warmup=1).save(film, 0.3)
+    assert film.read_text() == "earlier"

@@ -119,3 +119,16 @@ def test_ctrl_c_shows_the_best_plan_so_far():
     data = json.loads(out)
     assert (process.returncode, data["certified"]) == (1, False) and "Traceback" not in err
     assert data["stations"]["surgeon"]["hours_per_week"] > 37.19
+
+
+def test_commands_say_which_files_they_wrote(caretwin):
+    files = {"--out": "r.csv", "--events": "e.csv"}
+    err = caretwin("simulate", "model.toml", "--horizon", "50", *sum(files.items(), ()))[2]
+    assert "Wrote r.csv\nWrote e.csv\n" in err
+    assert "Wrote f.png" in caretwin("animate", "model.toml", "--out", "f.png")[2]
+
+
+def test_a_crash_does_not_exit_as_no_plan(caretwin, monkeypatch):
+    monkeypatch.setattr("toolkit.Optimiser.run", lambda _: 1 / 0)
+    status, _, err = caretwin("plan", "model.toml")
+    assert status == 4 and "ZeroDivisionError" in err

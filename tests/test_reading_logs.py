@@ -10,6 +10,7 @@ from pathlib import Path
 import openpyxl
 import pandas as pd
 import pytest
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 from toolkit import ModelError, fit
 from toolkit.cli import main
@@ -235,3 +236,74 @@ def test_the_command_refuses_a_huge_file_and_never_overwrites_its_log(tmp_path, 
     assert main(["fit", str(log)]) == main(["fit", str(log), "--out", str(log)]) == 2
     errors = capsys.readouterr().err
     assert "limit of 500 MB" in errors and "would be overwritten" in errors
+
+
+@pytest.mark.parametrize(
+    ("code_page", "names"),
+    [
+        ("cp1250", ["Pielęgniarka"]),
+        ("cp1250", ["Położna", "dr Wiśniewski", "Łukasz Dąbrowski"]),
+        ("cp1250", ["Lékař", "Sestra Dvořáková"]),
+        ("cp1254", ["Hemşire"]),
+        ("cp1254", ["Dr. Yılmaz", "Dr. Doğan", "Göğüs cerrahı", "İç hastalıkları"]),
+        ("gbk", ["医生", "护士"]),
+        ("cp950", ["醫生", "護士"]),
+        ("cp932", ["医師", "看護師"]),
+        ("cp932", ["リハビリ", "外科"]),
+        ("cp949", ["의사", "간호사", "물리치료사"]),
+        ("cp1251", ["Врач", "Медсестра"]),
+        ("cp1252", ["Hélène", "Muñoz", "Müller", "Sørensen", "dr. O’Brien"]),
+    ],
+)
+def test_names_keep_their_letters_in_any_code_page(fitted, code_page, names):
+    rows = changed(STAFF, lambda row: names[int(row[PATIENT]) % len(names)])
+    result = fitted(text(rows).encode(code_page))
+    assert set(result.stations) == set(names) and code_page in " ".join(result.warnings)
+
+
+def test_a_code_page_that_cannot_be_told_is_asked_for(fitted):
+    with pytest.raises(ModelError, match=r"cp949 \('의사'\) or gbk.*--encoding"):
+        fitted(text(changed(STAFF, lambda _: "의사")).encode("cp949"))
+
+
+def stays(hours):
+    """Rows of one ward, whose stays take each of `hours` equally often."""
+    rows = changed(STAFF, lambda _: "Ward")[: 300 * len(hours)]
+    return [
+        [*row[:LENGTH], hours[n % len(hours)], *row[LENGTH + 1 : STATUS], "Done"]
+        for n, row in enumerate(rows)
+    ]
+
+
+@pytest.mark.parametrize("hours", [[5, 27, 47.5], [24, 30], [3, 50, 1500]])
+@pytest.mark.parametrize("number_format", ["h:mm", "[h]:mm", "[$-F400]h:mm:ss AM/PM"])
+@pytest.mark.parametrize("epoch", [WINDOWS_EPOCH, MAC_EPOCH])
+def test_an_excel_length_keeps_its_days(fitted, hours, number_format, epoch):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    book.epoch = epoch
+    for row in [HEADER, *stays([length / 24 for length in hours])]:
+        book.active.append(row)
+    for cell in book.active["C"]:
+        cell.number_format = number_format
+    book.save(file)
+    ward = fitted(file.getvalue()).stations["Ward"]
+    assert ward.mean_length == pytest.approx(sum(hours) / len(hours), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("lengths", "mean"),
+    [
+        (["05:00:00", "1900-01-01 03:00:00", "1900-01-02 01:00:00"], 27),
+        (["1899-12-30 05:00:00", "1899-12-31 03:00:00", "1900-01-01 01:00:00"], 27),
+        (["1900-01-01 05:00:00", "1900-01-01 03:00:00"], 4),
+    ],
+    ids=["Excel", "Access", "pandas"],
+)
+def test_lengths_written_as_dates_count_from_their_programs_day_zero(fitted, lengths, mean):
+    ward = fitted(text(stays(lengths))).stations["Ward"]
+    assert ward.mean_length == pytest.approx(mean, rel=0.01)
+
+
+def test_lengths_with_an_unclear_day_zero_are_refused(fitted):
+    with pytest.raises(ModelError, match="may be day 0 or day 1"):
+        fitted(text(stays(["1900-01-01 05:00:00", "1900-01-02 03:00:00"])))

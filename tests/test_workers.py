@@ -1,12 +1,15 @@
 import os
 import signal
+import sys
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from cases import queue
 
 from caretwin_models import tandem
-from toolkit import Exponential, ModelError, Optimiser, Simulation, Station
+from toolkit import Exponential, ModelError, Optimiser, Simulation, Station, WorkerError
+from toolkit.cli import main
 from toolkit.simulation import cluster
 
 distributed = pytest.importorskip("distributed", reason="needs the extra [cluster]")
@@ -47,8 +50,7 @@ def test_a_cluster_gives_the_same_plan_though_a_worker_is_killed(alone):
 
 def test_a_scheduler_that_cannot_be_reached_is_named(monkeypatch):
     monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.5)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
-    with distributed.LocalCluster(n_workers=0, protocol="tcp://", **options) as local:
+    with local_cluster(0) as local:
         closed = local.scheduler_address
     with pytest.raises(ModelError, match="cannot be reached"):
         plan(scheduler=closed)
@@ -67,3 +69,48 @@ def test_salabim_runs_with_a_local_class_go_to_processes(monkeypatch):
         for workers in (1, 2)
     ]
     assert results[0] == results[1]
+
+
+def local_cluster(workers):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    return distributed.LocalCluster(n_workers=workers, protocol="tcp://", **options)
+
+
+@pytest.mark.parametrize("lost", ["last worker", "scheduler"])
+def test_a_cluster_that_goes_away_is_named(lost, monkeypatch):
+    monkeypatch.setattr(cluster, "_WORKER_SECONDS", 1)
+    with local_cluster(1) as local, pytest.raises(WorkerError, match=lost):
+
+        def end(entry):
+            local.close() if lost == "scheduler" else local.scale(0)
+
+        plan(scheduler=local.scheduler_address, watch=end)
+
+
+def test_a_worker_with_another_version_is_named(monkeypatch, capsys):
+    monkeypatch.setattr(distributed.Client, "run", lambda *_, **__: {"tcp://worker": "0.1.0"})
+    with local_cluster(1) as local:
+        assert main(["simulate", "tandem", "--scheduler", local.scheduler_address]) == 3
+    assert "tcp://worker has caretwin 0.1.0" in capsys.readouterr().err
+
+
+def run_elsewhere(component, **where):
+    hospital = queue(0.5, 1, component=component)
+    return Simulation(hospital, **where).run(10, warmup=0, replications=2)
+
+
+def test_a_process_that_dies_is_one_message_and_a_hooks_error_stays_itself(monkeypatch):
+    monkeypatch.setattr("toolkit.simulation.workers._WORTH_PROCESSES", 0)
+    with pytest.raises(WorkerError, match="failed during a run"):
+        run_elsewhere(type("Dies", (Station,), {"on_arrival": lambda *_: os._exit(9)}), workers=2)
+    with pytest.raises(ZeroDivisionError):
+        run_elsewhere(type("Errs", (Station,), {"on_arrival": lambda *_: 1 / 0}), workers=2)
+
+
+def test_a_component_that_a_worker_cannot_import_is_named(monkeypatch):
+    monkeypatch.setattr("toolkit.simulation.workers._WORTH_PROCESSES", 0)
+    module = types.ModuleType("only_here")
+    module.Mine = type("Mine", (Station,), {"__module__": "only_here"})
+    monkeypatch.setitem(sys.modules, "only_here", module)
+    with pytest.raises(WorkerError, match="cannot load the model.*only_here"):
+        run_elsewhere(module.Mine, workers=2)

@@ -6,7 +6,7 @@ The names below are the public interface. Modules inside the package may change 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from toolkit.errors import CaretwinError, InfeasibleError, ModelError, UnstableError
+from toolkit.errors import CaretwinError, InfeasibleError, ModelError, UnstableError, WorkerError
 from toolkit.model.distributions import (
     Empirical,
     Exponential,
@@ -89,6 +89,7 @@ __all__ = [
     "Uniform",
     "UnstableError",
     "Visit",
+    "WorkerError",
     "event_log",
     "export",
     "fit",

@@ -1,4 +1,4 @@
-"""The command `caretwin`. Exit status: 0 done, 1 no certified plan, 2 bad input."""
+"""The command `caretwin`. docs/commands.md lists its exit statuses."""
 
 from __future__ import annotations
 
@@ -8,23 +8,25 @@ import os
 import shlex
 import sys
 import tomllib
+import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import toolkit
 from toolkit.arguments import parser
-from toolkit.errors import CaretwinError, InfeasibleError, ModelError
+from toolkit.errors import CaretwinError, InfeasibleError, ModelError, WorkerError
 from toolkit.files.model_file import read_toml
 from toolkit.files.model_writer import toml_text
 from toolkit.files.sources import blamed_on_script, open_model
 from toolkit.model import checks
+from toolkit.model.hospital import snapshot
 from toolkit.planning.thesis_options import ThesisOptions
 from toolkit.tables import Result, Table
 from toolkit.views import terminal
 from toolkit.writing import SPREADSHEETS, known_suffix
 
-DONE, NOT_CERTIFIED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+DONE, NOT_CERTIFIED, BAD_INPUT, WORKER_FAILED, CRASHED, INTERRUPTED = 0, 1, 2, 3, 4, 130
 Arguments = argparse.Namespace
 _RUNNING = ("engine", "seed", "workers", "scheduler")
 _LENGTH = ("horizon", "warmup", "replications")
@@ -45,14 +47,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return NOT_CERTIFIED
     except CaretwinError as error:
         terminal.say(f"caretwin: {error}")
-        return BAD_INPUT
+        return WORKER_FAILED if isinstance(error, WorkerError) else BAD_INPUT
     except KeyboardInterrupt:
         terminal.say("caretwin: interrupted")
         return INTERRUPTED
     except Exception as error:
         scripts = _given(arguments, ("model", "other")).values()
         if not (blamed := [text for s in scripts if (text := blamed_on_script(error, Path(s)))]):
-            raise
+            traceback.print_exc()
+            return CRASHED  # Python's own status, 1, would read as a verdict on the plan
         terminal.say(f"caretwin: {blamed[0]}")
         return BAD_INPUT
 
@@ -95,14 +98,22 @@ def _write_outputs(result: Any, arguments: Arguments) -> None:
             toolkit.save(result.hospital, path)
         else:
             terminal.say(f"{path} was not written, because the plan is not certified.")
+            continue
+        _say_written(path)
     if arguments.command == "fit" and not arguments.out:
         terminal.say("Nothing was saved: give --out model.toml.")
     if getattr(arguments, "events", None):
         toolkit.export(toolkit.event_log(result, arguments.events_layout), arguments.events)
+        _say_written(arguments.events)
     if getattr(arguments, "report", None):
         seed = [] if arguments.seed is not None else ["--seed", str(result.seed)]
         command = shlex.join(["caretwin", *arguments.typed, *seed])
         toolkit.report(result, arguments.report, command=command)
+        _say_written(arguments.report)
+
+
+def _say_written(path: str) -> None:
+    terminal.say(f"Wrote {path}")
 
 
 def _is_model(path: str) -> bool:
@@ -142,17 +153,24 @@ def _plan(arguments: Arguments) -> Result:
     optimiser = _optimiser(arguments)
     if any(map(_is_model, arguments.out)):
         toml_text(optimiser.hospital)  # refuses what could not be saved
+    out = None if arguments.animate is True else arguments.animate
     if arguments.animate:
-        out = None if arguments.animate is True else arguments.animate
         optimiser.watch = toolkit.Animation(out=out, **_given(arguments, ("seed",)))
-    return optimiser.run()
+    plan = optimiser.run()
+    if out and plan.rounds:
+        _say_written(out)
+    return plan
 
 
 def _animate(arguments: Arguments) -> None:
     options = _given(arguments, ("seed", "pace", "warmup", "colour_by"))
-    animation = toolkit.Animation(open_model(arguments.model), **options)
+    hospital = open_model(arguments.model)
+    for warning in snapshot(hospital).warnings:
+        terminal.say(f"Warning: {warning}")
+    animation = toolkit.Animation(hospital, **options)
     if arguments.film:
         animation.save(arguments.film, **_given(arguments, ("seconds", "fps")))
+        _say_written(arguments.film)
     else:
         animation.show(arguments.seconds)
 

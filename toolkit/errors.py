@@ -15,3 +15,7 @@ class UnstableError(ModelError):
 
 class InfeasibleError(CaretwinError):
     """No capacity within the stations' limits meets the norms."""
+
+
+class WorkerError(CaretwinError):
+    """A worker or a scheduler failed. It says nothing about the hospital."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -83,7 +84,7 @@ class Result(ABC):
         console = rich.console.Console(file=text, width=140, color_system=None, force_jupyter=False)
         console.print(self)
         lines = [line.rstrip() for line in text.getvalue().splitlines()]
-        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
+        return _printable("\n".join(lines + [f"Warning: {warning}" for warning in self.warnings]))
 
     def _repr_html_(self) -> str:
         sections = self._shown() + [f"Warning: {warning}" for warning in self.warnings]
@@ -93,6 +94,14 @@ class Result(ABC):
 
     def _shown(self) -> list[str | Table]:
         return [s for s in self._sections() if isinstance(s, str) or s.rows]
+
+
+def _printable(text: str) -> str:
+    """Within standard output's encoding, which on Windows is a code page once it is redirected."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not "─".encode(encoding, "ignore"):
+        text = text.replace("─", "-")
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def tables_of(data: Mapping[str, Any]) -> dict[str, Any]:

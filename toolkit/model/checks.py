@@ -42,6 +42,19 @@ def number(value: Any, place: str, *, positive: bool = False, most: float = LARG
     return float(value)
 
 
+def within(value: Any, place: str, least: float, most: float) -> float:
+    """A number that may be negative."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not least <= float(value) <= most
+    ):
+        raise ModelError(
+            f"{place} must be a number from {least:.3g} to {most:.3g}, not {shown(value)}"
+        )
+    return float(value)
+
+
 def share(value: Any, place: str) -> float:
     """A number strictly between 0 and 1."""
     result = number(value, place, positive=True)
@@ -67,7 +80,7 @@ def name(value: Any, place: str) -> str:
         raise ModelError(f"{place} must be at most {LONGEST_NAME} characters: {shown(value)}")
     if any(unicodedata.category(letter) in ("Cc", "Cs") for letter in value):
         raise ModelError(f"{place} must not hold control characters: {shown(value)}")
-    return value
+    return "".join(value)  # a plain str: numpy's has another repr, and so would get other patients
 
 
 def names(value: Any, place: str) -> list[str]:
@@ -84,8 +97,10 @@ def known(value: Any, choices: Collection[str], place: str, kind: str) -> str:
     if isinstance(value, str) and value in choices:
         return value
     folded = {choice.casefold(): choice for choice in choices}
-    near = difflib.get_close_matches(str(value)[:LONGEST_NAME].casefold(), folded, n=1)
-    if near:
+    typed = str(value)[:LONGEST_NAME].casefold()
+    near = difflib.get_close_matches(typed, folded, n=1)
+    # A key with a word added, such as rate_per_day, is no slip: its value means something else.
+    if near and not (kind == "key" and near[0] in typed and len(typed) > len(near[0]) + 2):
         hint = f"did you mean {folded[near[0]]!r}?"
     elif choices:
         listed = list(choices)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -16,6 +16,8 @@ from toolkit.model import checks, limits
 from toolkit.model.units import Units
 
 _KEYS = ("period", "from", "values")
+# Hours read as minutes fill a 60th of a day, and days read as hours a 24th of a week.
+_CROWDED = 1 / 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Cycle:
     period: float
     starts: np.ndarray
     values: np.ndarray
+    warning: str | None = None  # that it may not say what was meant
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -79,9 +82,27 @@ def read_cycle(
         raise ModelError(
             f"{place}: from has {starts[-1]:g}, which is not within the period ({period:g})"
         )
+    warning = _doubt_about_unit(given["from"], period, units, place)
     if starts[0] > 0:  # the last value runs on into the next period
         starts, values = [0.0, *starts], [values[-1], *values]
-    return Cycle(period, np.array(starts), np.array(values, float))
+    return Cycle(period, np.array(starts), np.array(values, float), warning)
+
+
+def _doubt_about_unit(given: Sequence[Any], period: float, units: Units, place: str) -> str | None:
+    """Bare numbers that crowd the start of a period were probably meant in a larger unit."""
+    last = given[-1]
+    is_bare = not isinstance(last, str) or not any(letter.isalpha() for letter in last)
+    if not is_bare or not 0 < (amount := units.time(last, place)) <= _CROWDED * period:
+        return None
+    lengths = {unit: units.time(f"1 {unit}", place) for unit in ("minute", "hour", "day", "month")}
+    fitting = [unit for unit, length in lengths.items() if length > 1 and amount * length < period]
+    if not fitting:
+        return None
+    return (
+        f"At {place}, from counts {units.time_unit}s, the time_unit, so its last change comes "
+        f"{amount:g} {units.time_unit}s into a period of {units.words(period)}. Write the unit "
+        f'that you mean, as in "{amount:g} {fitting[-1]}s" or "{amount:g} {units.time_unit}s".'
+    )
 
 
 def common_period(cycles: Iterable[Cycle]) -> float:

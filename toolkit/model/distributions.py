@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -23,6 +23,8 @@ from toolkit.model.units import Units
 Time = float | str
 Sampler = Callable[[np.random.Generator, int], np.ndarray]
 LARGEST_SCV = 1e4
+# Some of scipy's families, such as betaprime, give other values when asked for another number.
+_SCIPY_CHUNK = 1024
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Law:
     least: float
     draw: Sampler | None = field(default=None, compare=False)  # None: always the mean
     has_third: bool = True  # if not, `third` stands in for an infinite moment
+    chunk: int = 1  # draws are asked for in multiples of this
 
     @property
     def variance(self) -> float:
@@ -104,8 +107,32 @@ class Gamma(_MeanAndSpread):
         return Law(mean, mean**2 * (1 + scv), third, 0.0, partial(_gamma, 1 / scv, mean * scv))
 
 
+@dataclass(frozen=True)
 class Lognormal(_MeanAndSpread):
-    """Lognormal, from the ``mean`` and the ``sd`` or ``scv`` of the time (not of its logarithm)."""
+    """Lognormal, from the ``mean`` and the ``sd`` or ``scv`` of the time.
+
+    Or from ``meanlog`` and ``sdlog``, the mean and sd of the natural logarithm of the time in
+    ``time_unit``, as R gives them.
+    """
+
+    mean: Time | None = None  # type: ignore[assignment]
+    _: KW_ONLY
+    meanlog: float | None = None
+    sdlog: float | None = None
+
+    def _law(self, units: Units, place: str) -> Law:
+        given = {key for key, value in vars(self).items() if value is not None}
+        if "mean" in given and not given & {"meanlog", "sdlog"}:
+            return super()._law(units, place)
+        if given != {"meanlog", "sdlog"}:
+            raise ModelError(
+                f"{place}: a lognormal needs either mean with sd or scv, or meanlog with sdlog; "
+                f"it has {' and '.join(sorted(given)) or 'none of them'}"
+            )
+        most = math.log(checks.LARGEST)
+        meanlog = checks.within(self.meanlog, f"{place}: meanlog", -most, most)
+        sdlog = checks.number(self.sdlog, f"{place}: sdlog", most=math.log(LARGEST_SCV) ** 0.5)
+        return self._shaped(math.exp(meanlog + sdlog**2 / 2), math.expm1(sdlog**2), place)
 
     def _shaped(self, mean: float, scv: float, place: str) -> Law:
         if scv == 0:
@@ -228,6 +255,8 @@ def scaled(time: Any, factor: float, units: Units) -> Any:
     """The same shape of time, `factor` times as long."""
     if isinstance(time, Empirical):
         return Empirical([scaled(value, factor, units) for value in time.values])
+    if isinstance(time, Lognormal) and time.meanlog is not None:
+        return replace(time, meanlog=time.meanlog + math.log(factor))
     if isinstance(time, Distribution):
         given: Any = time
         times = {k: v for k, v in vars(time).items() if k != "scv" and v is not None}
@@ -257,7 +286,8 @@ def _scipy_law(frozen: Any, place: str) -> Law:
     if not has_third:
         skew = 2 * math.sqrt(variance) / mean  # a gamma's, so that the twin's sd stays finite
     third = skew * variance**1.5 + 3 * mean * variance + mean**3
-    return Law(mean, variance + mean**2, third, float(least), partial(_scipy, frozen), has_third)
+    draw = partial(_scipy, frozen)
+    return Law(mean, variance + mean**2, third, float(least), draw, has_third, _SCIPY_CHUNK)
 
 
 def _ascending(units: Units, place: str, **given: Time) -> list[float]:
@@ -320,4 +350,5 @@ def _empirical(values: np.ndarray, rng: np.random.Generator, size: int) -> np.nd
 
 
 def _scipy(frozen: Any, rng: np.random.Generator, size: int) -> np.ndarray:
-    return np.asarray(frozen.rvs(size=size, random_state=rng), dtype=float)
+    chunks = [frozen.rvs(size=_SCIPY_CHUNK, random_state=rng) for _ in range(0, size, _SCIPY_CHUNK)]
+    return np.concatenate(chunks, dtype=float)[:size]

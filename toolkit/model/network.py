@@ -47,6 +47,12 @@ class Network:
     def station_names(self) -> list[str]:
         return [station.name for station in self.stations]
 
+    @property
+    def warnings(self) -> list[str]:
+        """Where the model may not say what was meant."""
+        cycles = [*(s.roster for s in self.stations), *(route.cycle for route in self.routes)]
+        return [cycle.warning for cycle in cycles if cycle and cycle.warning]
+
     @cached_property
     def visit_rate(self) -> np.ndarray:
         """λ."""
@@ -264,4 +270,5 @@ class Network:
 def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
     """``top / bottom``, and `otherwise` where there is nothing to divide by."""
     result = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
-    return np.divide(top, bottom, out=result, where=bottom != 0)
+    with np.errstate(over="ignore"):  # a formula's 1e-320 is as good as 0
+        return np.divide(top, bottom, out=result, where=bottom != 0)

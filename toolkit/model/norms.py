@@ -25,7 +25,8 @@ class Norm:
 
 
 def read_norm(name: str, spec: NormSpec, routes: Sequence[Route], units: Units) -> Norm:
-    place = f"norm {checks.name(name, 'the name of a norm')!r}"
+    name = checks.name(name, "the name of a norm")
+    place = f"norm {name!r}"
     if spec.max_breach is None:
         raise ModelError(f"{place}: max_breach is missing")
     within = math.inf

@@ -92,7 +92,8 @@ def read_route(
     stations: Collection[str],
     units: Units,
 ) -> Route:
-    place = f"pathway {checks.name(name, 'the name of a pathway')!r}"
+    name = checks.name(name, "the name of a pathway")
+    place = f"pathway {name!r}"
     backlog = checks.whole(spec.backlog, f"{place}: backlog", most=limits.BACKLOG)
     rate, gaps, cycle = _arrivals(spec, units, place)
     steps, places = _written_out(spec.steps, parts, place)

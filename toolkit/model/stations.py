@@ -47,7 +47,8 @@ class StationSettings:
 
 
 def read_station(name: Any, attributes: Mapping[str, Any], units: Units) -> StationSettings:
-    place = f"station {checks.name(name, 'the name of a station')!r}"
+    name = checks.name(name, "the name of a station")
+    place = f"station {name!r}"
     checks.known_keys(attributes, [*DEFAULTS, *DRAWING_KEYS], place)
     given = {**DEFAULTS, **attributes}
     plan = checks.known(given["plan"], ("speed", "servers", "fixed"), place, "plan")

@@ -150,7 +150,7 @@ def build_plan(
         engine=search.lab.base.engine,
         seed=search.lab.base.seed.value,
         effort=search.lab.effort,
-        warnings=levers.notes + search.warnings,
+        warnings=network.warnings + levers.notes + search.warnings,
         _network=network,
         **details,
     )

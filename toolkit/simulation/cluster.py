@@ -3,18 +3,51 @@
 from __future__ import annotations
 
 import contextlib
+import importlib.metadata
+import time
 from collections.abc import Iterator
-from concurrent.futures import Executor
+from typing import Any
 
-from toolkit.errors import ModelError
+from toolkit.errors import ModelError, WorkerError
 from toolkit.model import checks
 
 _CONNECT_SECONDS = 10
-_FIRST_WORKER_SECONDS = 30
+# Long enough for a worker to start, or for its nanny to start it again.
+_WORKER_SECONDS = 30
+
+
+class Cluster:
+    def __init__(self, client: Any, place: str) -> None:
+        self.executor = client.get_executor(pure=False)
+        self._client, self._place = client, place
+        self._last_seen_staffed = time.monotonic()
+
+    def require_same_version(self) -> None:
+        """Another version may not be able to read a task, or may read it otherwise."""
+        ours = importlib.metadata.version("caretwin")
+        versions = self._client.run(importlib.metadata.version, "caretwin", on_error="return")
+        for worker, theirs in versions.items():
+            if theirs != ours:
+                has = f"caretwin {theirs}" if isinstance(theirs, str) else "no caretwin"
+                raise WorkerError(f"worker {worker} has {has}: install version {ours} there")
+
+    def require_workers(self) -> None:
+        """Dask itself would wait for ever for a new worker."""
+        try:
+            has_workers = bool(self._client.nthreads())
+        except Exception as error:  # a closed connection has many names in Dask
+            raise WorkerError(f"{self._place} is gone") from error
+        if has_workers:
+            self._last_seen_staffed = time.monotonic()
+        elif time.monotonic() > self._last_seen_staffed + _WORKER_SECONDS:
+            raise WorkerError(
+                f"the last worker of {self._place} is gone, and no other came within "
+                f"{_WORKER_SECONDS} seconds: start one with `dask worker`"
+            )
 
 
 @contextlib.contextmanager
-def cluster_executor(address: str) -> Iterator[Executor]:
+def connected(address: str) -> Iterator[Cluster]:
     place = f"scheduler {checks.name(address, 'scheduler')!r}"
     try:
         import distributed
@@ -26,7 +59,9 @@ def cluster_executor(address: str) -> Iterator[Executor]:
         raise ModelError(f"{place} cannot be reached: {error}") from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
         except TimeoutError:
             raise ModelError(f"{place} has no workers: start one with `dask worker`") from None
-        yield client.get_executor(pure=False)
+        cluster = Cluster(client, place)
+        cluster.require_same_version()
+        yield cluster

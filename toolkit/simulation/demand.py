@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from toolkit.model.cycles import Cycle
-from toolkit.model.distributions import Sampler, constant
+from toolkit.model.distributions import Law, Sampler, constant
 from toolkit.model.network import Network
 from toolkit.model.routes import Route
-from toolkit.simulation.jit import kernel, prefetch
+from toolkit.simulation.jit import helper, kernel, prefetch, record
 from toolkit.simulation.ledger import PLANNED, Ledger
 from toolkit.simulation.tournament import NEVER, key_of, new_tree, set_key, time_of
 
@@ -20,37 +20,31 @@ _NO_SOURCE = -1
 _BLOCK_IS_FULL, _OUT_OF_ROWS = -1, -2
 
 # A source of randomness: its unread draws are pool[at:end]. A constant has none.
-_SOURCE = np.dtype([("at", "u8"), ("end", "u8")], align=True)
-_STEP = np.dtype(
-    [
-        ("work", "f8"),
-        ("patience", "f8"),
-        ("patience_source", "i4"),
-        ("queue", "i4"),
-        ("work_source", "i4"),
-        ("choice_source", "i4"),
-        ("station", "i4"),
-        ("onward", "i4"),  # the next step, or with a choice the first of its links
-    ],
-    align=True,
+_SOURCE = record(("at", "u8"), ("end", "u8"))
+_STEP = record(
+    ("work", "f8"),
+    ("patience", "f8"),
+    ("patience_source", "i4"),
+    ("queue", "i4"),
+    ("work_source", "i4"),
+    ("choice_source", "i4"),
+    ("station", "i4"),
+    ("onward", "i4"),  # the next step, or with a choice the first of its links
 )
-_LINK = np.dtype([("up_to", "f8"), ("step", "i8")], align=True)
+_LINK = record(("up_to", "f8"), ("step", "i8"))
 # A rate that varies is a steady one on a clock that runs faster in busy hours.
-_PATHWAY = np.dtype(
-    [
-        ("gap", "f8"),
-        ("gap_source", "i4"),
-        ("first_step", "i4"),
-        ("backlog", "i8"),
-        ("period", "f8"),
-        ("clock", "f8"),
-        ("first_span", "i4"),
-        ("last_span", "i4"),
-    ],
-    align=True,
+_PATHWAY = record(
+    ("gap", "f8"),
+    ("gap_source", "i4"),
+    ("first_step", "i4"),
+    ("backlog", "i8"),
+    ("period", "f8"),
+    ("clock", "f8"),
+    ("first_span", "i4"),
+    ("last_span", "i4"),
 )
-_SPAN = np.dtype([("clock", "f8"), ("time", "f8"), ("pace", "f8")], align=True)
-_CURSOR = np.dtype([(name, "i8") for name in ("number", "patients", "rows", "step")], align=True)
+_SPAN = record(("clock", "f8"), ("time", "f8"), ("pace", "f8"))
+_CURSOR = record(*((name, "i8") for name in ("number", "patients", "rows", "step")))
 
 
 @dataclass(frozen=True)
@@ -76,9 +70,11 @@ class Demand:
         self._seed = seed
         self._samplers: list[tuple[Sampler, tuple[int | str, ...]]] = []
         self._rates: list[float] = []
+        self._chunks: list[int] = []
         self._streams: dict[int, np.random.Generator] = {}
         self._describe(network, duration)
         sizes = _buffer_sizes(np.array(self._rates), duration)
+        sizes += -sizes % np.array(self._chunks, int)
         ends = np.cumsum(sizes)
         self._spans = list(zip((ends - sizes).tolist(), ends.tolist(), strict=True))
         self._sources = np.zeros(len(sizes), _SOURCE)
@@ -122,7 +118,7 @@ class Demand:
         for route in network.routes:
             first = len(steps)
             gaps = route.gaps
-            source = self._source(gaps.draw if gaps else None, route.rate, route.name, "gaps")
+            source = self._source(gaps or constant(np.inf), route.rate, route.name, "gaps")
             own = _open_spans(route.cycle) if route.cycle else []
             cycle = (
                 route.cycle.period if route.cycle else 0,
@@ -134,16 +130,16 @@ class Demand:
             spans += own
             for index, (law, ways) in enumerate(zip(route.laws, route.links, strict=True)):
                 rate = (route.rate + route.backlog / duration) * route.visits[index]
-                work = self._source(law.draw, rate, route.name, index, "work")
+                work = self._source(law, rate, route.name, index, "work")
                 choice, onward = _NO_SOURCE, first + ways[0][0] if ways else LEAVE
                 if ways and ways[0][1] < 1:
-                    choice = self._source(_uniform, rate, route.name, index, "next")
+                    choice = self._source(_CHOICE, rate, route.name, index, "next")
                     onward = len(links)
                     up_to = np.cumsum([share for _, share in ways])
                     links += zip(up_to, (first + step for step, _ in ways), strict=True)
                     links.append((np.inf, LEAVE))
                 patience = route.patience[index] or constant(np.inf)
-                waits = self._source(patience.draw, rate, route.name, index, "patience")
+                waits = self._source(patience, rate, route.name, index, "patience")
                 queue, station = (
                     network.step_queue[first + index],
                     network.step_station[first + index],
@@ -154,10 +150,11 @@ class Demand:
         self._links = np.array(links, _LINK)
         self._pathways = np.array(pathways, _PATHWAY)
 
-    def _source(self, sampler: Sampler | None, rate: float, *path: int | str) -> int:
-        if sampler is None:
+    def _source(self, law: Law, rate: float, *path: int | str) -> int:
+        if law.draw is None:
             return _NO_SOURCE
-        self._samplers.append((sampler, path))
+        self._samplers.append((law.draw, path))
+        self._chunks.append(law.chunk)
         self._rates.append(rate)
         return len(self._samplers) - 1
 
@@ -192,6 +189,9 @@ def _uniform(rng: np.random.Generator, size: int) -> np.ndarray:
     return rng.random(size)
 
 
+_CHOICE = Law(1 / 2, 1 / 3, 1 / 4, 0.0, _uniform)
+
+
 def _open_spans(cycle: Cycle) -> list[tuple[float, float, float]]:
     clock = cycle.integral(cycle.starts) / cycle.mean
     return [
@@ -208,7 +208,7 @@ def _buffer_sizes(rates: np.ndarray, duration: float) -> np.ndarray:
     return np.minimum(sizes, 1.2 * rates * duration + 64).astype(np.int64)
 
 
-@kernel
+@helper
 def _after(pathways: np.ndarray, index: int, spans: np.ndarray, now: float, gap: float) -> float:
     """When the next patient comes, `gap` later on the pathway's own clock."""
     pathway = pathways[index]

@@ -15,31 +15,27 @@ An arriving patient gets the server that was freed last.
 import numpy as np
 
 from toolkit.model.network import NO_STATION
-from toolkit.simulation.jit import kernel, prefetch
+from toolkit.simulation.jit import helper, kernel, prefetch, record
 from toolkit.simulation.ledger import DONE, GAVE_UP, LOST, ROUNDING, SKIPPED, UNDER_WAY, WAITING
 from toolkit.simulation.timers import PATIENCE_ENDS, pop_timer, push_timer
 from toolkit.simulation.tournament import NEVER, key_of, set_key, time_of
 
 NOBODY = -1
 # A station's most urgent queue also holds the state of the station.
-QUEUE = np.dtype(
-    [
-        ("head", "i8"),  # rows, linked by `behind`
-        ("tail", "i8"),
-        ("less_urgent", "i8"),  # the station's next queue
-        ("speed", "f8"),
-        ("idle", "i8"),  # heads a stack of servers
-        ("free", "i8"),  # servers on duty less visits under way: below 0 in overtime
-        ("places", "i8"),  # left in the waiting room
-        ("caught_up", "f8"),  # when a server first found nobody waiting
-    ],
-    align=True,
+QUEUE = record(
+    ("head", "i8"),  # rows, linked by `behind`
+    ("tail", "i8"),
+    ("less_urgent", "i8"),  # the station's next queue
+    ("speed", "f8"),
+    ("idle", "i8"),  # heads a stack of servers
+    ("free", "i8"),  # servers on duty less visits under way: below 0 in overtime
+    ("places", "i8"),  # left in the waiting room
+    ("caught_up", "f8"),  # when a server first found nobody waiting
 )
-SERVER = np.dtype([("row", "i4"), ("station", "u4"), ("next_idle", "i4")], align=True)
-ROSTER = np.dtype(
-    [("period", "f8")]
-    + [(key, "i8") for key in ("station", "on_duty", "first", "last", "next", "gone")],
-    align=True,
+SERVER = record(("row", "i4"), ("station", "u4"), ("next_idle", "i4"))
+ROSTER = record(
+    ("period", "f8"),
+    *((key, "i8") for key in ("station", "on_duty", "first", "last", "next", "gone")),
 )
 
 
@@ -163,7 +159,7 @@ def serve(
     return timer_count
 
 
-@kernel
+@helper
 def _change_shift(rosters: np.ndarray, index: int, shifts: np.ndarray, queues: np.ndarray) -> float:
     """Gives the time of the change after this one."""
     roster = rosters[index]
@@ -174,7 +170,7 @@ def _change_shift(rosters: np.ndarray, index: int, shifts: np.ndarray, queues: n
     return (roster.gone * roster.period + shifts[roster.next].start) * shifts[roster.next].early
 
 
-@kernel
+@helper
 def _is_full(
     rows: np.ndarray, queues: np.ndarray, servers: np.ndarray, tree: np.ndarray, at: int, now: float
 ) -> bool:
@@ -188,7 +184,7 @@ def _is_full(
     return queues[at].places + max(ending + queues[at].free, 0) <= 0
 
 
-@kernel
+@helper
 def _give_up(rows: np.ndarray, queues: np.ndarray, index: int, now: float) -> None:
     row, queue = rows[index], queues[rows[index].queue]
     if queue.head == index:
@@ -203,7 +199,7 @@ def _give_up(rows: np.ndarray, queues: np.ndarray, index: int, now: float) -> No
     _leave(rows, index, GAVE_UP, now)
 
 
-@kernel
+@helper
 def _leave(rows: np.ndarray, index: int, state: int, now: float) -> None:
     rows[index].started, rows[index].ended, rows[index].state = now, now, state
     while not rows[index].is_last:

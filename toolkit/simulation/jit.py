@@ -1,26 +1,61 @@
 """How the hot loops are compiled."""
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
+# Kernels allocate nothing. With numba's reference counting on, every helper that takes an array
+# costs two atomic operations, which is a third of the event loop's time.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+
+def record(*fields: tuple[str, str]) -> np.dtype:
+    """A row type whose fields read as attributes, also under NUMBA_DISABLE_JIT."""
+    return np.dtype((np.record, np.dtype(list(fields), align=True)))
+
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile once and keep it on disk. Without the GIL, threads can use every core."""
-    # Kernels allocate nothing. With numba's reference counting on, every helper that takes an
-    # array costs two atomic operations, which is a third of the event loop's time.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder to cache in is writable
-        return numba.njit(**options)(function)
+    """Compiled code that Python calls. It is kept on disk, and threads can run it on every core."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not compiled:
+            compiled.append(_compiled(function, tuple(map(numba.typeof, arguments))))
+        return compiled[0](*arguments)
+
+    compiled: list[Callable[..., Any]] = []
+    return call
+
+
+def _compiled(function: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
+    """The cache only saves time, so nothing that is wrong with it may stop a run."""
+    # A cache that is damaged, full or read-only fails in any of a dozen ways.
+    with contextlib.suppress(Exception):
+        cached: Any = numba.njit(cache=True, **_OPTIONS)(function)
+        try:
+            cached.compile(signature)
+        except Exception:
+            cached.recompile()  # which empties its cache
+            cached.compile(signature)
+        return cached
+    return numba.njit(**_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled code that kernels call, and that is kept on disk as a part of them."""
+    return numba.njit(**_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper that becomes part of the kernels that call it."""
+    """A helper that is written out wherever it is called."""
     return numba.njit(inline="always", error_model="numpy")(function)
 
 
@@ -40,4 +75,6 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     return numba.void(array, index), generate
 
 
-prefetch: Any = intrinsic(_prefetch)
+prefetch: Any = (
+    (lambda array, index: None) if numba.config.DISABLE_JIT else intrinsic(_prefetch)  # type: ignore[attr-defined]
+)

@@ -2,28 +2,26 @@
 
 import numpy as np
 
-PATIENT = np.dtype(
-    [("number", "i8"), ("arrival", "f8"), ("pathway", "u4"), ("first", "u4"), ("count", "u4")],
-    align=True,
+from toolkit.simulation.jit import record
+
+PATIENT = record(
+    ("number", "i8"), ("arrival", "f8"), ("pathway", "u4"), ("first", "u4"), ("count", "u4")
 )
 # One row per step of a patient. A patient's rows are adjacent, from `first`.
-ROW = np.dtype(
-    [
-        ("work", "f8"),
-        ("reached", "f8"),
-        ("started", "f8"),
-        ("ended", "f8"),
-        ("patience", "f8"),
-        ("step", "u4"),
-        ("queue", "i4"),
-        ("patient", "u4"),
-        ("behind", "i4"),  # the next row in the same queue
-        ("server", "i4"),  # while it waits, the row before it
-        ("station", "i2"),
-        ("is_last", "u1"),
-        ("state", "u1"),
-    ],
-    align=True,
+ROW = record(
+    ("work", "f8"),
+    ("reached", "f8"),
+    ("started", "f8"),
+    ("ended", "f8"),
+    ("patience", "f8"),
+    ("step", "u4"),
+    ("queue", "i4"),
+    ("patient", "u4"),
+    ("behind", "i4"),  # the next row in the same queue
+    ("server", "i4"),  # while it waits, the row before it
+    ("station", "i2"),
+    ("is_last", "u1"),
+    ("state", "u1"),
 )
 # From DONE on, a step is over. After a patient is lost or gives up, the rest are SKIPPED.
 PLANNED, WAITING, UNDER_WAY, DONE, LOST, GAVE_UP, SKIPPED = range(7)

@@ -12,10 +12,10 @@ import numpy as np
 
 from toolkit.model.network import Network
 from toolkit.model.steps import Visit
-from toolkit.simulation.jit import kernel
+from toolkit.simulation.jit import kernel, record
 from toolkit.simulation.ledger import Ledger
 
-_STATE = np.dtype([(key, "f8") for key in ("capacity", "workload", "time")], align=True)
+_STATE = record(*((key, "f8") for key in ("capacity", "workload", "time")))
 
 
 class Shadows:

@@ -3,10 +3,11 @@
 import numpy as np
 
 from toolkit.model.cycles import Cycle
+from toolkit.simulation.jit import record
 from toolkit.simulation.ledger import ROUNDING
 
 # The change takes place at (periods gone x period + start) x early.
-SHIFT = np.dtype([("start", "f8"), ("early", "f8"), ("servers", "i8")], align=True)
+SHIFT = record(("start", "f8"), ("early", "f8"), ("servers", "i8"))
 
 
 def shift_changes(roster: Cycle) -> np.ndarray:

@@ -280,7 +280,7 @@ def _refuse_runaway(network: Network, tallies: Tallies) -> None:
 def _warnings(
     network: Network, spec: RunSpec, tallies: Tallies, is_steady: bool, engine: str | None
 ) -> list[str]:
-    warnings = []
+    warnings = network.warnings
     memory, unit = network.relaxation_time(), network.units.time_unit
     slowest = network.stations[int(memory.argmax())].name
     if engine == "compiled" and network.is_custom:

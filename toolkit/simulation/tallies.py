@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from toolkit.model.network import NO_STATION, Network
-from toolkit.simulation.jit import kernel
+from toolkit.simulation.jit import kernel, record
 from toolkit.simulation.ledger import (
     DONE,
     GAVE_UP,
@@ -32,17 +32,14 @@ VISITS, ARRIVALS, FINISHED_IN_TIME, LOST_IN_TIME, UNRESOLVED = range(5)
 BINS_PER_TARGET = 50
 BINS = 3 * BINS_PER_TARGET + 1
 
-_NORM = np.dtype(
-    [
-        ("within", "f8"),
-        ("bins_per_time", "f8"),
-        ("is_elapsed", "u1"),
-        # The patient at hand:
-        ("waited", "f8"),
-        ("began", "f8"),  # infinite until a step counts
-        ("ended", "f8"),  # infinite if the last step that counts was not seen
-    ],
-    align=True,
+_NORM = record(
+    ("within", "f8"),
+    ("bins_per_time", "f8"),
+    ("is_elapsed", "u1"),
+    # The patient at hand:
+    ("waited", "f8"),
+    ("began", "f8"),  # infinite until a step counts
+    ("ended", "f8"),  # infinite if the last step that counts was not seen
 )
 
 

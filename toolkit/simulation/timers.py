@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from toolkit.simulation.jit import kernel
+from toolkit.simulation.jit import helper, record
 
 # `order` breaks ties: the patient's number, plus PATIENCE_ENDS for the end of patience.
-TIMER = np.dtype([("key", "i8"), ("order", "i8"), ("row", "i8")], align=True)
+TIMER = record(("key", "i8"), ("order", "i8"), ("row", "i8"))
 PATIENCE_ENDS = 1 << 60
 
 
-@kernel
+@helper
 def push_timer(heap: np.ndarray, size: int, key: int, order: int, row: int) -> None:
     place = size
     while place and (key, order) < (heap[(place - 1) // 2].key, heap[(place - 1) // 2].order):
@@ -18,7 +18,7 @@ def push_timer(heap: np.ndarray, size: int, key: int, order: int, row: int) -> N
     heap[place].key, heap[place].order, heap[place].row = key, order, row
 
 
-@kernel
+@helper
 def pop_timer(heap: np.ndarray, size: int) -> None:
     """Drop the first timer; `size` is the number that remains."""
     last, place = heap[size], 0

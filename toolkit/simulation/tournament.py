@@ -7,9 +7,9 @@ which order as the times do, since none is negative.
 
 import numpy as np
 
-from toolkit.simulation.jit import inlined
+from toolkit.simulation.jit import inlined, record
 
-NODE = np.dtype([("key", "i8"), ("leaf", "i8")], align=True)
+NODE = record(("key", "i8"), ("leaf", "i8"))
 NEVER = int(np.float64(np.inf).view(np.int64))
 
 

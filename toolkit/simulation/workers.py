@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import contextlib
 import os
+import pickle
 import signal
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from functools import partial
+from typing import TypeVar
 
-from toolkit.errors import ModelError
+import cloudpickle
+
+from toolkit.errors import ModelError, WorkerError
 from toolkit.model import checks
-from toolkit.simulation.cluster import cluster_executor
+from toolkit.simulation.cluster import Cluster, connected
 from toolkit.simulation.compiled import run_compiled
 from toolkit.simulation.run import Course, Report, RunSpec
 from toolkit.simulation.tallies import Tallies
 
 # Less salabim work than this is done before a new process has started.
 _WORTH_PROCESSES = 400_000
+
+Outcome = TypeVar("Outcome")
 
 
 def simulate(spec: RunSpec, report: Report | None = None) -> Tallies:
@@ -51,26 +57,50 @@ class Workers(contextlib.ExitStack):
         if executor is not None and (scheduler is not None or not hasattr(executor, "submit")):
             raise ModelError("executor must be a concurrent.futures.Executor, with no scheduler")
         self._given = executor
+        self._cluster: Cluster | None = None
         if scheduler is not None:
-            self._given = self.enter_context(cluster_executor(scheduler))
+            self._cluster = self.enter_context(connected(scheduler))
+            self._given = self._cluster.executor
         self._processes: futures.Executor | None = None
 
     def run(self, specs: Sequence[RunSpec], report: Report | None = None) -> list[Tallies]:
         report = report or (lambda _: None)
         if self._given is not None:
-            return _gather([self._given.submit(simulate, spec) for spec in specs], report)
+            return self._elsewhere(self._given, specs, report)
         if self._count > 1 and len(specs) > 1:
             if specs[0].engine == "compiled":
                 return self._on_threads(specs, report)
             may_leave = self._is_count_given or not specs[0].network.is_custom
             if may_leave and (self._processes or sum(s.steps for s in specs) > _WORTH_PROCESSES):
-                pool = self._process_pool(len(specs))
-                return _gather([pool.submit(simulate, spec) for spec in specs], report)
+                return self._elsewhere(self._process_pool(len(specs)), specs, report)
 
         def progress(index: int, share: float) -> None:
             report((index + share) / len(specs))
 
         return [simulate(spec, partial(progress, n)) for n, spec in enumerate(specs)]
+
+    def _elsewhere(
+        self, executor: futures.Executor, specs: Sequence[RunSpec], report: Report
+    ) -> list[Tallies]:
+        """A run's own error comes back as a value, so whatever is raised is the executor's."""
+        is_here = isinstance(executor, futures.ThreadPoolExecutor)
+        parcels = specs if is_here else [_packed(spec) for spec in specs]
+        with _as_worker_error():
+            tasks = [executor.submit(_outcome_of, parcel) for parcel in parcels]
+
+        def result(task: futures.Future[Tallies | Exception]) -> Tallies:
+            with _as_worker_error():
+                outcome = task.result()
+            if isinstance(outcome, Exception):
+                raise outcome
+            return outcome
+
+        def watch(share: float) -> None:
+            if self._cluster and share < 1:
+                self._cluster.require_workers()
+            report(share)
+
+        return _gather(tasks, result, watch)
 
     def _on_threads(self, specs: Sequence[RunSpec], report: Report) -> list[Tallies]:
         done = [0.0] * len(specs)
@@ -86,7 +116,9 @@ class Workers(contextlib.ExitStack):
                 tasks = [
                     pool.submit(simulate, s, partial(progress, n)) for n, s in enumerate(specs)
                 ]
-                return _gather(tasks, lambda _: report(sum(done) / len(specs)))
+                return _gather(
+                    tasks, futures.Future.result, lambda _: report(sum(done) / len(specs))
+                )
             finally:
                 cancelled.set()
 
@@ -101,15 +133,50 @@ class Workers(contextlib.ExitStack):
         return self._processes
 
 
-def _gather(tasks: list[futures.Future[Tallies]], report: Report) -> list[Tallies]:
+def _packed(spec: RunSpec) -> bytes:
+    """Packed here, a task that a worker cannot unpack fails as that task, with its cause."""
+    try:
+        return cloudpickle.dumps(spec)
+    except Exception as error:
+        raise WorkerError(f"the model cannot be sent to a worker: {error}") from error
+
+
+def _outcome_of(parcel: RunSpec | bytes) -> Tallies | Exception:
+    try:
+        spec = pickle.loads(parcel) if isinstance(parcel, bytes) else parcel
+    except Exception as error:
+        return WorkerError(
+            f"a worker cannot load the model ({error}): install the module with its components "
+            "there, or define them in the model's own file"
+        )
+    try:
+        return simulate(spec)
+    except Exception as error:
+        return error
+
+
+@contextlib.contextmanager
+def _as_worker_error() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        raise WorkerError(f"a worker or its scheduler failed during a run ({cause})") from error
+
+
+def _gather(
+    tasks: list[futures.Future[Outcome]],
+    result: Callable[[futures.Future[Outcome]], Tallies],
+    report: Report,
+) -> list[Tallies]:
     pending = set(tasks)
     try:
         while pending:
-            finished, pending = futures.wait(pending, 0.2, futures.FIRST_EXCEPTION)
+            finished, pending = futures.wait(pending, 0.2)
             for task in finished:
-                task.result()
+                result(task)
             report(1 - len(pending) / len(tasks))
-        return [task.result() for task in tasks]
+        return [result(task) for task in tasks]
     finally:
         for task in tasks:
             task.cancel()

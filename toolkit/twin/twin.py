@@ -137,7 +137,7 @@ def analyse(given: Network) -> Analysis:
         stations={name: StationAnalysis(*row) for name, row in rows},
         pathways={r.name: PathwayAnalysis(t) for r, t in zip(network.routes, times, strict=True)},
         norms=norms,
-        warnings=_warnings(network, flows) + _rough_parts(given),
+        warnings=given.warnings + _warnings(network, flows) + _rough_parts(given),
         _network=network,
     )
 

@@ -8,6 +8,7 @@ import csv
 import datetime
 import io
 import itertools
+import re
 import unicodedata
 import warnings
 import zipfile
@@ -16,12 +17,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import charset_normalizer
 import numpy as np
 import openpyxl
 import pandas as pd
+from openpyxl.utils.datetime import to_excel
 
 from toolkit.errors import ModelError
+from toolkit.files.code_pages import guess_code_page
 from toolkit.files.fitting.columns import Column, assign, recognised
 from toolkit.files.fitting.options import Account, Options, some_lines
 from toolkit.files.spreadsheets import FORMULA_STARTS
@@ -35,7 +37,8 @@ MOST_COLUMNS = 1_000
 # Real sheets pack ten to thirty times.
 _MOST_UNPACKED, _MOST_PACKING = 1_000_000_000, 100
 _TITLE_ROWS = 50
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949"]
+# A larger number of days is a date, of which only the time of day is shown.
+_LONGEST_LENGTH = datetime.timedelta(days=3650)
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
 
@@ -192,17 +195,8 @@ def _encoding(data: bytes, options: Options, account: Account) -> str:
     if len(invalid) < len(foreign) / 2:
         place = some_lines(invalid) if invalid else f"a line after {max(foreign)}"
         raise ModelError(f"it is UTF-8, except for a damaged character on {place}")
-    sample = b"".join(foreign.values())
-    guesses = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=1.0)
-    # A few accents fit most code pages equally well; the Western one is then the likeliest.
-    western = [guess for guess in guesses if "cp1252" in guess.could_be_from_charset]
-    best = guesses.best()
-    if not best:
-        raise ModelError("it is not UTF-8, and its encoding is unclear: name it with --encoding")
-    encoding = "cp1252" if western and western[0].chaos <= best.chaos + 0.05 else best.encoding
-    account.warnings.append(
-        f"The file is not UTF-8, and was read as {encoding}. If names look wrong, give --encoding."
-    )
+    encoding, warning = guess_code_page(b"".join(foreign.values()))
+    account.warnings.append(warning)
     return encoding
 
 
@@ -249,9 +243,18 @@ def _chosen_sheet(book: Any, options: Options, account: Account) -> Any:
 
 def _sheet_rows(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs state them wrongly, which would cut rows off
-    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        checks.within_limit(len(values), MOST_COLUMNS, "columns", f"row {line}")
-        yield line, [_text(value) for value in values]
+    for line, cells in enumerate(sheet.iter_rows(), 1):
+        checks.within_limit(len(cells), MOST_COLUMNS, "columns", f"row {line}")
+        yield line, [_text(_value(cell, sheet.parent.epoch)) for cell in cells]
+
+
+def _value(cell: Any, epoch: datetime.datetime) -> Any:
+    """Excel shows 27 hours in the format h:mm as 3:00, and openpyxl reads that as a date."""
+    value = cell.value
+    is_early = isinstance(value, datetime.datetime) and value - epoch < _LONGEST_LENGTH
+    if is_early and not re.search("[dy]", re.sub(r'\[.*?\]|".*?"', "", cell.number_format.lower())):
+        return datetime.timedelta(seconds=round(86_400 * to_excel(value, epoch)))
+    return value
 
 
 def _frame_rows(frame: pd.DataFrame) -> Iterator[Row]:

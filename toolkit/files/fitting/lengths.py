@@ -13,9 +13,10 @@ from toolkit.files.fitting.options import Account, Options
 
 _AMOUNT = r"(?:\d+(?:[.,]\d+)?|[.,]\d+)(?:e[-+]?\d+)?"
 _CLOCK = re.compile(
-    r"(?:(\d+) days?,? |(?:1899-12-3[01]|1900-01-01) (?=\d\d:))?"  # as pandas and Excel write it
+    r"(?:(\d+) days?,? )?"  # as pandas writes it
     r"(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?(?:h|u|uur))?"
 )
+_DATED_CLOCK = re.compile(r"(1899-12-3[01]|1900-\d\d-\d\d)[ t](\d\d:.*)")
 _TERM = re.compile(rf"({_AMOUNT}) ?([a-z']*)\.?,? ?")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
@@ -24,6 +25,7 @@ def read_lengths(
     cells: pd.Series, column: Column, options: Options, account: Account
 ) -> np.ndarray:
     texts, codes = [text.lower() for text in cells.cat.categories], cells.cat.codes.to_numpy()
+    texts = _dates_as_days(texts, column, account)
     unit = options.length_unit or column.unit
     per_unit = {name: options.units.time(f"1 {name}", name) for name in set(UNIT_OF.values())}
     hours, bare, short_clock = np.full((3, len(texts)), np.nan)
@@ -51,6 +53,38 @@ def read_lengths(
     unit = unit or "minute"
     account.assumptions.append(f"Lengths without a unit are {unit}s.")
     return np.where(np.isnan(bare), hours, bare * options.units.time(f"1 {unit}", unit))[codes]
+
+
+def _dates_as_days(texts: list[str], column: Column, account: Account) -> list[str]:
+    """Programs write a length as a moment after their own day 0, on which they disagree."""
+    dated = {text: found for text in texts if (found := _DATED_CLOCK.fullmatch(text))}
+    dates = {found[1] for found in dated.values()}
+    if not dates:
+        return texts
+    if "1899-12-30" in dates:  # Access and LibreOffice
+        day_zero = "1899-12-30"
+    elif dates & {"1899-12-31", "1900-01-00"} or any(map(_CLOCK.fullmatch, texts)):  # Excel
+        day_zero = "1899-12-31"
+    elif dates == {"1900-01-01"}:  # pandas and SQL Server
+        day_zero = "1900-01-01"
+        account.warnings.append(
+            f"The lengths in {column.title!r} are all dated 1900-01-01, and were read as under a "
+            "day. If they are 24 to 48 hours, format them as [h]:mm in Excel."
+        )
+    else:
+        raise ModelError(
+            f"the lengths in {column.title!r} are dates, such as {min(dated)}, and 1900-01-01 may "
+            "be day 0 or day 1: format them as [h]:mm in Excel, or give them as numbers"
+        )
+
+    def as_days(text: str) -> str:
+        date, clock = dated[text].groups()
+        moment = pd.to_datetime(date.replace("1900-01-00", "1899-12-31"), errors="coerce")
+        days = (moment - pd.Timestamp(day_zero)).days
+        # Excel counts a 29 February 1900.
+        return f"{days + (day_zero == '1899-12-31' and date >= '1900-03')} days {clock}"
+
+    return [as_days(text) if text in dated else text for text in texts]
 
 
 def _number(text: str) -> float:

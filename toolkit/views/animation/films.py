@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import base64
 import contextlib
+import subprocess
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -100,21 +102,41 @@ def _gif_palette() -> Image.Image:
 
 @contextlib.contextmanager
 def _mp4(path: Path, fps: int) -> Iterator[AddFrame]:
+    """Pipes frames to ffmpeg. imageio-ffmpeg's own writer does not look at how that ends."""
+    ffmpeg: subprocess.Popen[bytes] | None = None
+
+    def add(image: Image.Image) -> None:
+        nonlocal ffmpeg
+        ffmpeg = ffmpeg or subprocess.Popen(
+            _ffmpeg_command(path, fps, *image.size), stdin=subprocess.PIPE, stderr=log
+        )
+        assert ffmpeg.stdin
+        ffmpeg.stdin.write(image.tobytes())
+
+    with tempfile.TemporaryFile() as log:
+        is_whole = False
+        try:
+            with contextlib.suppress(BrokenPipeError):  # ffmpeg has ended, and its log says why
+                yield add
+                is_whole = True
+        finally:
+            if ffmpeg:
+                ffmpeg.communicate()
+        log.seek(0)
+        # It may report a full disk and still exit with 0.
+        complaint = log.read().decode(errors="replace").strip().partition("\n")[0]
+        if ffmpeg and (ffmpeg.returncode or complaint or not is_whole):
+            raise OSError(f"ffmpeg failed: {complaint or f'exit status {ffmpeg.returncode}'}")
+
+
+def _ffmpeg_command(path: Path, fps: int, width: int, height: int) -> list[str]:
     import imageio_ffmpeg
 
-    with contextlib.ExitStack() as stack:
-        pipe = None
-
-        def add(image: Image.Image) -> None:
-            nonlocal pipe
-            if pipe is None:
-                options = {"fps": fps, "codec": "libx264", "quality": 7, "macro_block_size": 2}
-                pipe = imageio_ffmpeg.write_frames(str(path), image.size, **options)
-                stack.callback(pipe.close)
-                pipe.send(None)
-            pipe.send(image.tobytes())
-
-        yield add
+    frames = f"-f rawvideo -pix_fmt rgb24 -s {width}x{height} -r {fps} -i -"
+    # Players expect yuv420p, which needs even sides.
+    video = "-vf pad=ceil(iw/2)*2:ceil(ih/2)*2:color=white -c:v libx264 -crf 15 -pix_fmt yuv420p"
+    options = f"-y -loglevel error {frames} {video}".split()
+    return [imageio_ffmpeg.get_ffmpeg_exe(), *options, str(path)]
 
 
 @contextlib.contextmanager
