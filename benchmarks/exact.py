@@ -16,8 +16,10 @@ from toolkit.simulation.workers import Workers
 
 
 def erlang_c(servers, offered):
-    queued = offered**servers / math.factorial(servers) * servers / (servers - offered)
-    return queued / (sum(offered**n / math.factorial(n) for n in range(servers)) + queued)
+    blocked = 1.0
+    for count in range(1, servers + 1):
+        blocked = offered * blocked / (count + offered * blocked)
+    return blocked / (1 - offered / servers * (1 - blocked))
 
 
 def mmc_breach(rate, mean, servers, within):
@@ -63,7 +65,7 @@ class Problem:
         excess = {}
         for name, (rate, mean, within, x) in self.queues.items():
             if self.hospital.graph.nodes[name]["plan"] == "servers":
-                least = next(c for c in range(1, 99) if mmc_breach(rate, mean, c, within) <= x)
+                least = next(c for c in range(1, 999) if mmc_breach(rate, mean, c, within) <= x)
                 excess[name] = plan.stations[name].servers - least
         return excess
 

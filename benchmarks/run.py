@@ -16,8 +16,9 @@ import pandas as pd
 from exact import bound_misses, mmc_breach, small_problem, tandem_breaches, trials_of
 from generated import generated_hospital, in_whole_staff
 from peers import ciw_tandem, simpy_tandem
+from product_form import RECALL_BREACH, late_problem, recall, yearly_loop
 
-from caretwin_models import breast_clinic, breast_clinic_rostered, tandem
+from caretwin_models import MODELS, breast_clinic, breast_clinic_rostered, tandem
 from toolkit import (
     Animation,
     Exponential,
@@ -29,6 +30,7 @@ from toolkit import (
     event_log,
     fit,
 )
+from toolkit.progress import Progress
 
 CLINIC_TARGETS = {0.05: 188.10, 0.025: 189.0, 0.01: 190.2}
 
@@ -161,6 +163,51 @@ def bounds(_):
               f"{counted} are too low as counted, and {corrected} corrected for luck")  # fmt: skip
 
 
+def late(_):
+    for effort in (0.02, 1):
+        problems = [late_problem(seed) for seed in range(200)]
+        plans = []
+        with Progress() as progress:
+            for seed, problem in enumerate(problems):
+                progress.show("planning", seed / len(problems))
+                optimiser = Optimiser(problem.hospital, seed=seed, effort=effort, progress=False)
+                plans.append(optimiser.run())
+        true = sum(r.certified and p.is_met(r) for p, r in zip(problems, plans, strict=True))
+        looks = [entry.verdict for r in plans for entry in r.rounds if entry.stage == "certificate"]
+        print(
+            f"effort {effort}: of 200 networks, {sum(r.certified for r in plans)} are certified "
+            f"and {true} truly meet every norm; the audit stopped "
+            f"{sum('not sound' in verdict for verdict in looks)} of {len(looks)} looks"
+        )
+
+
+def recalls(ciw):
+    servers = [plan(recall(), seed).stations["room"].servers for seed in range(10)]
+    print(f"the recall model gets {servers} servers")
+    for phase, delay, horizon in (
+        ("first", "1 year", "6 months"),
+        ("again", Exponential("1 month"), "6 months"),
+    ):
+        runs = [Simulation(recall(phase, delay), seed=n).run(horizon) for n in range(100)]
+        breaches = [run.norms["soon"].breach for run in runs]
+        held = sum(breach.low <= RECALL_BREACH <= breach.high for breach in breaches)
+        print(f"{phase!r} visits, delay {delay}: {held} of 100 intervals hold {RECALL_BREACH:.2%}")
+    result, seconds, peak = measured(plan, yearly_loop())
+    print(f"a yearly loop of 80,000: {result.stations['room'].servers} servers, "
+          f"{outcome(result, seconds, ciw)}, {peak:.0f} MB")  # fmt: skip
+
+
+def audit(_):
+    hospitals = [late_problem(seed).hospital for seed in range(100)]
+    hospitals += [build() for name, build in MODELS.items() if name != "treatment-centre"] * 75
+    objections = 0
+    for seed, hospital in enumerate(hospitals):
+        horizon = (1e3, 1e4, 1e5)[seed % 3]
+        warnings = Simulation(hospital, seed=seed, progress=False).run(horizon).warnings
+        objections += any(text.startswith(("The run contr", "The run had")) for text in warnings)
+    print(f"the audit objects to {objections} of {len(hospitals)} sound runs")
+
+
 def large(ciw):
     result, seconds, peak = measured(plan, generated_hospital())
     print(f"50 stations, 200 pathways, 30 norms: {outcome(result, seconds, ciw)}, {peak:.0f} MB")
@@ -231,6 +278,9 @@ PARTS = {
         fitting,
         honesty,
         bounds,
+        late,
+        recalls,
+        audit,
         seeds,
     )
 }

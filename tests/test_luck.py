@@ -58,7 +58,7 @@ def test_a_run_that_contradicts_the_theory_is_not_corrected_by_it():
     trial = trials_of(queue(**BUSY), 2e6, 1)[0]
     network = trial.reading.network
     wrong = replace(network, load_variance=1.5 * network.load_variance)
-    misread = read_trial(trial.allocation, wrong, trial.reading.tallies, trial.asked, True)
+    misread = read_trial(trial.allocation, wrong, trial.reading.tallies, trial.asked)
     assert trial.breaches != trial.counted and misread.breaches == misread.counted
 
 

@@ -11,6 +11,7 @@ from toolkit.errors import ModelError
 from toolkit.files import model_reader as keys
 from toolkit.model import distributions
 from toolkit.model.hospital import Hospital, snapshot
+from toolkit.model.stations import ByDefault
 from toolkit.model.steps import Visit
 from toolkit.planning.thesis_options import ThesisOptions
 
@@ -24,7 +25,8 @@ def toml_text(hospital: Hospital) -> str:
     ThesisOptions.checked(hospital.iterative, "hospital.iterative")
     blocks = [_pairs({"format": keys.FORMAT, **_picked(hospital, ("name", *keys.CLOCK_KEYS))})]
     for name, node in hospital.graph.nodes.data():
-        blocks.append(_table("stations", name, {key: node.get(key) for key in keys.STATION_KEYS}))
+        stated = [key for key in keys.STATION_KEYS if not isinstance(node.get(key), ByDefault)]
+        blocks.append(_table("stations", name, {key: node.get(key) for key in stated}))
     if hospital.parts:
         blocks.append("[parts]\n" + _pairs({n: _steps(s) for n, s in hospital.parts.items()}))
     for name, pathway in hospital.pathways.items():

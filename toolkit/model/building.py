@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import networkx as nx
 import numpy as np
+from scipy import sparse
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
@@ -50,6 +51,7 @@ def build_network(
     step_queue, queue_station = _queues(routes, at, len(stations))
     patience = [law for route in routes for law in route.patience]
     rooms = np.array([station.waiting_room for station in stations], float)
+    first_step = np.cumsum([0] + [len(route.steps) for route in routes])
     return Network(
         name=name,
         units=units,
@@ -59,16 +61,29 @@ def build_network(
         speed=np.array([station.speed for station in stations]),
         servers=servers,
         room=rooms,
-        first_step=np.cumsum([0] + [len(route.steps) for route in routes]),
+        first_step=first_step,
         step_station=np.concatenate(at),
         step_queue=step_queue,
         queue_station=queue_station,
+        step_links=_links(routes, first_step),
+        step_visits=np.concatenate([route.visits for route in routes]),
         step_flow=np.concatenate([route.rate * route.visits for route in routes]),
         step_moments=np.array([(w.mean, w.second, w.third) for r in routes for w in r.laws]).T,
         step_impatience=np.array([1 / max(law.mean, 1e-9) if law else 0.0 for law in patience]),
         load_variance=load_variance[:-1],
         norm_stations=_norm_stations(norms, routes, at, rooms),
     )
+
+
+def _links(routes: Sequence[Route], first_step: np.ndarray) -> sparse.csr_array:
+    links = [
+        (share, first + source, first + target)
+        for route, first in zip(routes, first_step.tolist(), strict=False)
+        for source, row in enumerate(route.links)
+        for target, share in row
+    ]
+    shares, *ends = np.reshape(links, (-1, 3)).T
+    return sparse.csr_array((shares, np.array(ends, int)), shape=(first_step[-1],) * 2)
 
 
 def _queues(

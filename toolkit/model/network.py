@@ -6,18 +6,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
-from toolkit.errors import ModelError, UnstableError
+from toolkit.errors import ModelError
 from toolkit.model.cycles import Cycle, common_period
-from toolkit.model.erlang import LossQueue, loss_queue
 from toolkit.model.norms import Norm
 from toolkit.model.routes import Route
 from toolkit.model.stations import StationSettings
 from toolkit.model.units import Units
 
 NO_STATION = -1
-# A load that equals the capacity but for rounding is not stable.
-FULL = 1 - 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +35,8 @@ class Network:
     step_station: np.ndarray  # NO_STATION for a delay
     step_queue: np.ndarray  # a station has a queue for each priority
     queue_station: np.ndarray  # a station's queues come in order of urgency
+    step_links: sparse.csr_array  # steps x steps: the share that goes from one to the other
+    step_visits: np.ndarray  # how often one patient of the route takes the step, on average
     step_flow: np.ndarray  # patients per time unit
     step_moments: np.ndarray  # of the work: three rows
     step_impatience: np.ndarray  # 1 / mean patience, or 0
@@ -61,18 +62,7 @@ class Network:
     @cached_property
     def load(self) -> np.ndarray:
         """λ E[G]: the work that comes per time unit, at speed 1."""
-        return self.per_station(self.step_flow * self.step_moments[0])
-
-    @property
-    def starves(self) -> bool:
-        """Whether urgent patients alone fill a station, so that others may never be seen."""
-        ahead, capacity = np.zeros(len(self.stations)), self.capacity
-        loads = self.per_queue(self.step_flow * self.step_moments[0])
-        for station, load in zip(self.queue_station, loads, strict=True):
-            if ahead[station] >= capacity[station]:
-                return True
-            ahead[station] += load
-        return False
+        return self.per_station(self.step_load)
 
     @cached_property
     def rosters(self) -> dict[int, Cycle]:
@@ -110,25 +100,6 @@ class Network:
         return np.isfinite(self.room) | (self.per_station(self.step_impatience) > 0)
 
     @property
-    def insistent_load(self) -> np.ndarray:
-        """The work that a station must keep up with: that of patients who wait for ever."""
-        if not self.can_lose.any():
-            return self.load
-        # Impatient patients count too where they go before someone who stays.
-        lowest = np.full(len(self.stations) + 1, -1)
-        np.maximum.at(
-            lowest, self.step_station, np.where(self.step_impatience, -1, self.step_queue)
-        )
-        counts = (self.step_impatience == 0) | (self.step_queue < lowest[self.step_station])
-        return self.per_station(counts * self.step_flow * self.step_moments[0]) * np.isinf(
-            self.room
-        )
-
-    @property
-    def unstable(self) -> np.ndarray:
-        return self.thinned.insistent_load / self.capacity >= FULL
-
-    @property
     def mean_service(self) -> np.ndarray:
         return ratio(self.load, self.visit_rate) / self.speed
 
@@ -146,8 +117,14 @@ class Network:
         return self.step_moments[0] / np.append(self.speed, 1.0)[self.step_station]
 
     @property
-    def step_visits(self) -> np.ndarray:
-        return np.concatenate([route.visits for route in self.routes])
+    def step_load(self) -> np.ndarray:
+        return self.step_flow * self.step_moments[0]
+
+    @property
+    def has_long_visits(self) -> np.ndarray:
+        """Per station: whether a visit's time has so long a tail that freak visits matter."""
+        is_long = np.array([law.has_long_tail for route in self.routes for law in route.laws])
+        return self.per_station(is_long * self.step_flow) > 0
 
     @property
     def is_custom(self) -> bool:
@@ -158,6 +135,11 @@ class Network:
     def is_work_uncertain(self) -> bool:
         """Whether only a run can tell how much work each station gets."""
         return self.is_custom or bool(self.can_lose.any())
+
+    @property
+    def has_known_load(self) -> np.ndarray:
+        """Per station: whether the model alone fixes the work that it does."""
+        return ~(self.is_custom | self.can_lose | self.after(self.can_lose))
 
     def with_capacity(self, speed: np.ndarray, servers: np.ndarray) -> Network:
         network = replace(self, speed=np.array(speed, float), servers=np.array(servers, float))
@@ -185,86 +167,27 @@ class Network:
             )
         return replace(self, routes=tuple(replace(route, backlog=0) for route in self.routes))
 
-    def loss_queues(self, ca2: np.ndarray) -> dict[int, LossQueue]:
-        """Each station that can lose patients, with its capacity spread evenly."""
-        second = self.per_station(self.step_flow * self.step_moments[1])
-        cs2 = np.maximum(ratio(second * self.visit_rate, self.load**2, 1.0) - 1, 0)
-        service, servers = self.mean_service / self.open_share, self.mean_servers / self.open_share
-        columns = (self.visit_rate, service, servers, self.room, self.impatience, ca2, cs2)
-        stations = np.flatnonzero(self.can_lose & (self.load > 0)).tolist()
-        return {n: loss_queue(*(float(column[n]) for column in columns)) for n in stations}
+    def carried_on(self, amounts: np.ndarray) -> np.ndarray:
+        """What reaches each step, if `amounts` leave the steps and follow the pathways on."""
+        return _spread(self.step_links.T, amounts)
 
-    def step_loss(self, lost: np.ndarray, abandoned: np.ndarray) -> np.ndarray:
-        """The share of each step's patients who go no further."""
-        at = self.step_station
-        own = ratio(self.step_impatience, np.append(self.impatience, 0.0)[at])
-        return np.minimum(np.append(lost, 0.0)[at] + np.append(abandoned, 0.0)[at] * own, 1 - 1e-12)
+    def after(self, stations: np.ndarray) -> np.ndarray:
+        """Per station: whether some of its patients have been at one of `stations` before."""
+        return self._reached_from(stations, self.step_links.T)
 
-    @property
-    def thinned(self) -> Network:
-        """The network with the flows that remain when losses on the way are taken off."""
-        return self if self.is_thinned or not self.can_lose.any() else self._thinned
+    def before(self, stations: np.ndarray) -> np.ndarray:
+        """Per station: whether some of its patients go on to one of `stations`."""
+        return self._reached_from(stations, self.step_links)
 
-    @cached_property
-    def _thinned(self) -> Network:
-        network, size = replace(self, is_thinned=True), len(self.stations)
-        for attempt in range(100):
-            shares = np.zeros((2, size))
-            for index, queue in network.loss_queues(np.ones(size)).items():
-                shares[:, index] = queue.lost, queue.abandoned
-            stays = np.split(1 - network.step_loss(*shares), self.first_step[1:-1])
-            flow = np.concatenate(
-                [r.rate * r.visits_if(s) for r, s in zip(self.routes, stays, strict=True)]
-            )
-            if np.allclose(flow, network.step_flow, rtol=1e-10, atol=0):
-                break
-            # In a loop, fewer patients mean fewer losses and so more patients: damp the swing.
-            network = replace(
-                network, step_flow=(flow + network.step_flow) / 2 if attempt > 4 else flow
-            )
-        return replace(network, load_variance=self.load_variance * ratio(network.load, self.load))
+    def _reached_from(self, stations: np.ndarray, links: sparse.sparray) -> np.ndarray:
+        is_taken = self.step_flow > 0
+        is_there = np.append(stations, False)[self.step_station] & is_taken
+        return self.per_station((_spread(links, 1.0 * is_there) > 1e-9) & is_taken) > 0
 
-    def relaxation_time(self) -> np.ndarray:
-        """How long each station's queue remembers its past.
 
-        In heavy traffic the workload is a reflected Brownian motion, whose integrated
-        autocorrelation time is 2σ²/μ² (Whitt 1989). In light traffic one visit's length rules.
-        A limited room or patience cuts the memory short, and a cycle adds its period.
-        """
-        net, capacity = self.thinned, self.capacity
-
-        def brownian(spare: np.ndarray) -> np.ndarray:
-            return 2 * net.load_variance / np.maximum(spare, 1e-9 * capacity) ** 2
-
-        memory = brownian(capacity - net.load)
-        if self.can_lose.any():
-            span = np.where(np.isinf(net.room), 0, net.room) * ratio(net.load, net.visit_rate)
-            by_room = np.minimum(
-                ratio(span**2, net.load_variance), brownian(abs(capacity - net.load))
-            )
-            stays = brownian(capacity - net.insistent_load) * (net.insistent_load > 0)
-            by_patience = stays + ratio(np.full(len(stays), 2.0), net.impatience, np.inf)
-            memory = np.min([memory, np.where(np.isinf(net.room), np.inf, by_room), by_patience], 0)
-        second = net.per_station(net.step_flow * net.step_moments[1])
-        return memory + ratio(second, net.load) / self.speed + self.period
-
-    def require_stable(self) -> None:
-        faults = [self._overload(index) for index in np.flatnonzero(self.unstable).tolist()]
-        if faults:
-            more = f"; and {len(faults) - 5} more stations" if len(faults) > 5 else ""
-            raise UnstableError(
-                f"{'; '.join(faults[:5])}{more}. A limited period from empty can still be "
-                "simulated, with a warm-up of 0 and a horizon"
-            )
-
-    def _overload(self, index: int) -> str:
-        load, hours = self.thinned.insistent_load[index], self.units.hours_per_week
-        return (
-            f"station {self.stations[index].name!r} is unstable: at "
-            f"{load / self.capacity[index]:.1%} utilisation its queue grows without end. It needs "
-            f"speed x servers above {load:.6g} ({load * hours:.2f} hours a week) and has "
-            f"{self.capacity[index]:.6g}"
-        )
+def _spread(links: sparse.sparray, amounts: np.ndarray) -> np.ndarray:
+    system = sparse.csc_array(sparse.eye_array(len(amounts)) - links)
+    return np.maximum(spsolve(system, links @ amounts), 0.0)
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:

@@ -12,10 +12,15 @@ from toolkit.model import checks, limits
 from toolkit.model.cycles import Cycle, read_cycle
 from toolkit.model.units import Units
 
+
+class ByDefault(str):
+    """A value that the user left out, which reads like one that they gave."""
+
+
 DEFAULTS: dict[str, Any] = {
     "speed": 1,
     "servers": 1,
-    "plan": "speed",
+    "plan": ByDefault("speed"),
     "cost": 1,
     "increment": None,
     "min": None,
@@ -38,6 +43,7 @@ class StationSettings:
     roster: Cycle | None
     waiting_room: float
     plan: str
+    is_plan_default: bool
     cost: float
     increment: float | None
     min: float | None
@@ -75,7 +81,8 @@ def read_station(name: Any, attributes: Mapping[str, Any], units: Units) -> Stat
         servers=servers,
         roster=roster,
         waiting_room=math.inf if room is None else room,
-        plan=plan,
+        plan=str(plan),
+        is_plan_default=isinstance(given["plan"], ByDefault),
         cost=checks.number(given["cost"], f"{place}: cost"),
         increment=planned("increment"),
         min=least,

@@ -102,7 +102,10 @@ class _Method:
     def certified(self, allocation: np.ndarray) -> Look:
         look = self.search.certify(allocation)
         for attempt in range(1, _MOST_ATTEMPTS):
-            if look.passed or np.array_equal(allocation, more := self.raised(look, attempt)):
+            # More capacity does not mend a run that is unsound for another reason.
+            if look.meets_norms and (look.trial.is_warm or not self.search.lab.fill(allocation)):
+                break
+            if np.array_equal(allocation, more := self.raised(look, attempt)):
                 break
             allocation = more
             look = self.search.certify(allocation)

@@ -18,6 +18,7 @@ from toolkit.planning.luck import worth
 from toolkit.planning.surrogate import Surrogate
 from toolkit.planning.trials import Trial
 from toolkit.simulation.tallies import SEEN, WAIT, WAIT_SQUARED, WAITED, Tallies
+from toolkit.twin.relaxation import relaxation_time
 
 # Standard deviations, in log-odds, of what is not known before simulating.
 _LEVEL_SD = 3.0
@@ -159,7 +160,7 @@ class Calibration:
             seen = np.array([mean, np.sqrt(np.maximum(square - mean**2, 0.0))])
             waits = self._surrogate.waits(trial.allocation, self._ca2)[0]
             twin = np.array([waits.mean, np.sqrt(waits.variance)]) * self._coupled(trial.allocation)
-            noise = trial.reading.network.relaxation_time() / trial.duration
+            noise = relaxation_time(trial.reading.network) / trial.duration
             noise = noise + 4 / np.maximum(sums[WAITED], 0.1)
             weight = 1 / (noise + (_DRIFT * (place - here)) ** 2 + (0.1 * (place - here) ** 2) ** 2)
             total += weight * np.log(np.clip(ratio(seen, twin, 1.0), 0.02, 50))

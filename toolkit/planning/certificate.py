@@ -13,7 +13,9 @@ import numpy as np
 from scipy import special
 
 from toolkit.planning.calibration import Line
+from toolkit.planning.rounds import Round
 from toolkit.planning.trials import Laboratory, Trial, read_trial
+from toolkit.simulation.audit import contradictions
 from toolkit.simulation.intervals import FEW_EVENTS, Share
 from toolkit.simulation.results import NormResult
 from toolkit.simulation.tallies import UNRESOLVED, WORK, Tallies
@@ -37,8 +39,16 @@ _WORTHWHILE_GAIN = 1.3
 class Look:
     trial: Trial
     norms: dict[str, NormResult]
-    passed: bool
     weights: np.ndarray  # each norm's share of the look's risk
+    doubts: list[str]  # why the run says nothing about the long run, whatever its breaches
+
+    @property
+    def passed(self) -> bool:
+        return self.meets_norms and not self.doubts
+
+    @property
+    def meets_norms(self) -> bool:
+        return all(norm.met for norm in self.norms.values())
 
     @property
     def is_refuted(self) -> bool:
@@ -51,11 +61,16 @@ def risk_share(look: int) -> float:
 
 
 class Certifier:
-    def __init__(self, laboratory: Laboratory, confidence: float) -> None:
+    def __init__(self, laboratory: Laboratory, confidence: float, rounds: list[Round]) -> None:
         self._lab = laboratory
         self._risk = 1 - confidence
         self._limit = np.array([norm.max_breach for norm in laboratory.base.network.norms])
-        self.looks = 0
+        self._rounds = rounds
+
+    @property
+    def looks(self) -> int:
+        """Those so far, in every search for this plan."""
+        return sum(entry.stage == "certificate" for entry in self._rounds)
 
     def look(self, allocation: np.ndarray, duration: float, line: Line) -> Look:
         trial = self._fresh(allocation, duration, bool((line.gain > _WORTHWHILE_GAIN).any()))
@@ -67,7 +82,7 @@ class Certifier:
         new = self._fresh(old.allocation, old.asked, bool(old.reading.tallies.shadows))
         tallies = Tallies.joined([old.reading.tallies, new.reading.tallies])
         both = read_trial(
-            old.allocation, old.reading.network, tallies, 2 * old.asked, old.is_warm and new.is_warm
+            old.allocation, old.reading.network, tallies, 2 * old.asked, old.short_warmup
         )
         return self._judge(both, earlier.weights), new
 
@@ -125,9 +140,7 @@ class Certifier:
 
     def _judge(self, trial: Trial, weights: np.ndarray) -> Look:
         norms = trial.norms(self._alpha * weights)
-        self.looks += 1
-        passed = all(norm.met for norm in norms.values()) and not doubts(trial)
-        return Look(trial, norms, passed, weights)
+        return Look(trial, norms, weights, _doubts(trial))
 
 
 def _highest_passing(sample: float, limit: float, alpha: float) -> float:
@@ -140,22 +153,13 @@ def _highest_passing(sample: float, limit: float, alpha: float) -> float:
     return low
 
 
-def doubts(trial: Trial) -> list[str]:
-    """Why a trial says nothing about the steady state, whatever its breaches."""
+def _doubts(trial: Trial) -> list[str]:
     network, tallies = trial.reading.network, trial.reading.tallies
-    found = []
-    if not trial.is_warm:
-        memory = network.relaxation_time() * network.norm_stations.any(axis=0)
-        found.append(
-            f"Station {network.stations[int(memory.argmax())].name!r} is so close to full that its "
-            "steady state is out of reach of a run: raise its capacity, or the effort."
-        )
+    found = [trial.short_warmup] if trial.short_warmup else contradictions(network, tallies)
     if tallies.counts[UNRESOLVED]:
         found.append("Some patients never left, so a queue may be growing without end.")
     if network.is_work_uncertain:
         busy = tallies.stations[..., WORK].sum(axis=0) / (tallies.duration * network.mean_servers)
-        for index in np.flatnonzero(
-            (busy >= 1) & ~network.can_lose & network.norm_stations.any(axis=0)
-        ):
+        for index in np.flatnonzero((busy >= 1) & ~network.can_lose):
             found.append(f"Station {network.stations[index].name!r} got more work than it can do.")
     return found

@@ -205,12 +205,13 @@ class _Method:
         seed = lab.base.seed.child("iterative", restart, number)
         spec = replace(lab.base, seed=seed, horizon=self._horizon(), batches=options.batches)
         pilot = replace(spec, network=self.levers.network(allocations[0]), seed=seed.child("pilot"))
+        network, fill = self.levers.effective(allocations[0]), lab.fill(allocations[0])
         if options.warmup_rule == "mser":
-            floor = min(warmup_floor(self.levers.effective(allocations[0])), spec.horizon / 2)
+            floor = min(warmup_floor(network), fill + spec.horizon / 2)
             warmup = mser_warmup(pilot, floor, lab.workers, spec.steps / 4)
         else:
             rule = (options.window, options.look_back, options.warmup_tolerance)
-            warmup = moving_average_warmup(pilot, lab.workers, *rule)
+            warmup = fill + moving_average_warmup(pilot, lab.workers, *rule)
         spec = replace(spec, warmup=warmup).in_whole_periods()
         specs = [replace(spec, network=self.levers.network(x)) for x in allocations]
         label = f"restart {restart} of {options.restarts}, round {number + 1}"

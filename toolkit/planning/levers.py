@@ -11,6 +11,8 @@ import numpy as np
 from toolkit.errors import InfeasibleError
 from toolkit.model import limits
 from toolkit.model.network import Network, ratio
+from toolkit.twin.losses import thinned
+from toolkit.twin.stability import insistent_load
 
 DEFAULT_UTILISATION = 0.95
 # "Just stable", for a station that a norm will raise from there.
@@ -39,7 +41,7 @@ class Levers:
         )
         self._theory = self._with_fewest_losses()
         self._offered = self._theory.load * work_factor / self.capacity_per_unit
-        insistent = self._theory.insistent_load * work_factor / self.capacity_per_unit
+        insistent = insistent_load(self._theory) * work_factor / self.capacity_per_unit
         self.need = self._origin + insistent  # at or under this, the queue grows without end
         self.increment = np.array([s.increment or float(s.plan == "servers") for s in stations])
         self.increment[self.is_fixed] = 0
@@ -89,9 +91,8 @@ class Levers:
         stations = self._network.stations
         ample = self._origin + 100 * self._network.load / self.capacity_per_unit + 1
         most = np.minimum([station.max or np.inf for station in stations], ample)
-        return self.network(
-            np.where(self.is_fixed, self.present, np.maximum(most, self._origin + 1e-9))
-        ).thinned
+        widest = np.where(self.is_fixed, self.present, np.maximum(most, self._origin + 1e-9))
+        return thinned(self.network(widest))
 
     def spare(self, allocation: np.ndarray) -> np.ndarray:
         return np.maximum(allocation - self.need, 1e-9 * allocation)
@@ -169,11 +170,12 @@ class Levers:
             )
         else:
             return
-        norms = [
-            repr(network.norms[n].name) for n in np.flatnonzero(network.norm_stations[:, index])
-        ]
-        subject = f"norm {', '.join(norms[:5])} cannot be met" if norms else "there is no plan"
-        raise InfeasibleError(f"{subject}, because of station {station.name!r}: {cause}")
+        gates = network.before(np.arange(len(self.need)) == index) & network.can_lose
+        gates &= ~self.is_fixed & (least <= most)
+        norms = np.flatnonzero(network.norm_stations[:, index]).tolist()
+        raise InfeasibleError(
+            refusal(network, norms, f"station {station.name!r} is to blame: {cause}", gates)
+        )
 
     def _utilisation(self, index: int, work: float, planned: float) -> float:
         capacity = planned - self._origin[index]
@@ -191,3 +193,15 @@ class Levers:
         if utilisation > cap * (1 + 1e-9):
             return f"{note} of {cap:.0%} as far as its max allows, which is {utilisation:.1%}."
         return f"{note} of {cap * 100:g}%, whatever the wait."
+
+
+def refusal(network: Network, norms: list[int], why: str, feeds: np.ndarray | None = None) -> str:
+    """Says "cannot" only if no planned station `feeds` the one at fault, and so might spare it."""
+    named = ", ".join(repr(network.norms[n].name) for n in norms[:5])
+    if feeds is None or not feeds.any():
+        return f"{f'norm {named} cannot be met' if norms else 'there is no plan'}: {why}"
+    earlier = ", ".join(repr(network.stations[n].name) for n in np.flatnonzero(feeds)[:5])
+    return (
+        f"no plan was found{f' for norm {named}' * bool(norms)}: {why}. One may still exist with "
+        f"less capacity at {earlier}, which would pass patients on more slowly: give that a max"
+    )

@@ -9,9 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from toolkit.simulation import shadow
-from toolkit.simulation.intervals import FEW_EVENTS, Share
+from toolkit.simulation.intervals import FEW_EVENTS, SLIGHT_OVERLAP, Share
 from toolkit.simulation.results import Reading
 from toolkit.simulation.tallies import BREACHES, PATIENTS
+from toolkit.twin.relaxation import relaxation_time
 
 _PARTS = 8
 _BATCHES_PER_SLOPE = 12
@@ -29,13 +30,18 @@ _SKEW = 1.2
 def corrected(reading: Reading, norm: int, counted: Share) -> Share:
     """The best estimate of a breach, of which `counted` is the plain count."""
     network, tallies = reading.network, reading.tallies
-    if not tallies.shadows or not counted.events > 3:
+    batches = reading.batches("norms", norm)
+    # Where batches overlap, their spread cannot show how much a correction leaves unexplained.
+    if (
+        not (tallies.shadows and counted.events > 3)
+        or batches.overlap(batches.length) > SLIGHT_OVERLAP
+    ):
         return counted
     stations = np.flatnonzero(network.norm_stations[norm] & (network.load_variance > 0))
-    slowest_first = stations[np.argsort(-network.relaxation_time()[stations])]
+    slowest_first = stations[np.argsort(-relaxation_time(network)[stations])]
     chosen = slowest_first[: int(min(len(tallies.spans) / _BATCHES_PER_SLOPE, counted.events))]
     luck = shadow.luck(network, np.concatenate(tallies.shadows), tallies.lengths, chosen)
-    batches, ones = reading.batches("norms", norm), np.ones(len(luck))
+    ones = np.ones(len(luck))
     for column in luck.T:
         if column.mean() ** 2 > _MOST_LUCK**2 * batches.variance(column - column.mean(), ones)[0]:
             return counted

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -17,14 +17,15 @@ from toolkit.model import checks
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network
 from toolkit.planning import thesis_options
+from toolkit.planning.attempts import cheapest_found
 from toolkit.planning.calibrated import plan_calibrated
 from toolkit.planning.calibration import Calibration
-from toolkit.planning.certificate import Certifier, Look, doubts
+from toolkit.planning.certificate import Certifier, Look
 from toolkit.planning.iterative import plan_iterative
 from toolkit.planning.levers import Levers
 from toolkit.planning.plan import Plan, build_plan
 from toolkit.planning.questions import Curve, trace_curve
-from toolkit.planning.rounds import History
+from toolkit.planning.rounds import History, Round
 from toolkit.planning.search import Search
 from toolkit.planning.surrogate import Surrogate
 from toolkit.planning.trials import Laboratory
@@ -34,6 +35,7 @@ from toolkit.simulation.run import RunSpec
 from toolkit.simulation.simulation import chosen_engine, chosen_seed
 from toolkit.simulation.warmup import work_factor
 from toolkit.simulation.workers import Workers
+from toolkit.twin.stability import require_stable
 
 METHODS = ("calibrated", "iterative")
 MOST_PLANNED_STATIONS = 500
@@ -106,17 +108,13 @@ class Optimiser:
         planned = int((network.norm_stations.any(axis=0) & is_planned).sum())
         checks.within_limit(planned, MOST_PLANNED_STATIONS, "stations to plan")
 
-        def plan(search: Search) -> Look:
-            search.require_feasible()
-            return method(search)
-
-        return self._conclude(network, plan, self.method, watch or self.watch)
+        return self._conclude(network, method, self.method, watch or self.watch)
 
     def check(self) -> Plan:
         """Judge the capacities that the hospital has now, with the same certificate."""
         network = _with_norms(self.hospital)
         if not network.is_custom:
-            network.require_stable()
+            require_stable(network)
         held = [replace(s, plan="fixed", max_utilisation=None) for s in network.stations]
         network = replace(network, stations=tuple(held))
         return self._conclude(network, lambda s: s.judge(s.levers.present), "check", self.watch)
@@ -141,47 +139,49 @@ class Optimiser:
     def _conclude(
         self, network: Network, method: Callable[[Search], Look], name: str, watch: Any
     ) -> Plan:
-        hospital = self.hospital.copy()
-        with _observing(watch) as observer, self._search(hospital, network, observer) as search:
-            details: dict[str, Any] = {"method": name, "confidence": self.confidence}
-            details["_options"] = dict(self.options)
-            try:
-                look = method(search)
-            except KeyboardInterrupt:
-                search.warnings.append("The search was interrupted: this plan is not certified.")
-                return build_plan(
-                    hospital, search, *search.history.best_so_far(), **details,
-                    certified=False, interrupted=True, _reading=None,
-                )  # fmt: skip
-            if not look.passed:
-                search.warnings += [*_unmet(look), *doubts(look.trial)]
-            return build_plan(
-                hospital, search, look.trial.allocation, look.norms, **details,
-                certified=look.passed, interrupted=False, _reading=look.trial.reading,
-            )  # fmt: skip
-
-    @contextlib.contextmanager
-    def _search(self, hospital: Hospital, network: Network, observer: Any) -> Iterator[Search]:
         effort = checks.number(self.effort, "effort", positive=True, most=1000)
         if checks.share(self.confidence, "confidence") < 0.5:
             raise ModelError(f"confidence must be at least 0.5, not {self.confidence!r}")
-        seed = Seed(chosen_seed(self.seed))
+        hospital, seed = self.hospital.copy(), Seed(chosen_seed(self.seed))
         base = RunSpec(network, chosen_engine(network, self.engine), seed, 0.0, 0.0)
-        workers = Workers(self.workers, self.scheduler, self.executor)
-        with workers, Progress(self.progress, getattr(observer, "idle", None)) as progress:
-            levers = Levers(network, _work_factor(base, workers))
-            surrogate = Surrogate(levers)
-            lab = Laboratory(levers, base, effort, workers, progress)
-            certifier, history = (
-                Certifier(lab, self.confidence),
-                History(hospital, levers, observer),
-            )
-            search = Search(levers, surrogate, lab, certifier, Calibration(surrogate), history)
-            if any(pathway.backlog for pathway in hospital.pathways.values()):
-                search.warnings.append("The plan is for the long run, once the backlog is gone.")
-            if self.engine == "compiled" and network.is_custom:
-                search.warnings.append("Custom components need salabim, so runs used that engine.")
-            yield search
+        details = {"method": name, "confidence": self.confidence, "_options": dict(self.options)}
+        rounds: list[Round] = []
+        searches: list[Search] = []
+
+        def new_search(variant: Network) -> Search:
+            levers = Levers(variant, factor)
+            twin = Surrogate(levers)
+            lab = Laboratory(levers, replace(base, network=variant), effort, workers, progress)
+            certifier = Certifier(lab, self.confidence, rounds)
+            history = History(hospital, levers, observer, rounds)
+            notes = self._notes(network)
+            searches.append(Search(levers, twin, lab, certifier, Calibration(twin), history, notes))
+            return searches[-1]
+
+        with (
+            _observing(watch) as observer,
+            Workers(self.workers, self.scheduler, self.executor) as workers,
+            Progress(self.progress, getattr(observer, "idle", None)) as progress,
+        ):
+            factor = _work_factor(base, workers)
+            try:
+                if name == "check":
+                    look = method(search := new_search(network))
+                else:
+                    search, look = cheapest_found(network, factor, new_search, method)
+            except KeyboardInterrupt:
+                if not searches:
+                    raise
+                return build_plan(hospital, searches[-1], None, **details)
+            return build_plan(hospital, search, look, **details)
+
+    def _notes(self, network: Network) -> list[str]:
+        notes = []
+        if any(pathway.backlog for pathway in self.hospital.pathways.values()):
+            notes.append("The plan is for the long run, once the backlog is gone.")
+        if self.engine == "compiled" and network.is_custom:
+            notes.append("Custom components need salabim, so runs used that engine.")
+        return notes
 
 
 def _with_norms(hospital: Hospital) -> Network:
@@ -222,13 +222,3 @@ def _observing(watch: Any) -> contextlib.AbstractContextManager[Any]:
     if watch is not None and not callable(watch):
         raise ModelError(f"watch must be a function or an Animation, not {checks.shown(watch)}")
     return contextlib.nullcontext(watch)
-
-
-def _unmet(look: Look) -> list[str]:
-    return [
-        f"Norm {name!r} is not met."
-        if norm.verdict == "no"
-        else f"Norm {name!r} is too close to its limit to certify; a higher effort may settle it."
-        for name, norm in look.norms.items()
-        if not norm.met
-    ]

@@ -11,11 +11,19 @@ from scipy import special
 
 from toolkit.model.hospital import Hospital
 from toolkit.model.network import Network
+from toolkit.planning.certificate import Look
 from toolkit.planning.rounds import Round, capacities, staffed
 from toolkit.planning.search import Search
 from toolkit.simulation.results import NormResult, Reading, norm_table
+from toolkit.simulation.tallies import WORK
 from toolkit.tables import Result, Table, figure, percent, strict
+from toolkit.twin.losses import thinned
 from toolkit.twin.twin import predicted
+
+_PLAN_SERVERS = (
+    'Speed was planned by default: give the station plan = "servers" to plan beds or staff, or '
+    'plan = "speed" if this is what you want.'
+)
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,7 @@ class Plan(Result):
     _network: Network
     _reading: Reading | None  # of the certificate
     _options: dict[str, Any]
+    _stretched: list[str]  # in words, what planning speed by default does to visits
 
     @property
     def hours_per_week(self) -> float:
@@ -101,6 +110,7 @@ class Plan(Result):
             f"{self._network.name}: {what}, cost {figure(self.cost, 5)} ({self.engine} engine, "
             f"seed {self.seed})",
             Table(["station", "speed", "servers", "hours a week", "bare load", "busy"], stations),
+            *self._stretched,
             norm_table(self._network, self.norms),
             self._certificate(),
             *([f"Norms that bind: {', '.join(self.binding)}."] if self.binding else []),
@@ -113,20 +123,21 @@ class Plan(Result):
             return f"Certified: with {sure} confidence, all norms are met together."
         if self.interrupted:
             return "NOT CERTIFIED: the search was interrupted. This is its best plan so far."
+        if all(norm.met for norm in self.norms.values()):
+            return "NOT CERTIFIED: the run is no sound sample of the long run. See the warnings."
         return "NOT CERTIFIED: a run on new patients did not show that all norms are met."
 
 
-def build_plan(
-    hospital: Hospital,
-    search: Search,
-    allocation: np.ndarray,
-    norms: dict[str, NormResult],
-    **details: Any,
-) -> Plan:
+def build_plan(hospital: Hospital, search: Search, look: Look | None, **details: Any) -> Plan:
+    """Without a `look`, the search was interrupted."""
     levers = search.levers
-    network, effective = levers.network(allocation), levers.effective(allocation)
-    busy = predicted(effective)[1]
-    week = network.units.hours_per_week
+    allocation, norms = (
+        (look.trial.allocation, look.norms) if look else search.history.best_so_far()
+    )
+    network, reading = levers.network(allocation), look.trial.reading if look else None
+    load, busy = _work(network, levers.work_factor, reading)
+    week, present = network.units.hours_per_week, search.lab.base.network
+    stretched = _stretched_visits(present, network) if details["method"] != "check" else []
     changes, binding = _margins(search, allocation)
     stations = {}
     for index, (name, capacity) in enumerate(capacities(hospital, network).items()):
@@ -135,8 +146,8 @@ def build_plan(
             speed=capacity["speed"],
             servers=capacity["servers"],
             hours_per_week=float(network.capacity[index] * week),
-            load_hours_per_week=float(effective.load[index] * levers.work_factor[index] * week),
-            present_hours_per_week=float(search.lab.base.network.capacity[index] * week),
+            load_hours_per_week=float(load[index] * week),
+            present_hours_per_week=float(present.capacity[index] * week),
             utilisation=float(busy[index]),
             extra_hour={network.norms[n].name: float(changes[index, n]) for n in counted},
         )
@@ -150,10 +161,63 @@ def build_plan(
         engine=search.lab.base.engine,
         seed=search.lab.base.seed.value,
         effort=search.lab.effort,
-        warnings=network.warnings + levers.notes + search.warnings,
+        certified=bool(look and look.passed),
+        interrupted=look is None,
+        warnings=network.warnings
+        + levers.notes
+        + search.warnings
+        + _unmet(look)
+        + [f"{change} {_PLAN_SERVERS}" for change in stretched],
+        _stretched=stretched,
+        _reading=reading,
         _network=network,
         **details,
     )
+
+
+def _work(
+    network: Network, work_factor: np.ndarray, reading: Reading | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The work that reaches each station, and its utilisation: measured, unless theory is exact."""
+    theory = thinned(network.with_capacity(network.speed / work_factor, network.servers))
+    load, busy = theory.load * work_factor, predicted(theory)[1]
+    if reading is None:
+        return load, busy
+    done = reading.tallies.stations[..., WORK].sum(axis=0) / reading.tallies.duration
+    is_known = network.has_known_load
+    load = np.where(is_known | network.can_lose, load, done * network.speed)
+    return load, np.where(is_known, busy, done / network.mean_servers)
+
+
+def _stretched_visits(present: Network, planned: Network) -> list[str]:
+    """For one person's hours, speed is the share of the week. Elsewhere it changes the visits."""
+    is_timed = np.array([norm.elapsed for norm in planned.norms]) @ planned.norm_stations
+    sentences = []
+    for index, station in enumerate(planned.stations):
+        is_real_time = station.servers > 1 or station.roster or station.waiting_room < np.inf
+        change = present.speed[index] / planned.speed[index] - 1
+        is_changed = station.is_plan_default and change and planned.load[index]
+        if is_changed and (is_real_time or is_timed[index]):
+            before, after = (figure(n.mean_service[index]) for n in (present, planned))
+            size = f"{abs(change):.0%}" if abs(change) > 0.01 else percent(abs(change))
+            sentences.append(
+                f"This plan makes every visit at {station.name!r} {size} "
+                f"{'longer' if change > 0 else 'shorter'}: on average {after} "
+                f"{planned.units.time_unit}s in place of {before}."
+            )
+    return sentences
+
+
+def _unmet(look: Look | None) -> list[str]:
+    if look is None:
+        return ["The search was interrupted: this plan is not certified."]
+    return look.doubts + [
+        f"Norm {name!r} is not met."
+        if norm.verdict == "no"
+        else f"Norm {name!r} is too close to its limit to certify; a higher effort may settle it."
+        for name, norm in look.norms.items()
+        if not norm.met
+    ]
 
 
 def _margins(search: Search, allocation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

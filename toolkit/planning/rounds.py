@@ -77,11 +77,15 @@ class History:
     """Keeps the rounds, and the allocation to fall back on if the search is cut short."""
 
     def __init__(
-        self, hospital: Hospital, levers: Levers, observer: Callable[[Round], Any] | None
+        self,
+        hospital: Hospital,
+        levers: Levers,
+        observer: Callable[[Round], Any] | None,
+        rounds: list[Round],
     ) -> None:
         self._hospital, self._levers, self._observer = hospital, levers, observer
-        self.rounds: list[Round] = []
-        self._allocations: list[np.ndarray] = []
+        self.rounds = rounds  # of all searches for this plan
+        self._own: list[tuple[Round, np.ndarray]] = []
         self.proposal = levers.lower
 
     def add(
@@ -91,7 +95,6 @@ class History:
         norms: dict[str, NormResult],
         **details: Any,
     ) -> None:
-        self._allocations.append(allocation)
         self.rounds.append(
             Round(
                 number=len(self.rounds) + 1,
@@ -103,30 +106,30 @@ class History:
                 **details,
             )
         )
+        self._own.append((self.rounds[-1], allocation))
         if self._observer:
             self._observer(self.rounds[-1])
 
     def passed_but_unchecked(self) -> list[np.ndarray]:
         """The allocations that a sound interval has shown to be enough, but no certificate yet."""
-        pairs = list(zip(self.rounds, self._allocations, strict=True))
-        checked = {tuple(x) for entry, x in pairs if entry.stage == "certificate"}
+        checked = {tuple(x) for entry, x in self._own if entry.stage == "certificate"}
         return [
             x
-            for entry, x in pairs
+            for entry, x in self._own
             if entry.passed and not entry.situation and tuple(x) not in checked
         ]
 
     def best_so_far(self) -> tuple[np.ndarray, dict[str, NormResult]]:
         """The cheapest round that looked good, or else the twin's latest proposal."""
         good = [
-            (entry.cost, index)
-            for index, entry in enumerate(self.rounds)
+            (entry, allocation)
+            for entry, allocation in self._own
             if entry.passed or entry.situation is None and _looks_good(entry)
         ]
         if not good:
             return self.proposal, {}
-        index = min(good)[1]
-        return self._allocations[index], self.rounds[index].norms
+        entry, allocation = min(good, key=lambda pair: pair[0].cost)
+        return allocation, entry.norms
 
 
 def _looks_good(entry: Round) -> bool:

@@ -10,8 +10,8 @@ from toolkit.planning.levers import Levers
 from toolkit.twin.flows import aggregate
 from toolkit.twin.fluid import Fluid
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
+from toolkit.twin.roughness import without_formula
 from toolkit.twin.tails import Exposure, Totals
-from toolkit.twin.twin import rough_stations
 
 
 class Surrogate:
@@ -21,8 +21,7 @@ class Surrogate:
         self.within = np.array([norm.within for norm in network.norms])
         self.max_breach = np.array([norm.max_breach for norm in network.norms])
         self._flows, self._fluid = aggregate(network), Fluid(network)
-        rough = np.concatenate(list(rough_stations(network).values()))
-        self.is_rough_station = np.isin(np.arange(len(network.stations)), rough)
+        self.is_rough_station = np.any(list(without_formula(network).values()), axis=0)
         self.is_rough = (network.norm_stations & self.is_rough_station).any(axis=1)
         self._norm_stations = network.norm_stations & levers.is_free
         self._exposure = Exposure(network)

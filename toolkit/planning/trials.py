@@ -17,8 +17,10 @@ from toolkit.simulation.intervals import Share
 from toolkit.simulation.results import NormResult, Reading
 from toolkit.simulation.run import RunSpec
 from toolkit.simulation.tallies import VISITS, Tallies
-from toolkit.simulation.warmup import RELAXATIONS, journey_time, warmup_floor
+from toolkit.simulation.warmup import MOST_FILL_STEPS, warmup_floor
 from toolkit.simulation.workers import Workers
+from toolkit.twin.lags import fill_time
+from toolkit.twin.relaxation import relaxation_time
 
 # The most steps of one certificate at effort 1, for a hospital with three norms.
 CERTIFICATE_STEPS = {"compiled": 950_000_000, "salabim": 1_500_000}
@@ -26,6 +28,10 @@ _LEAST_STEPS = {"compiled": 100_000, "salabim": 5_000}
 # Short enough to share among many workers, and to lose little when one fails.
 _TASK_STEPS = {"compiled": 20_000_000, "salabim": 100_000}
 _BATCHES = 128
+# Relaxation times in a warm-up: more than a simulation's, since a certificate is more precise.
+_RELAXATIONS = 4
+# A dear warm-up is not spent on a short run. These are the least shortest and longest, in warm-ups.
+_WORTH_A_WARMUP = (0.25, 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +43,11 @@ class Trial:
     counted: list[Share]
     breaches: list[Share]  # corrected for luck, if the run had shadows
     asked: float  # the duration before it was rounded to whole periods
-    is_warm: bool  # whether the warm-up was as long as theory asks
+    short_warmup: str | None  # why the warm-up was not as long as theory asks
+
+    @property
+    def is_warm(self) -> bool:
+        return self.short_warmup is None
 
     @property
     def duration(self) -> float:
@@ -64,12 +74,19 @@ class Laboratory:
         steps = (
             CERTIFICATE_STEPS[base.engine] * effort * max(len(base.network.norms) / 3, 1) ** 0.15
         )
-        self.shortest = _LEAST_STEPS[base.engine] / self.flow
-        self.longest = max(steps / self.flow, self.shortest)
+        self._most_fill = MOST_FILL_STEPS[base.engine] / self.flow
+        least, most = np.multiply(_WORTH_A_WARMUP, self.fill(levers.upper)).tolist()
+        self.shortest = max(_LEAST_STEPS[base.engine] / self.flow, least)
+        self.longest = max(steps / self.flow, self.shortest, most)
+
+    def fill(self, allocation: np.ndarray) -> float:
+        """The time until all work has arrived; 0 if no run could wait for that."""
+        fill = float(fill_time(self.levers.effective(allocation)).max())
+        return fill if fill <= self._most_fill else 0.0
 
     def memory(self, allocation: np.ndarray) -> float:
         """The longest relaxation time of a station in a norm."""
-        relaxation = self.levers.effective(allocation).relaxation_time()
+        relaxation = relaxation_time(self.levers.effective(allocation))
         return float(relaxation[self.levers.in_norm].max(initial=0.0))
 
     def least_duration(self, allocation: np.ndarray, memories: float) -> float:
@@ -77,8 +94,7 @@ class Laboratory:
 
     def side_by_side(self, allocations: list[np.ndarray], duration: float) -> list[Tallies]:
         """Simulate each allocation on the same patients."""
-        journey = journey_time(self.levers.effective(allocations[0]))
-        warmup = 4 * self.memory(allocations[0]) + journey
+        warmup, _ = self._warmup(allocations[0], duration, self.longest)
         shared = (self.base.engine, self.base.seed.child("side by side"), warmup, duration, 16)
         specs = [
             RunSpec(self.levers.network(allocation), *shared).in_whole_periods()
@@ -101,12 +117,7 @@ class Laboratory:
         With `shadows`, the trial keeps control variates, if the model allows them.
         """
         network = self.levers.effective(allocation)
-        journey = RELAXATIONS * journey_time(network)
-        needed = 4 * self.memory(allocation) + journey
-        is_warm = needed <= (duration if hurry else self.longest) + 2 * journey
-        # A station in no norm barely moves the norms, so it need not be full if that is dear.
-        warmup = needed if is_warm else journey + duration / 2
-        warmup = max(warmup, min(warmup_floor(network), duration / 100))
+        warmup, short = self._warmup(allocation, duration, duration if hurry else self.longest)
         tasks = min(
             duration * self.flow / _TASK_STEPS[self.base.engine], duration / (30 * warmup or 1)
         )
@@ -121,13 +132,38 @@ class Laboratory:
         if shadows and shadow.are_reliable(network):
             specs = [replace(spec, shadows=True) for spec in specs]
         tallies = Tallies.joined(self.workers.run(specs, self.progress.reporter(label)))
-        return read_trial(allocation, network, tallies, duration, is_warm)
+        return read_trial(allocation, network, tallies, duration, short)
+
+    def _warmup(
+        self, allocation: np.ndarray, duration: float, affordable: float
+    ) -> tuple[float, str | None]:
+        """The warm-up for a run, and if the one that theory asks for is too dear, the reason."""
+        network = self.levers.effective(allocation)
+        fills, memories = fill_time(network), relaxation_time(network) * self.levers.in_norm
+        fill, settling = float(fills.max()), _RELAXATIONS * float(memories.max())
+        if fill > self._most_fill:
+            return duration / 2, (
+                f"Work keeps building up at station {network.station_names[fills.argmax()]!r} for "
+                f"{fill:,.0f} {network.units.time_unit}s, which is out of reach of a run: look at "
+                "its longest delays and stays."
+            )
+        if settling > affordable + fill:
+            return fill + duration / 2, (
+                f"Station {network.station_names[memories.argmax()]!r} is so close to full that "
+                "its steady state is out of reach of a run: raise its capacity, or the effort."
+            )
+        # A station in no norm barely moves the norms, so it need not be full if that is dear.
+        return max(fill + settling, min(warmup_floor(network), duration / 100)), None
 
 
 def read_trial(
-    allocation: np.ndarray, network: Network, tallies: Tallies, asked: float, is_warm: bool
+    allocation: np.ndarray,
+    network: Network,
+    tallies: Tallies,
+    asked: float,
+    short_warmup: str | None = None,
 ) -> Trial:
     reading = Reading(network, tallies)
     counted = [reading.breach(index) for index in range(len(network.norms))]
     breaches = [luck.corrected(reading, index, share) for index, share in enumerate(counted)]
-    return Trial(allocation, reading, counted, breaches, asked, is_warm)
+    return Trial(allocation, reading, counted, breaches, asked, short_warmup)

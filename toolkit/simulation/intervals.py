@@ -8,9 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from toolkit.twin.lags import Lag
+
 # Below this many independent events, the batches' own spread is not to be trusted alone.
 FEW_EVENTS = 20
 FEWEST_BATCHES = 4
+# Batches that overlap more than this are merged, for as long as plenty of them remain.
+SLIGHT_OVERLAP, _PLENTY_OF_BATCHES = 0.02, 32
 
 
 @dataclass(frozen=True)
@@ -53,14 +57,21 @@ class Share:
 
 @dataclass(frozen=True)
 class Batches:
-    """How a run's sums are divided, and for how long the process behind them remembers."""
+    """How a run's sums are divided, and for how long the process behind them remembers.
+
+    Patients are batched by arrival. Those who come back after a `lag` share queues with later
+    batches, which makes batches alike in a way that their own spread does not show.
+    """
 
     length: float
     replications: int
     memory: float
     is_steady: bool = True
+    lag: Lag | None = None
 
-    def mean(self, sums: np.ndarray, counts: np.ndarray, alpha: float) -> Estimate:
+    def mean(
+        self, sums: np.ndarray, counts: np.ndarray, alpha: float, squares: np.ndarray | None = None
+    ) -> Estimate:
         """The mean of a quantity that cannot be negative.
 
         Batch means of waits are skewed to the right, so the interval is made for the logarithm.
@@ -68,7 +79,8 @@ class Batches:
         if not counts.any():
             return UNOBSERVED
         mean = float(sums.sum() / counts.sum())
-        return _around(mean, *self.variance(sums - mean * counts, counts), alpha)
+        spread = 0.0 if squares is None else max(squares.sum() / counts.sum() - mean**2, 0.0)
+        return _around(mean, *self.variance(sums - mean * counts, counts, spread), alpha)
 
     def sd(
         self, sums: np.ndarray, squares: np.ndarray, counts: np.ndarray, alpha: float
@@ -86,7 +98,7 @@ class Batches:
         if not total:
             return Share(math.nan, 0.0, math.inf)
         mean = float(hits.sum() / total)
-        variance, freedom = self.variance(hits - mean * counts, counts)
+        variance, freedom = self.variance(hits - mean * counts, counts, mean * (1 - mean))
         if math.isinf(variance):
             return Share(mean, 0.0, math.inf)
         measured = variance * total / (mean * (1 - mean)) if 0 < mean < 1 else 0.0
@@ -114,8 +126,17 @@ class Batches:
             return 1.0
         return float(self.variance(sums - mean * counts, counts)[0] * total / spread)
 
-    def variance(self, residuals: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-        """The variance of a ratio of sums, and its degrees of freedom."""
+    def overlap(self, length: float) -> float:
+        return self.lag.overlap(length) if self.lag else 0.0
+
+    def variance(
+        self, residuals: np.ndarray, counts: np.ndarray, spread: float = 0.0
+    ) -> tuple[float, float]:
+        """The variance of a ratio of sums, and its degrees of freedom.
+
+        `spread` is the variance for a single patient. For the share of the run in which batches
+        overlap, a relaxation time's worth of patients counts as one.
+        """
         if counts.sum() < 2:
             return math.inf, 1
         runs = residuals.reshape(self.replications, -1)
@@ -125,14 +146,19 @@ class Batches:
             is_long = self.is_steady and length >= 10 * self.memory
             is_correlated = is_long and _is_correlated(runs)
             # On fewer batches the test misses more, so one pass after a failure is not enough.
-            if is_long and not (is_correlated or was_correlated):
+            overlaps = runs.size > _PLENTY_OF_BATCHES and self.overlap(length) > SLIGHT_OVERLAP
+            if is_long and not (is_correlated or was_correlated or overlaps):
                 break
             runs, length = runs[:, ::2] + runs[:, 1::2], 2 * length
             was_correlated = is_correlated
         if runs.size < 2:
             return math.inf, 1
         variance = (runs**2).sum() * runs.size / (runs.size - 1) / counts.sum() ** 2
-        return float(variance) * self._hidden(length, runs.shape[1]), runs.size - 1
+        variance *= self._hidden(length, runs.shape[1])
+        if runs.shape[1] > 1:
+            spell_share = min(self.memory / (length * runs.size), 1 / self.replications)
+            variance += self.overlap(length) * spread * spell_share
+        return float(variance), runs.size - 1
 
     def _hidden(self, length: float, per_run: int) -> float:
         """The factor by which neighbouring batches, being alike, understate the variance."""

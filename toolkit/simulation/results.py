@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from toolkit.errors import ModelError
-from toolkit.model.network import Network
+from toolkit.model.network import Network, ratio
 from toolkit.model.norms import Norm
 from toolkit.simulation import tallies as column
 from toolkit.simulation.intervals import Batches, Estimate, Share
@@ -19,6 +19,8 @@ from toolkit.simulation.run import RunSpec
 from toolkit.simulation.tallies import Tallies
 from toolkit.simulation.timeline import Clearance, Moment, read_timelines
 from toolkit.tables import Result, Table, figure, percent, strict
+from toolkit.twin.lags import Lag, lag_moments, station_lags
+from toolkit.twin.relaxation import relaxation_time
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,7 +75,10 @@ class Reading:
 
     def __init__(self, network: Network, tallies: Tallies, is_steady: bool = True) -> None:
         self.network, self.tallies, self._is_steady = network, tallies, is_steady
-        self._memory = network.relaxation_time()
+        self._memory = relaxation_time(network)
+        lags = lag_moments(network)
+        self._station_lags = station_lags(network, lags)
+        self._step_lags = lags * ratio(network.step_flow, network.step_visits)
 
     def breach(self, index: int) -> Share:
         sums = self.tallies.norms[:, index].T
@@ -101,7 +106,7 @@ class Reading:
         waited = batches.share(sums[column.WAITED], seen, batches.bunching(waits, squares, seen))
         p_wait = waited.interval(alpha)
         mean_wait, sd_wait = (
-            batches.mean(waits, seen, alpha),
+            batches.mean(waits, seen, alpha, squares),
             batches.sd(waits, squares, seen, alpha),
         )
         if network.room[index] == 0:
@@ -111,7 +116,9 @@ class Reading:
             visit = float(network.mean_service[index])
             mean_wait = replace(mean_wait, high=p_wait.high * visit)
             sd_wait = replace(sd_wait, high=math.sqrt(2 * p_wait.high) * visit)
-        busy = sums[column.WORK] + sums[column.EDGE]
+        # What crosses the horizon's ends belongs to a whole run, and not to one of its batches.
+        edges = sums[column.EDGE].reshape(self.tallies.replications, -1)
+        busy = sums[column.WORK] + edges.mean(axis=1).repeat(edges.shape[1])
         on_duty = time * network.servers[index]
         if roster := network.rosters.get(index):
             on_duty = np.diff(roster.integral(self.tallies.spans))[:, 0]
@@ -142,7 +149,9 @@ class Reading:
         sums = self.tallies.norms[:, index].T
         batches = self.batches("norms", index)
         breach = share.interval(alpha)
-        mean = batches.mean(sums[column.TOTAL], sums[column.PATIENTS], alpha)
+        mean = batches.mean(
+            sums[column.TOTAL], sums[column.PATIENTS], alpha, sums[column.TOTAL_SQUARED]
+        )
         return NormResult(
             norm.within, norm.max_breach, mean, breach, breach.high <= norm.max_breach
         )
@@ -150,14 +159,19 @@ class Reading:
     def batches(self, table: str, index: int) -> Batches:
         """For one of the "stations", "pathways" or "norms": the slowest queue sets the memory."""
         network, tallies = self.network, self.tallies
-        stations: Any = index
+        stations: Any = [index]
+        steps = np.flatnonzero(network.step_station == index)
         if table == "norms":
-            stations = network.norm_stations[index]
+            stations, counted = network.norm_stations[index], network.norms[index].steps
+            steps = np.concatenate([network.first_step[r] + counted[r] for r in counted])
         if table == "pathways":
-            at = network.step_station[network.first_step[index] : network.first_step[index + 1]]
+            steps = np.arange(*network.first_step[index : index + 2])
+            at = network.step_station[steps]
             stations = at[at >= 0]
         memory = float(np.max(self._memory[stations], initial=0.0))
-        return Batches(float(tallies.lengths.mean()), tallies.replications, memory, self._is_steady)
+        lag = Lag.of(np.c_[self._station_lags[:, stations], self._step_lags[:, steps].sum(axis=1)])
+        length = float(tallies.lengths.mean())
+        return Batches(length, tallies.replications, memory, self._is_steady, lag)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

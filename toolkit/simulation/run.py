@@ -9,17 +9,23 @@ import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model.cycles import whole_periods
-from toolkit.model.network import Network
+from toolkit.model.network import NO_STATION, Network
 from toolkit.simulation.demand import Demand, Seed
 from toolkit.simulation.ledger import DONE, PLANNED, SKIPPED, WAITING, Ledger
 from toolkit.simulation.shadow import Shadows
 from toolkit.simulation.tallies import Tallier, Tallies
 from toolkit.simulation.timeline import Timeline
+from toolkit.twin.lags import longest_journey
+from toolkit.twin.losses import thinned
+from toolkit.twin.stability import starves
 
 ENGINES = ("compiled", "salabim")
 MOST_PRESENT = {"compiled": 5_000_000, "salabim": 200_000}
 # A block's rows fit in a core's own cache.
 BLOCK_ROWS = 16_384
+_LARGEST_BLOCK = 4_000_000  # rows, of 64 bytes
+# However short a run is, it waits this many steps for its last patients.
+_OVERRUN_STEPS = 500_000
 
 Report = Callable[[float], None]
 
@@ -84,10 +90,12 @@ class Course:
         self._records: list[Ledger] = []
         self._block = int(np.clip(spec.steps / 8, 32, BLOCK_ROWS))
         network = spec.network
-        longest = network.per_route(network.step_visits * network.step_duration).max()
-        overrun = max(spec.end, 50 * longest + 500_000 * spec.end / spec.steps)
-        if network.starves:  # waiting for them would only let the crowd grow
-            overrun = min(overrun, 10 * network.utilisation.max() * (spec.end + longest))
+        self._steps_per_patient = network.per_route(network.step_visits).max()
+        _refuse_crowd(spec)
+        longest = longest_journey(network)
+        overrun = spec.end + longest + _OVERRUN_STEPS * spec.end / spec.steps
+        if starves(network):  # waiting for them would only let the crowd grow
+            overrun = min(overrun, 10 * network.utilisation.max() * spec.end + longest)
         self._gives_up_at = spec.end + overrun
 
     def draw(self, ledger: Ledger, present: int) -> None:
@@ -95,6 +103,8 @@ class Course:
         known, rows = ledger.row_count, max(self._block, 4 * present)
         if rows > BLOCK_ROWS:  # the cache is outgrown anyway
             rows = max(rows, min(4 * rows, 16 * BLOCK_ROWS))
+        if present > BLOCK_ROWS:  # those who stay longest have twice the usual number of steps
+            rows = max(rows, min(int(2 * present * self._steps_per_patient), _LARGEST_BLOCK))
         self._demand.draw(ledger, rows)
         if self._shadows:
             self._shadows.add(ledger, known)
@@ -141,6 +151,18 @@ class Course:
         if self._shadows:
             tallies.shadows.append(self._shadows.sums)
         return tallies
+
+
+def _refuse_crowd(spec: RunSpec) -> None:
+    network = thinned(spec.network)
+    in_delays = network.step_station == NO_STATION
+    crowd = network.step_flow * np.minimum(network.step_duration, spec.end) @ in_delays
+    if crowd > MOST_PRESENT[spec.engine]:
+        raise ModelError(
+            f"the delays hold some {crowd:,.0f} patients at once; the limit of the {spec.engine} "
+            f"engine is {MOST_PRESENT[spec.engine]:,}. Model those who return after a long delay "
+            "as a pathway of their own"
+        )
 
 
 def _measured(ledger: Ledger, spec: RunSpec, at_end: bool) -> Ledger:

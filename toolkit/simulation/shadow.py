@@ -11,7 +11,6 @@ from __future__ import annotations
 import numpy as np
 
 from toolkit.model.network import Network
-from toolkit.model.steps import Visit
 from toolkit.simulation.jit import kernel, record
 from toolkit.simulation.ledger import Ledger
 
@@ -39,11 +38,8 @@ class Shadows:
 def are_reliable(network: Network) -> bool:
     """Whether theory gives the shadows' means, and a run comes near them without freak visits."""
     routes = [route for route in network.routes if route.rate]
-    works = (
-        law for r in routes for s, law in zip(r.steps, r.laws, strict=True) if isinstance(s, Visit)
-    )
     is_steady = all(route.is_poisson for route in routes) and not network.period
-    return is_steady and not network.is_work_uncertain and not any(w.has_long_tail for w in works)
+    return is_steady and not network.is_work_uncertain and not network.has_long_visits.any()
 
 
 def luck(

@@ -16,19 +16,26 @@ from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network, ratio
 from toolkit.progress import Progress
 from toolkit.simulation import tallies as column
+from toolkit.simulation.audit import contradictions
 from toolkit.simulation.comparison import Comparison, compare
 from toolkit.simulation.demand import Seed
 from toolkit.simulation.results import Reading, SimulationResult, read_run
 from toolkit.simulation.run import ENGINES, RunSpec
 from toolkit.simulation.tallies import Tallies
 from toolkit.simulation.warmup import (
+    MOST_FILL_STEPS,
     PILOT_STEPS,
-    journey_time,
+    RELAXATIONS,
     mser_warmup,
     warmup_floor,
+    warmup_needed,
     work_factor,
 )
 from toolkit.simulation.workers import Workers
+from toolkit.twin.lags import fill_time
+from toolkit.twin.losses import thinned
+from toolkit.twin.relaxation import relaxation_time
+from toolkit.twin.stability import require_stable, unstable
 
 BATCHES = 32
 # Steps that a run of default length may take: some seconds on either engine.
@@ -132,7 +139,7 @@ class Simulation:
             networks = long_run if warmup is None else networks
             for network in networks:
                 if not network.is_custom:
-                    network.require_stable()
+                    require_stable(network)
         is_steady = all(_is_steady(network, is_fixed_length, horizon) for network in networks)
         count = 1 if is_steady or records else FIXED_LENGTH_REPLICATIONS
         if replications is not None:
@@ -172,7 +179,7 @@ def _is_steady(network: Network, is_fixed_length: bool, horizon: float | None) -
     """Whether the batches of one run are alike, so that their spread gives an interval."""
     if horizon is not None and horizon < BATCHES * network.period:
         return False
-    return not (is_fixed_length and (network.has_backlog or network.unstable.any()))
+    return not (is_fixed_length and (network.has_backlog or unstable(network).any()))
 
 
 def result_of(
@@ -205,7 +212,8 @@ def as_measured(network: Network, tallies: Tallies) -> Network:
         return network
     work = tallies.stations[..., column.WORK].sum(axis=0) * network.speed / tallies.duration
     return network.with_capacity(
-        network.speed * ratio(network.thinned.load, work, 1.0) ** ~network.can_lose, network.servers
+        network.speed * ratio(thinned(network).load, work, 1.0) ** ~network.can_lose,
+        network.servers,
     )
 
 
@@ -224,16 +232,17 @@ def _lengths(
     # Pilots take the quickest engine that gives the same waits, so both get the same warm-up.
     pilot = RunSpec(network, chosen_engine(network, None), base.seed.child("pilot"), 0.0, 0.0)
     network = network.with_capacity(network.speed / work_factor(pilot, workers), network.servers)
-    network.require_stable()
+    require_stable(network)
     flow = float(network.step_flow.sum())
+    memory, fill = float(relaxation_time(network).max()), float(fill_time(network).max())
     if warmup is None:
-        floor = min(warmup_floor(network), MOST_WARMUP_STEPS / flow)
+        floor = min(RELAXATIONS * memory, MOST_WARMUP_STEPS / flow)
+        floor += min(fill, MOST_FILL_STEPS[pilot.engine] / flow)
         warmup = _rounded(mser_warmup(pilot, floor, workers, PILOT_STEPS[pilot.engine]))
         warmup = whole_periods(warmup, network.period)
     if horizon is None:
-        memory = network.relaxation_time().max() + journey_time(network)
         budget = min(DEFAULT_STEPS[base.engine], MOST_RECORDS / 20 if base.records else np.inf)
-        wanted = min(max(2000 * memory, 500_000 / flow), budget / flow)
+        wanted = min(max(2000 * memory + 100 * fill, 500_000 / flow), budget / flow)
         horizon = whole_periods(
             _rounded(wanted / min(replications, BATCHES)), BATCHES * network.period
         )
@@ -281,22 +290,25 @@ def _warnings(
     network: Network, spec: RunSpec, tallies: Tallies, is_steady: bool, engine: str | None
 ) -> list[str]:
     warnings = network.warnings
-    memory, unit = network.relaxation_time(), network.units.time_unit
+    memory, unit = relaxation_time(network), network.units.time_unit
     slowest = network.stations[int(memory.argmax())].name
     if engine == "compiled" and network.is_custom:
         warnings.append("Custom components need salabim, so the run used that engine.")
-    if network.unstable.any():
-        names = ", ".join(repr(network.stations[n].name) for n in np.flatnonzero(network.unstable))
+    if unstable(network).any():
+        names = ", ".join(repr(network.stations[n].name) for n in np.flatnonzero(unstable(network)))
         warnings.append(
             f"Work exceeds capacity at {names}: the figures hold for this period only, and waits "
             "grow with the horizon."
         )
     elif (is_steady or spec.warmup) and spec.warmup < 0.9 * (needed := warmup_floor(network)):
+        last = network.stations[int(warmup_needed(network).argmax())].name
         warnings.append(
-            f"The warm-up is too short for station {slowest!r} to fill, so waits are lower than in "
+            f"The warm-up is too short for station {last!r} to fill, so waits are lower than in "
             f"the long run. For the steady state, use a warm-up of {_rounded(needed):g} {unit}s."
         )
-    if is_steady and not network.unstable.any() and tallies.duration < 50 * memory.max():
+    if spec.warmup:
+        warnings += contradictions(network, tallies)
+    if is_steady and not unstable(network).any() and tallies.duration < 50 * memory.max():
         warnings.append(
             f"The run is short for station {slowest!r}, whose queue changes over some "
             f"{_rounded(memory.max()):g} {unit}s, so its figures are rough. Lengthen the horizon."

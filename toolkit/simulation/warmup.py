@@ -13,24 +13,26 @@ from toolkit.simulation.ledger import DONE
 from toolkit.simulation.run import RunSpec
 from toolkit.simulation.tallies import SEEN, WAIT, WORK
 from toolkit.simulation.workers import Workers
+from toolkit.twin.lags import fill_time
+from toolkit.twin.relaxation import relaxation_time
 
 # From empty, the mean of a reflected Brownian motion is within 1% of its limit after this many
 # relaxation times (Abate and Whitt 1987).
 RELAXATIONS = 2.5
 PILOT_STEPS = {"compiled": 10_000_000, "salabim": 200_000}
+# The most steps that a run spends on waiting for late work: a few minutes on either engine.
+MOST_FILL_STEPS = {"compiled": 1_000_000_000, "salabim": 10_000_000}
 _SLICES = 40
 
 
-def journey_time(network: Network) -> float:
-    """The longest pathway's time without queues, counting variable steps for more."""
-    first, second, _ = network.step_moments
-    lasting = network.step_duration * ratio(second, first**2)
-    arrives = np.array([route.has_patients for route in network.routes])
-    return float(network.per_route(network.step_visits * lasting)[arrives].max())
+def warmup_needed(network: Network) -> np.ndarray:
+    """Per station: the time for its work to arrive, and then for its queue to build up."""
+    return fill_time(network) + RELAXATIONS * relaxation_time(network)
 
 
 def warmup_floor(network: Network) -> float:
-    return RELAXATIONS * (float(network.relaxation_time().max()) + journey_time(network))
+    """A station that fills late may feed one that is slow to settle, so both are the longest."""
+    return float(fill_time(network).max() + RELAXATIONS * relaxation_time(network).max())
 
 
 def mser(series: np.ndarray) -> int:

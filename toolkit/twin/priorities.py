@@ -6,8 +6,9 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from toolkit.model.network import FULL, Network, ratio
+from toolkit.model.network import Network, ratio
 from toolkit.twin.qna import Waits
+from toolkit.twin.stability import FULL
 
 
 def by_queue(waits: Waits, network: Network) -> Waits:

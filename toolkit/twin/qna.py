@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from toolkit.model.erlang import erlang_c
-from toolkit.model.network import FULL, Network, ratio
+from toolkit.model.network import Network, ratio
+from toolkit.twin.erlang import erlang_c
 from toolkit.twin.flows import Flows
+from toolkit.twin.losses import loss_queues
+from toolkit.twin.stability import FULL
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,7 @@ def station_waits(network: Network, flows: Flows, ca2: np.ndarray) -> Waits:
     of_runs = _variance_with_feedback(flows, rho, service, mean, chance)
     thesis_variance = np.where(with_feedback, of_runs, variance)
     waits = Waits(mean, variance, chance, thesis_variance, rho**2, *np.zeros((5, len(mean))))
-    for index, queue in network.loss_queues(ca2).items() if network.can_lose.any() else ():
+    for index, queue in loss_queues(network, ca2).items() if network.can_lose.any() else ():
         waits.thesis_variance[index] = queue.variance
         for key, value in vars(queue).items():
             getattr(waits, key)[index] = value

@@ -10,6 +10,7 @@ from scipy import sparse, special
 
 from toolkit.model.network import Network, ratio
 from toolkit.model.routes import Route, count_covariance
+from toolkit.twin.losses import step_loss
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits
 
@@ -154,15 +155,15 @@ class Exposure:
 
     def loss_at_stations(self, waits: Waits, network: Network) -> np.ndarray:
         """Norms x stations: about what share of each norm's patients is lost at each station."""
-        steps = (self._mixing @ self._risks).toarray() * network.step_loss(
-            waits.lost, waits.abandoned
+        steps = (self._mixing @ self._risks).toarray() * step_loss(
+            network, waits.lost, waits.abandoned
         )
         return np.array([network.per_station(row) for row in steps])
 
     def _losses(self, waits: Waits, network: Network) -> np.ndarray:
         if not network.can_lose.any():
             return np.zeros(len(self._norm))
-        return -np.expm1(self._risks @ np.log1p(-network.step_loss(waits.lost, waits.abandoned)))
+        return -np.expm1(self._risks @ np.log1p(-step_loss(network, waits.lost, waits.abandoned)))
 
 
 Row = tuple[np.ndarray, np.ndarray]

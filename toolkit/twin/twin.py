@@ -13,8 +13,11 @@ from toolkit.model.network import Network, ratio
 from toolkit.tables import Result, Table, figure, percent, strict
 from toolkit.twin.flows import Flows, aggregate
 from toolkit.twin.fluid import Fluid
+from toolkit.twin.losses import thinned
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
+from toolkit.twin.roughness import doubts
+from toolkit.twin.stability import require_stable, unstable
 from toolkit.twin.tails import Exposure
 
 
@@ -46,6 +49,13 @@ class NormAnalysis:
     chebyshev_met: bool
     breach: float
     met: bool
+    rough: bool  # if so, the breach may be far off, and `met` is no verdict
+
+    @property
+    def verdicts(self) -> list[str]:
+        if self.rough:
+            return ["simulate", "-"]
+        return ["yes" if self.met else "no", "passes" if self.chebyshev_met else "fails"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,7 +82,7 @@ class Analysis(Result):
         ]
         norms = [
             [name, units.words(n.within), figure(n.mean), percent(n.max_breach), percent(n.breach)]
-            + ["yes" if n.met else "no", "passes" if n.chebyshev_met else "fails"]
+            + n.verdicts
             for name, n in self.norms.items()
         ]
         pathways = [[name, figure(p.mean_time)] for name, p in self.pathways.items()]
@@ -104,8 +114,8 @@ class Twin:
 
 
 def analyse(given: Network) -> Analysis:
-    network = given.without_backlog().thinned
-    network.require_stable()
+    network = thinned(given.without_backlog())
+    require_stable(network)
     flows, ca2, waits = _solved(network)
     mean, variance = _over_priorities(waits, network)
     chance = 1 - (1 - waits.chance) * (1 - waits.cycle_chance)
@@ -116,13 +126,16 @@ def analyse(given: Network) -> Analysis:
     step_wait = np.append(queues.mean + queues.cycle_mean, 0.0)[network.step_queue]
     step_time = network.step_duration + step_wait
     times = network.per_route(network.step_visits * step_time).tolist()
+    is_rough, warnings = doubts(network, flows)
     norms = {}
     if network.norms:
+        warnings.append("The twin's breaches are estimates; simulate or plan to check a norm.")
         totals = Exposure(network).totals(waits, network)
         bounds = totals.chebyshev_bound(np.array([norm.max_breach for norm in network.norms]))
         breaches = totals.tail(np.array([norm.within for norm in network.norms]))
         figures = np.transpose([totals.mean, totals.variance, bounds, breaches]).tolist()
-        for norm, (total, spread, bound, breach) in zip(network.norms, figures, strict=True):
+        for index, norm in enumerate(network.norms):
+            total, spread, bound, breach = figures[index]
             norms[norm.name] = NormAnalysis(
                 within=norm.within,
                 max_breach=norm.max_breach,
@@ -132,27 +145,30 @@ def analyse(given: Network) -> Analysis:
                 chebyshev_met=bound <= min(norm.within, 1e300),
                 breach=breach,
                 met=breach <= norm.max_breach,
+                rough=bool(is_rough[network.norm_stations[index]].any()),
             )
+    if given.has_backlog:
+        warnings.append("The twin describes the long run, without the backlog.")
     return Analysis(
         stations={name: StationAnalysis(*row) for name, row in rows},
         pathways={r.name: PathwayAnalysis(t) for r, t in zip(network.routes, times, strict=True)},
         norms=norms,
-        warnings=given.warnings + _warnings(network, flows) + _rough_parts(given),
+        warnings=given.warnings + warnings,
         _network=network,
     )
 
 
 def predicted(network: Network) -> tuple[np.ndarray, np.ndarray]:
     """Each station's mean wait, which is infinite where it is unstable, and its utilisation."""
-    network = network.thinned
+    network = thinned(network)
     _, _, waits = _solved(network)
-    mean = np.where(network.unstable, np.inf, _over_priorities(waits, network)[0])
-    return mean, np.where(network.unstable, network.utilisation, _busy(waits, network))
+    mean = np.where(unstable(network), np.inf, _over_priorities(waits, network)[0])
+    return mean, np.where(unstable(network), network.utilisation, _busy(waits, network))
 
 
 def predicted_tail(network: Network, norm: int, times: np.ndarray) -> np.ndarray:
     """The share of a norm's patients who are lost, or whose total is at least each of `times`."""
-    network = network.thinned
+    network = thinned(network)
     _, _, waits = _solved(network)
     totals = Exposure(network).totals(waits, network)
     return np.array([totals.tail(np.full(len(network.norms), time))[norm] for time in times])
@@ -175,51 +191,3 @@ def _over_priorities(waits: Waits, network: Network) -> tuple[np.ndarray, np.nda
     mean = np.bincount(station, share * queues.mean)
     variance = np.bincount(station, share * (queues.variance + (queues.mean - mean[station]) ** 2))
     return mean + waits.cycle_mean, variance + waits.cycle_variance
-
-
-def rough_stations(network: Network) -> dict[str, Any]:
-    """By cause, the stations for which the twin has no formula that fits."""
-    steps = (law for route in network.routes for law in route.patience)
-    is_memoryless = np.array([law is not None and abs(law.scv - 1) < 1e-9 for law in steps])
-    usual = np.append(network.impatience, 0.0)[network.step_station]
-    is_odd = (usual > 0) & ~(is_memoryless & np.isclose(network.step_impatience, usual))
-    has_priorities = np.bincount(network.queue_station) > 1
-    return {
-        "rosters and demand that varies": Fluid(network).stations,
-        "patience that is not exponential and alike for all": np.flatnonzero(
-            network.per_station(is_odd)
-        ),
-        "priorities together with losses": np.flatnonzero(has_priorities & network.can_lose),
-    }
-
-
-def _rough_parts(network: Network) -> list[str]:
-    warnings = [
-        f"The twin is only a rough approximation for {cause}, at "
-        f"{', '.join(repr(network.stations[n].name) for n in stations[:10])}. Simulate instead."
-        for cause, stations in rough_stations(network).items()
-        if len(stations)
-    ]
-    return (
-        warnings + ["The twin describes the long run, without the backlog."] * network.has_backlog
-    )
-
-
-def _warnings(network: Network, flows: Flows) -> list[str]:
-    warnings = []
-    if network.is_custom:
-        warnings.append("The twin does not see what custom components do; simulate to include it.")
-    # QNA takes visits as independent. Patients who each bring a lot of work in many visits make
-    # a busy queue far longer than that.
-    second = network.per_station(network.step_flow * network.step_moments[1])
-    repeats = 2 * flows.feedback * network.load * network.mean_service * network.speed
-    bunched = (network.load_variance > 1.5 * (second + repeats)) & (network.utilisation > 0.9)
-    if bunched.any():
-        names = ", ".join(repr(network.stations[n].name) for n in np.flatnonzero(bunched)[:10])
-        warnings.append(
-            f"Work reaches {names} in bunches, as when patients return, and at this utilisation "
-            "the twin can be far too hopeful. Simulate before you rely on it."
-        )
-    if network.norms:
-        warnings.append("The twin's breaches are estimates; simulate or plan to check a norm.")
-    return warnings

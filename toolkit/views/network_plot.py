@@ -11,6 +11,8 @@ from matplotlib.patches import FancyBboxPatch, Polygon, Rectangle
 
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.tables import figure, percent
+from toolkit.twin.losses import thinned
+from toolkit.twin.stability import unstable
 from toolkit.twin.twin import predicted
 from toolkit.views import palette
 from toolkit.views.axes import axes_or_new, plain
@@ -24,7 +26,7 @@ def plot_network(
     hospital: Hospital, ax: Axes | None = None, *, positions: Mapping[str, Any] | None = None
 ) -> Axes:
     """Stations with their utilisation and visits. A line is as thick as its flow of patients."""
-    network = snapshot(hospital).thinned
+    network = thinned(snapshot(hospital))
     utilisation = predicted(network)[1]
     layout = lay_out(hospital, network, _CARD, positions)
     (width, height), unit = layout.size, network.units.time_unit
@@ -55,7 +57,7 @@ def plot_network(
         ax.add_patch(
             FancyBboxPatch((x, y), *_CARD, boxstyle="round,pad=0,rounding_size=8", **colours)
         )
-        colour = palette.VERMILION if network.unstable[index] else palette.BLUE
+        colour = palette.VERMILION if unstable(network)[index] else palette.BLUE
         for share, fill in ((1, palette.PAPER), (min(busy, 1), colour)):
             bar = Rectangle((x + 10, y + 44), (_CARD[0] - 20) * share, 7, color=fill, zorder=4)
             ax.add_patch(bar)

@@ -26,6 +26,8 @@ from toolkit.simulation.tallies import BINS, BINS_PER_TARGET, SEEN, WAIT
 from toolkit.simulation.warmup import PILOT_STEPS
 from toolkit.simulation.workers import Workers
 from toolkit.tables import figure, percent
+from toolkit.twin.relaxation import relaxation_time
+from toolkit.twin.stability import unstable
 from toolkit.twin.twin import predicted, predicted_tail
 from toolkit.views import palette
 from toolkit.views.axes import axes_or_new, legend_below, plain
@@ -88,7 +90,7 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
         linewidth=2,
         label="simulation",
     )
-    if network.step_flow.any() and not network.unstable.any():
+    if network.step_flow.any() and not unstable(network).any():
         ax.plot(
             times, predicted_tail(network, index, times), "--", color=palette.ORANGE, label="twin"
         )
@@ -206,7 +208,7 @@ def plot_warmup(hospital: Hospital, ax: Axes | None = None, *, seed: int | None 
     settled = ratio(
         sums[slices // 2 :, :, WAIT].sum(axis=0), sums[slices // 2 :, :, SEEN].sum(axis=0)
     )
-    slowest = [n for n in np.argsort(-network.relaxation_time()) if settled[n] > 0][:3]
+    slowest = [n for n in np.argsort(-relaxation_time(network)) if settled[n] > 0][:3]
     ax = axes_or_new(ax, _SIZE)
     times = (np.arange(slices) + 0.5) * horizon / slices
     for station, colour, dashes in zip(slowest, palette.SERIES, _DASHES, strict=False):

@@ -44,6 +44,7 @@ def report(plan: Plan, path: PathLike, *, command: str | None = None) -> None:
         units=network.units,
         routes=network.routes,
         network=network,
+        stretched=plan._stretched,
         has_priorities=len(network.queue_station) > len(network.stations),
         rules={norm.name: _in_words(plan, norm) for norm in network.norms},
         pictures=_pictures(plan),

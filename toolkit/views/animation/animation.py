@@ -23,6 +23,7 @@ from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.run import RunSpec
 from toolkit.simulation.simulation import BATCHES, chosen_seed, result_of
 from toolkit.simulation.warmup import warmup_floor
+from toolkit.twin.stability import unstable
 from toolkit.views.animation.films import AddFrame, check_film, film, inline_html
 from toolkit.views.animation.painter import CARD, Painter
 from toolkit.views.animation.rounds import RoundPlayer
@@ -173,7 +174,7 @@ class Animation:
         budget = (_ROUND_WARMUP_STEPS if is_glimpse else _WARMUP_STEPS) / flow
         # With a backlog or an overload there is no steady state to start from.
         warmup = 0.0
-        if not (network.has_backlog or network.unstable.any()):
+        if not (network.has_backlog or unstable(network).any()):
             warmup = whole_periods(min(warmup_floor(network), budget), network.period)
         if self.warmup is not None:
             warmup = network.units.time(self.warmup, "warmup")

@@ -1,8 +1,4 @@
-"""Erlang's formulas, for any positive number of servers so that a solver can vary it smoothly.
-
-They are in the model because losses decide how much work reaches later stations, which the
-simulation needs to know as well as the twin.
-"""
+"""Erlang's formulas, for any positive number of servers so that a solver can vary it smoothly."""
 
 from dataclasses import dataclass
 

@@ -1,0 +1,62 @@
+"""How many patients are lost on the way, and so how much work reaches later stations."""
+
+from __future__ import annotations
+
+import weakref
+from dataclasses import replace
+
+import numpy as np
+
+from toolkit.model.network import Network, ratio
+from toolkit.twin.erlang import LossQueue, loss_queue
+
+_MOST_ITERATIONS = 100
+# In a loop, fewer patients mean fewer losses and so more patients. After this many iterations,
+# which settle most models without loops, that swing is damped.
+_UNDAMPED_ITERATIONS = 5
+_solved: weakref.WeakKeyDictionary[Network, Network] = weakref.WeakKeyDictionary()
+
+
+def loss_queues(network: Network, ca2: np.ndarray) -> dict[int, LossQueue]:
+    """Each station that can lose patients, with its capacity spread evenly."""
+    second = network.per_station(network.step_flow * network.step_moments[1])
+    cs2 = np.maximum(ratio(second * network.visit_rate, network.load**2, 1.0) - 1, 0)
+    service = network.mean_service / network.open_share
+    servers = network.mean_servers / network.open_share
+    columns = (network.visit_rate, service, servers, network.room, network.impatience, ca2, cs2)
+    stations = np.flatnonzero(network.can_lose & (network.load > 0)).tolist()
+    return {n: loss_queue(*(float(column[n]) for column in columns)) for n in stations}
+
+
+def step_loss(network: Network, lost: np.ndarray, abandoned: np.ndarray) -> np.ndarray:
+    """The share of each step's patients who go no further."""
+    at = network.step_station
+    own = ratio(network.step_impatience, np.append(network.impatience, 0.0)[at])
+    return np.minimum(np.append(lost, 0.0)[at] + np.append(abandoned, 0.0)[at] * own, 1 - 1e-12)
+
+
+def thinned(network: Network) -> Network:
+    """The network with the flows that remain when losses on the way are taken off."""
+    if network.is_thinned or not network.can_lose.any():
+        return network
+    if network not in _solved:
+        _solved[network] = _fixed_point(network)
+    return _solved[network]
+
+
+def _fixed_point(given: Network) -> Network:
+    network, size = replace(given, is_thinned=True), len(given.stations)
+    for iteration in range(_MOST_ITERATIONS):
+        shares = np.zeros((2, size))
+        for index, queue in loss_queues(network, np.ones(size)).items():
+            shares[:, index] = queue.lost, queue.abandoned
+        stays = np.split(1 - step_loss(network, *shares), given.first_step[1:-1])
+        flow = np.concatenate(
+            [r.rate * r.visits_if(s) for r, s in zip(given.routes, stays, strict=True)]
+        )
+        if np.allclose(flow, network.step_flow, rtol=1e-10, atol=0):
+            break
+        if iteration >= _UNDAMPED_ITERATIONS:
+            flow = (flow + network.step_flow) / 2
+        network = replace(network, step_flow=flow)
+    return replace(network, load_variance=given.load_variance * ratio(network.load, given.load))

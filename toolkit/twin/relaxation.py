@@ -1,0 +1,81 @@
+"""How long a queue remembers its past, which sets how long a run must be."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import integrate, special
+
+from toolkit.model.distributions import Law
+from toolkit.model.network import Network, ratio
+from toolkit.twin.losses import thinned
+from toolkit.twin.stability import insistent_load
+
+# Waits whose density is below e^-12 of the peak's add nothing to the variance.
+_LOG_DENSITY_RANGE = 12
+_GRID_POINTS = 400
+
+
+def relaxation_time(network: Network) -> np.ndarray:
+    """Per station, the integrated autocorrelation time of its workload.
+
+    In heavy traffic the workload is a reflected Brownian motion, for which that is 2σ²/μ² (Whitt
+    1989, Planning Queueing Simulations). In light traffic one visit's length rules. A limited room
+    or patience cuts the memory short, and a cycle adds its period.
+    """
+    network = thinned(network)
+    capacity, load, variance = network.capacity, network.load, network.load_variance
+
+    def brownian(spare: np.ndarray) -> np.ndarray:
+        return 2 * variance / np.maximum(spare, 1e-9 * capacity) ** 2
+
+    memory = brownian(capacity - load)
+    if network.can_lose.any():
+        span = np.where(np.isinf(network.room), 0, network.room) * ratio(load, network.visit_rate)
+        by_room = np.minimum(ratio(span**2, variance), brownian(abs(capacity - load)))
+        insistent = insistent_load(network)
+        by_patience = brownian(capacity - insistent) * (insistent > 0) + _with_patience(network)
+        memory = np.min([memory, np.where(np.isinf(network.room), np.inf, by_room), by_patience], 0)
+    second = network.per_station(network.step_flow * network.step_moments[1])
+    return memory + ratio(second, load) / network.speed + network.period
+
+
+def _with_patience(network: Network) -> np.ndarray:
+    """Patience shortens the memory only once waits are long enough for patients to give up."""
+    memory = ratio(np.array(2.0), network.impatience, np.inf)  # exact if it is exponential
+    patience = [law for route in network.routes for law in route.patience]
+    for station in np.flatnonzero(np.isfinite(memory) & (network.load_variance > 0)):
+        steps = np.flatnonzero((network.step_station == station) & (network.step_impatience > 0))
+        capacity = network.capacity[station]
+        leaving = [(network.step_load[n] / capacity, patience[n]) for n in steps]
+        noise = network.load_variance[station] / capacity**2
+        spread = _variance_of_wait(network.utilisation[station], noise, leaving)
+        # 8 Var / σ² is exact without patience, and up to twice too long with a hard limit.
+        memory[station] = max(memory[station], 8 * spread / noise)
+    return memory
+
+
+def _variance_of_wait(
+    utilisation: float, noise: float, leaving: list[tuple[float, Law | None]]
+) -> float:
+    """Of a diffusion that is pulled down by the spare capacity and by those who would give up."""
+
+    def log_density(waits: np.ndarray) -> np.ndarray:
+        pull = 1 - utilisation + sum(load * _gone_by(law, waits) for load, law in leaving if law)
+        logs = -2 * integrate.cumulative_trapezoid(pull, waits, initial=0) / noise
+        return logs - logs.max()
+
+    longest = max(law.mean * (1 + law.scv) for _, law in leaving if law) + noise
+    coarse = longest * np.geomspace(1e-9, 1e3, _GRID_POINTS)
+    likely = np.flatnonzero(log_density(coarse) > -_LOG_DENSITY_RANGE)
+    low, high = coarse[np.clip([likely[0] - 1, likely[-1] + 1], 0, _GRID_POINTS - 1)]
+    waits = np.linspace(low, high, _GRID_POINTS)
+    return float(np.cov(waits, aweights=np.exp(log_density(waits)), ddof=0))
+
+
+def _gone_by(patience: Law, waits: np.ndarray) -> np.ndarray:
+    """The distribution function, as a gamma beyond the least value."""
+    beyond = patience.mean - patience.least
+    if not (patience.variance and beyond > 0):
+        return waits >= patience.mean
+    scale = patience.variance / beyond
+    return special.gammainc(beyond / scale, np.maximum(waits - patience.least, 0) / scale)

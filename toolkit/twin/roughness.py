@@ -1,0 +1,71 @@
+"""Where the twin's formulas do not fit the model, so that it can give no verdict."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from toolkit.model.network import Network
+from toolkit.twin.flows import Flows
+from toolkit.twin.fluid import Fluid
+
+# QNA knows arrivals by one number. Outside these SCVs, their pattern matters as much.
+_NEARLY_RANDOM = (0.25, 3.0)
+# From this utilisation on, a queue feels work that is so many times as variable as QNA assumes.
+_BUSY, _BUNCHED = 0.9, 1.5
+_MOST_NAMED = 10
+
+
+def without_formula(network: Network) -> dict[str, np.ndarray]:
+    """By cause, whether each station has something for which the twin has no formula."""
+    steps = (law for route in network.routes for law in route.patience)
+    is_memoryless = np.array([law is not None and abs(law.scv - 1) < 1e-9 for law in steps])
+    usual = np.append(network.impatience, 0.0)[network.step_station]
+    is_odd = (usual > 0) & ~(is_memoryless & np.isclose(network.step_impatience, usual))
+    has_priorities = np.bincount(network.queue_station) > 1
+    has_cycle = np.isin(np.arange(len(network.stations)), Fluid(network).stations)
+    return {
+        "rosters and demand that varies": has_cycle,
+        "patience that is not exponential and alike for all": network.per_station(is_odd) > 0,
+        "priorities together with losses": has_priorities & network.can_lose,
+    }
+
+
+def doubts(network: Network, flows: Flows) -> tuple[np.ndarray, list[str]]:
+    """Whether each station's figures are rough, and the warnings that say why."""
+    causes = {
+        **without_formula(network),
+        "booked or bunched arrivals": _has_patterned_arrivals(network),
+    }
+    warnings = [
+        f"The twin is only a rough approximation for {cause}, at {_named(network, stations)}. "
+        "Simulate instead."
+        for cause, stations in causes.items()
+        if stations.any()
+    ]
+    if network.is_custom:
+        warnings.append("The twin does not see what custom components do; simulate to include it.")
+    if (is_bunched := _gets_work_in_bunches(network, flows)).any():
+        warnings.append(
+            f"Work reaches {_named(network, is_bunched)} in bunches, as when patients return, and "
+            "at this utilisation the twin can be far too hopeful. Simulate before you rely on it."
+        )
+    is_rough = np.any(list(causes.values()), axis=0)
+    return is_rough | network.after(is_rough) | is_bunched | network.is_custom, warnings
+
+
+def _has_patterned_arrivals(network: Network) -> np.ndarray:
+    low, high = _NEARLY_RANDOM
+    is_patterned = [not low <= route.arrival_scv <= high for route in network.routes]
+    steps = np.repeat(is_patterned, np.diff(network.first_step))
+    return network.per_station(steps * network.step_flow) > 0
+
+
+def _gets_work_in_bunches(network: Network, flows: Flows) -> np.ndarray:
+    """QNA takes visits as independent, but one patient may bring a lot of work in many visits."""
+    second = network.per_station(network.step_flow * network.step_moments[1])
+    repeats = 2 * flows.feedback * network.load * network.mean_service * network.speed
+    return (network.load_variance > _BUNCHED * (second + repeats)) & (network.utilisation > _BUSY)
+
+
+def _named(network: Network, stations: np.ndarray) -> str:
+    return ", ".join(repr(network.stations[n].name) for n in np.flatnonzero(stations)[:_MOST_NAMED])
