@@ -7,10 +7,10 @@ import numpy as np
 
 from toolkit import Exponential, Hospital, Visit
 from toolkit.model.hospital import snapshot
-from toolkit.planning.levers import Levers
-from toolkit.planning.trials import Laboratory
+from toolkit.planning.decision_space import DecisionSpace
+from toolkit.planning.trials import TrialRunner
 from toolkit.progress import Progress
-from toolkit.simulation.demand import Seed
+from toolkit.simulation.demand.seed import Seed
 from toolkit.simulation.run import RunSpec
 from toolkit.simulation.workers import Workers
 
@@ -35,13 +35,16 @@ def tandem_breaches(speeds):
     return mmc_breach(10, 0.25 / speeds[0], 1, 8), mmc_breach(6, 0.5 / speeds[2], 1, 10), both
 
 
-def trials_of(hospital, duration, count, shadows=True):
+def trials_of(hospital, duration, count, references=True):
     """Independent runs of the present capacities, made as a certificate's are."""
     network = snapshot(hospital)
-    levers = Levers(network, np.ones(len(network.stations)))
+    space = DecisionSpace(network, np.ones(len(network.stations)))
     base = RunSpec(network, "compiled", Seed(0), 0, 0)
-    lab = Laboratory(levers, base, 1, Workers(), Progress(False))
-    return [lab.run(levers.present, duration, Seed(n), "", shadows=shadows) for n in range(count)]
+    runner = TrialRunner(space, base, 1, Workers(), Progress(False))
+    return [
+        runner.run(space.present, duration, Seed(n), "", references=references)
+        for n in range(count)
+    ]
 
 
 def bound_misses(trials, exact, risk):

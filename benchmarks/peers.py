@@ -1,7 +1,8 @@
-"""The tandem in Ciw and in SimPy. Each function gives the number of visits that it simulated."""
+"""The tandem in Ciw, SimPy and Cimba. Each function gives the number of visits simulated."""
 
 import random
 
+import cimba
 import ciw
 import simpy
 
@@ -42,3 +43,62 @@ def simpy_tandem(patients):
     env.process(arrivals())
     env.run()
     return len(waits)
+
+
+class CimbaTandem(cimba.Model):
+    """A process for each server, which is Cimba's fastest form. A queue holds times of joining."""
+
+    gap: cimba.Input[float] = cimba.inputs.dist.exponential(mean=0.1)
+    goes_on: cimba.Input[float] = cimba.inputs.dist.uniform(low=0, high=1)
+    first_time: cimba.Input[float] = cimba.inputs.dist.exponential(mean=1 / RATES[0])
+    second_time: cimba.Input[float] = cimba.inputs.dist.exponential(mean=1 / RATES[1])
+    third_time: cimba.Input[float] = cimba.inputs.dist.exponential(mean=1 / RATES[2])
+    first: cimba.Store[float]
+    second: cimba.Store[float]
+    third: cimba.Store[float]
+    waited: cimba.Output[float]
+    visits: cimba.Output[float]
+
+    @cimba.on_start
+    def clear(self):
+        self.waited = 0.0
+        self.visits = 0.0
+
+    @cimba.process
+    def arrivals(self):
+        while True:
+            cimba.hold(self.gap.next())
+            self.first.put(cimba.now())
+
+    @cimba.process
+    def one(self):
+        while True:
+            joined = self.first.get()
+            self.waited += cimba.now() - joined
+            self.visits += 1
+            cimba.hold(self.first_time.next())
+            self.second.put(cimba.now())
+
+    @cimba.process
+    def two(self):
+        while True:
+            joined = self.second.get()
+            self.waited += cimba.now() - joined
+            self.visits += 1
+            cimba.hold(self.second_time.next())
+            if self.goes_on.next() < 0.6:
+                self.third.put(cimba.now())
+
+    @cimba.process
+    def three(self):
+        while True:
+            joined = self.third.get()
+            self.waited += cimba.now() - joined
+            self.visits += 1
+            cimba.hold(self.third_time.next())
+
+
+def cimba_tandem(patients):
+    model, window = CimbaTandem(), cimba.Window(warmup=0, duration=patients / 10)
+    results = cimba.Experiment(model, replications=1, window=window, seed=0).run()
+    return int(results[model].visits.values.sum())

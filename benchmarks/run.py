@@ -15,7 +15,7 @@ from pathlib import Path
 import pandas as pd
 from exact import bound_misses, mmc_breach, small_problem, tandem_breaches, trials_of
 from generated import generated_hospital, in_whole_staff
-from peers import ciw_tandem, simpy_tandem
+from peers import cimba_tandem, ciw_tandem, simpy_tandem
 from product_form import RECALL_BREACH, late_problem, recall, yearly_loop
 
 from caretwin_models import MODELS, breast_clinic, breast_clinic_rostered, tandem
@@ -42,7 +42,9 @@ def measured(work, *arguments):
 
 
 def _measure(work, arguments):
-    if work not in (ciw_tandem, simpy_tandem):
+    if work is cimba_tandem:
+        work(1)  # compile it
+    elif work not in (ciw_tandem, simpy_tandem):
         Simulation(tandem()).run(1, warmup=0)  # load the compiled code
     start = time.perf_counter()
     result = work(*arguments)
@@ -73,14 +75,18 @@ def hours_in_norms(result):
 
 
 def speed(ciw):
+    rates = {}
     for label, work, arguments in (
         ("SimPy", simpy_tandem, (200_000,)),
-        ("salabim engine", simulate, (tandem(), "salabim", 40_000)),
+        ("Cimba, one core", cimba_tandem, (20_000_000,)),
+        ("salabim engine", simulate, (tandem(), "salabim", 20_000)),
         ("compiled, one core", simulate, (tandem(), "compiled", 4e6)),
         ("compiled, two cores", simulate, (tandem(), "compiled", 4e6, 2)),
     ):
         visits, seconds, _ = measured(work, *arguments)
-        print(f"{label}: {visits / seconds:,.0f} visits/s, {visits / seconds / ciw.rate:.1f} x Ciw")
+        rates[label] = visits / seconds
+        print(f"{label}: {rates[label]:,.0f} visits/s, {rates[label] / ciw.rate:.2f} x Ciw")
+    print(f"on one core: {rates['compiled, one core'] / rates['Cimba, one core']:.1f} x Cimba")
 
 
 def memory(_):
@@ -156,11 +162,13 @@ def bounds(_):
         hospital.add_norm("norm", within=within, max_breach=0.05)
         exact = mmc_breach(rate, 1, servers, within)
         counted, corrected = (
-            bound_misses(trials_of(hospital, 300_000 / rate, 1000, shadows), exact, 0.03)
-            for shadows in (False, True)
+            bound_misses(trials_of(hospital, 300_000 / rate, 1000, references), exact, 0.03)
+            for references in (False, True)
         )
-        print(f"M/M/{servers} at {rate / servers:.0%}: of 1,000 bounds with a risk of 3%, "
-              f"{counted} are too low as counted, and {corrected} corrected for luck")  # fmt: skip
+        print(
+            f"M/M/{servers} at {rate / servers:.0%}: of 1,000 bounds with a risk of 3%, "
+            f"{counted} are too low as counted, and {corrected} with control variates"
+        )
 
 
 def late(_):

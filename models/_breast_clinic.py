@@ -69,8 +69,8 @@ def breast_clinic() -> Hospital:
     """Eight professions, eleven pathways and three norms of an outpatient breast clinic."""
     clinic = Hospital("Breast clinic", hours_per_day=8, hours_per_week=40)
     for name, speed in SPEEDS.items():
-        cap = {"max_utilisation": 0.99} if name in IN_NO_NORM else {}
-        clinic.add_station(name, speed=speed, **cap)
+        cap = 0.99 if name in IN_NO_NORM else None
+        clinic.add_station(name, speed=speed, max_utilisation=cap)
     for name, steps in _parts().items():
         clinic.add_part(name, steps)
 

@@ -23,11 +23,13 @@ from toolkit.random_state import random_state_kept
 
 if TYPE_CHECKING:
     from toolkit.files.events import event_log
-    from toolkit.files.fitting.fit import fit
     from toolkit.files.model_file import load, save
     from toolkit.files.spreadsheets import export
+    from toolkit.fitting.fit import fit
     from toolkit.planning.optimiser import Optimiser
-    from toolkit.simulation.components import Pathway, Patient, Station
+    from toolkit.simulation.components.pathway import Pathway
+    from toolkit.simulation.components.patient import Patient
+    from toolkit.simulation.components.station import Station
     from toolkit.simulation.simulation import Simulation
     from toolkit.twin.twin import Twin
     from toolkit.views.animation.animation import Animation
@@ -46,13 +48,13 @@ if TYPE_CHECKING:
 _LAZY = {
     "event_log": "files.events",
     "export": "files.spreadsheets",
-    "fit": "files.fitting.fit",
+    "fit": "fitting.fit",
     "load": "files.model_file",
     "save": "files.model_file",
     "Optimiser": "planning.optimiser",
-    "Pathway": "simulation.components",
-    "Patient": "simulation.components",
-    "Station": "simulation.components",
+    "Pathway": "simulation.components.pathway",
+    "Patient": "simulation.components.patient",
+    "Station": "simulation.components.station",
     "Simulation": "simulation.simulation",
     "Twin": "twin.twin",
     "Animation": "views.animation.animation",

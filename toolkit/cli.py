@@ -21,7 +21,7 @@ from toolkit.files.model_writer import toml_text
 from toolkit.files.sources import blamed_on_script, open_model
 from toolkit.model import checks
 from toolkit.model.hospital import snapshot
-from toolkit.planning.thesis_options import ThesisOptions
+from toolkit.planning.iterative.options import ThesisOptions
 from toolkit.tables import Result, Table
 from toolkit.views import terminal
 from toolkit.writing import SPREADSHEETS, known_suffix

@@ -148,6 +148,14 @@ def figure(value: float, digits: int = 3) -> str:
     return f"{value:,.{decimals}f}"
 
 
+def rounded_up(time: float) -> float:
+    """Up to two significant digits, so that a user can type it to repeat the run."""
+    if not time:
+        return 0.0
+    step = 10 ** math.floor(math.log10(time) - 1)
+    return float(f"{math.ceil(time / step) * step:.3g}")
+
+
 def percent(share: float) -> str:
     """A share as a percentage that never rounds a small one to zero."""
     if not math.isfinite(share):

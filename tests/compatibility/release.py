@@ -84,7 +84,8 @@ def names():
         for base in getattr(value, "__mro__", ())[1:]:
             if base.__name__ in (*toolkit.__all__, "ValueError", "Component"):
                 yield f"{name} is a {base.__name__}"
-        for method, function in vars(value).items() if inspect.isclass(value) else ():
+        ours = [base for base in getattr(value, "__mro__", ()) if "toolkit" in base.__module__]
+        for method, function in (pair for base in ours for pair in vars(base).items()):
             if method[0] != "_" and callable(getattr(value, method)):
                 yield f"{name}.{method}"
                 yield from _parameters(f"{name}.{method}", getattr(function, "__func__", function))

@@ -11,7 +11,7 @@ from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.routes import step_list
 from toolkit.model.stations import DEFAULTS
 from toolkit.model.steps import Delay, NormSpec, Visit
-from toolkit.planning.thesis_options import ThesisOptions
+from toolkit.planning.iterative.options import ThesisOptions
 
 FORMAT = 1
 CLOCK_KEYS = ("time_unit", "hours_per_day", "hours_per_week")

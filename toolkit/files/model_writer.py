@@ -13,7 +13,7 @@ from toolkit.model import distributions
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.stations import ByDefault
 from toolkit.model.steps import Visit
-from toolkit.planning.thesis_options import ThesisOptions
+from toolkit.planning.iterative.options import ThesisOptions
 
 
 def toml_text(hospital: Hospital) -> str:

@@ -94,7 +94,22 @@ class Hospital:
             hospital.add_pathway(pathway, **options)
         return hospital
 
-    def add_station(self, name: str, **options: Any) -> None:
+    def add_station(
+        self,
+        name: str,
+        *,
+        speed: float = 1,
+        servers: int | Mapping[str, Any] = 1,
+        waiting_room: int | None = None,
+        plan: str = DEFAULTS["plan"],
+        cost: float = 1,
+        increment: float | None = None,
+        min: float | None = None,
+        max: float | None = None,
+        max_utilisation: float | None = None,
+        component: type | None = None,
+        **other: Any,
+    ) -> None:
         """Add a profession, a room or a ward.
 
         Parameters
@@ -115,11 +130,18 @@ class Hospital:
             A plan stays at or under it. For a station in no norm the default is 0.95.
         component : type, optional
             A subclass of :class:`toolkit.Station`.
+        **other
+            networkx's keys for drawing, such as ``pos``. Anything else is refused.
         """
+        given = locals()
+        options = {
+            key: given[key]
+            for key, default in DEFAULTS.items()
+            if given[key] is not None or default is not None
+        } | other
         read_station(name, options, self._units)
         self._make_room(name, self.graph, "station", limits.STATIONS)
-        defaults = {key: value for key, value in DEFAULTS.items() if value is not None}
-        self.graph.add_node(name, **{**defaults, **options})
+        self.graph.add_node(name, **options)
 
     def add_part(self, name: str, steps: Sequence[Step]) -> None:
         """Name a list of steps, which pathways can then include by that name."""
@@ -129,7 +151,20 @@ class Hospital:
             read_step(step, self.graph, self._units, f"{place}, step {position}")
         self.parts[name] = list(steps)
 
-    def add_pathway(self, name: str, steps: Sequence[Step | str] = (), **options: Any) -> None:
+    def add_pathway(
+        self,
+        name: str,
+        steps: Sequence[Step | str] = (),
+        *,
+        rate: float | Mapping[str, Any] | None = None,
+        gaps: Any = None,
+        group: str | None = None,
+        priority: int = 0,
+        backlog: int = 0,
+        component: type | None = None,
+        patient: type | None = None,
+        **unknown: Any,
+    ) -> None:
         """Add a stream of patients and the steps that they take.
 
         Parameters
@@ -149,10 +184,11 @@ class Hospital:
         component, patient : type, optional
             Subclasses of :class:`toolkit.Pathway` and :class:`toolkit.Patient`.
         """
+        given, place = locals(), f"pathway {name!r}"
         self._make_room(name, self.pathways, "pathway", limits.PATHWAYS)
-        place = f"pathway {name!r}"
-        checks.known_keys(options, PathwaySpec.__slots__, place)
-        spec = PathwaySpec(step_list(steps, place), **options)
+        checks.known_keys(unknown, PathwaySpec.__slots__, place)
+        spec = PathwaySpec(**{key: given[key] for key in PathwaySpec.__slots__})
+        spec.steps = step_list(steps, place)
         route = read_route(name, spec, self.parts, self.graph, self._units)
         checks.within_limit(self._step_count + len(route.steps), limits.STEPS_IN_ALL, "steps")
         self._step_count += len(route.steps)
@@ -160,7 +196,17 @@ class Hospital:
         self._routes.append(route)
         self._connect(route)
 
-    def add_norm(self, name: str, **options: Any) -> None:
+    def add_norm(
+        self,
+        name: str,
+        *,
+        within: float | str | None = None,
+        max_breach: float | None = None,
+        phases: Collection[str] | None = None,
+        patients: Collection[str] | None = None,
+        measure: str = "wait",
+        **unknown: Any,
+    ) -> None:
         """Require that at most ``max_breach`` of patients spend ``within`` or longer.
 
         Parameters
@@ -179,8 +225,8 @@ class Hospital:
             finishing the last.
         """
         self._make_room(name, self.norms, "norm", limits.NORMS)
-        checks.known_keys(options, NormSpec.__slots__, f"norm {name!r}")
-        spec = NormSpec(**options)
+        checks.known_keys(unknown, NormSpec.__slots__, f"norm {name!r}")
+        spec = NormSpec(within, max_breach, phases, patients, measure)
         try:
             read_norm(name, spec, self._routes, self._units)
         except ModelError:

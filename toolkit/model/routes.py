@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,8 @@ from toolkit.model.units import Units
 
 # Shares such as 0.33, 0.56 and 0.11 add up to 1 only within rounding.
 _ROUNDING = 1e-9
+# The share that is assumed to reach a step by a hook alone, until a run has shown it.
+_SELDOM = 1e-6
 
 Links = tuple[tuple[int, float], ...]
 
@@ -40,7 +42,8 @@ class Route:
     steps: tuple[Step, ...]
     patience: tuple[Law | None, ...]
     laws: tuple[Law, ...]
-    links: tuple[Links, ...]  # per step: (next step, share); the rest leave
+    drawn_links: tuple[Links, ...]  # per step: (next step, share); the rest leave
+    links: tuple[Links, ...]  # the same, as far as is known after a custom pathway has rerouted
     visits: np.ndarray  # per step: how often one patient takes it, on average
     component: type | None
     patient: type | None
@@ -98,7 +101,9 @@ def read_route(
     rate, gaps, cycle = _arrivals(spec, units, place)
     steps, places = _written_out(spec.steps, parts, place)
     laws = [read_step(s, stations, units, at) for s, at in zip(steps, places, strict=True)]
-    links = _links(steps, places)
+    component = subclass(spec.component, "Pathway", f"{place}: component")
+    drawn = _links(steps, places)
+    links = _with_ways_to_every_id(drawn, steps) if component else drawn
     return Route(
         name=name,
         group=None if spec.group is None else checks.name(spec.group, f"{place}: group"),
@@ -111,9 +116,10 @@ def read_route(
         steps=tuple(steps),
         laws=tuple(law for law, _ in laws),
         patience=tuple(patience for _, patience in laws),
-        links=tuple(tuple(link for link in row if link[1] > 0) for row in links),
+        drawn_links=_taken(drawn),
+        links=_taken(links),
         visits=_expected_visits(links, places, place),
-        component=subclass(spec.component, "Pathway", f"{place}: component"),
+        component=component,
         patient=subclass(spec.patient, "Patient", f"{place}: patient"),
     )
 
@@ -220,6 +226,30 @@ def _links(steps: Sequence[Step], places: Sequence[str]) -> list[Links]:
     return links
 
 
+def _taken(links: Sequence[Links]) -> tuple[Links, ...]:
+    return tuple(tuple(link for link in row if link[1] > 0) for row in links)
+
+
+def _with_ways_to_every_id(links: list[Links], steps: Sequence[Step]) -> list[Links]:
+    """A custom pathway may send patients to a step that no share leads to."""
+    graph = nx.DiGraph((source, to) for source, row in enumerate(_taken(links)) for to, _ in row)
+    graph.add_node(0)
+    reached = nx.descendants(graph, 0) | {0}
+    hidden = [n for n, step in enumerate(steps) if step.id is not None and n not in reached]
+    shares = {to: share * (1 - _SELDOM * len(hidden)) for to, share in links[0]}
+    return [tuple(sorted((shares | dict.fromkeys(hidden, _SELDOM)).items())), *links[1:]]
+
+
+def with_observed_moves(route: Route, moves: np.ndarray) -> Route:
+    """`moves[a, b]` patients were seen to go from step a to b; the last column is home.
+
+    What the model says counts as one more patient, so that no step is left without a way on.
+    """
+    shares = (moves[:, :-1] + route.transitions()) / (moves.sum(axis=1, keepdims=True) + 1)
+    links = _taken([tuple(enumerate(row)) for row in shares.tolist()])
+    return replace(route, links=links, visits=_visits(links))
+
+
 def _is_straight(links: Sequence[Links]) -> bool:
     return not links[-1] and all(row == ((n + 1, 1.0),) for n, row in enumerate(links[:-1]))
 
@@ -236,12 +266,17 @@ def _expected_visits(links: Sequence[Links], places: Sequence[str], place: str) 
     if _is_straight(links):
         return np.ones(len(links))
     _check_connected(links, places)
-    visits = np.linalg.solve(np.eye(len(links)) - _matrix(links).T, np.eye(1, len(links))[0])
+    visits = _visits(links)
     if visits.sum() > limits.MEAN_STEPS_OF_PATIENT:
         raise ModelError(
             f"{place}: its loops keep a patient for {visits.sum():,.0f} steps on average; "
             f"the limit is {limits.MEAN_STEPS_OF_PATIENT:,}"
         )
+    return visits
+
+
+def _visits(links: Sequence[Links]) -> np.ndarray:
+    visits = np.linalg.solve(np.eye(len(links)) - _matrix(links).T, np.eye(1, len(links))[0])
     return np.where(visits > 1e-14, visits, 0.0)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from toolkit.errors import InfeasibleError
 from toolkit.model.network import Network
-from toolkit.planning.certificate import Look
+from toolkit.planning.certificate import InterimAnalysis
 from toolkit.planning.feasibility import require_feasible
 from toolkit.planning.gates import narrowed
 from toolkit.planning.proposals import Proposer
@@ -27,13 +27,13 @@ def cheapest_found(
     network: Network,
     work_factor: np.ndarray,
     new_search: Callable[[Network], Search],
-    method: Callable[[Search], Look],
-) -> tuple[Search, Look]:
+    method: Callable[[Search], InterimAnalysis],
+) -> tuple[Search, InterimAnalysis]:
     variants = [network, *narrowed(network, work_factor)]
     costs = [_twin_cost(new_search, v) for v in variants] if len(variants) > 1 else [np.inf]
     is_cheapest = np.array(costs) <= min(costs) * (1 + _WORTHWHILE_SAVING)
     order = sorted(range(len(costs)), key=lambda n: (0 if is_cheapest[n] else costs[n], n))
-    found: list[tuple[Search, Look]] = []
+    found: list[tuple[Search, InterimAnalysis]] = []
     refusals: dict[int, InfeasibleError] = {}
     for index in order:
         certified = [_cost(*pair) for pair in found if pair[1].passed]
@@ -59,10 +59,10 @@ def _twin_cost(new_search: Callable[[Network], Search], network: Network) -> flo
         search = new_search(network)
         proposer = Proposer(search)
         allocation = proposer.first()
-        if (search.calibration.twin(search.levers.upper) <= proposer.limit - _MARGIN).all():
-            return search.levers.cost(allocation)
+        if (search.calibration.twin(search.space.upper) <= proposer.limit - _MARGIN).all():
+            return search.space.cost(allocation)
     return np.inf
 
 
-def _cost(search: Search, look: Look) -> float:
-    return search.levers.cost(look.trial.allocation)
+def _cost(search: Search, look: InterimAnalysis) -> float:
+    return search.space.cost(look.trial.allocation)

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import optimize, special
 
 from toolkit.model.network import ratio
-from toolkit.planning.luck import worth
 from toolkit.planning.surrogate import Surrogate
 from toolkit.planning.trials import Trial
-from toolkit.simulation.tallies import SEEN, WAIT, WAIT_SQUARED, WAITED, Tallies
+from toolkit.simulation.statistics.control_variates import worth
+from toolkit.simulation.statistics.tallies import SEEN, WAIT, WAIT_SQUARED, WAITED, Tallies
 from toolkit.twin.relaxation import relaxation_time
 
 # Standard deviations, in log-odds, of what is not known before simulating.
@@ -25,11 +25,25 @@ _LEVEL_SD = 3.0
 _SLOPE_SD, _ROUGH_SLOPE_SD = 0.3, 1.0
 # How fast the twin's error changes with the logarithm of spare capacity.
 _DRIFT, _ROUGH_DRIFT = 0.3, 1.0
+# Far from a trial the twin's error is no longer linear. These scale its misfit, on the square of
+# the distance in log-odds and in the logarithm of spare capacity.
+_CURVATURE, _WAIT_CURVATURE = 0.05, 0.1
+# Bounds on the slope's correction, so that more capacity never looks worse, nor like a cliff.
+_TILTS, _LEAST_ROUGH_TILT = (-0.8, 4.0), -0.9
+# The most by which one run may rescale a station's wait, since it may have seen a single spell.
+_MOST_SCALE = 50
+# A mean wait from n patients who waited has a squared relative error of about this over n.
+_WAIT_NOISE = 4
+# An interaction is halved when it is this many standard errors from none.
+_SHRINKAGE = 2
+# Half a patient is added to each side of a count, so that its log-odds exist (Haldane 1956).
+_HALDANE = 0.5
+# Log-odds below this, one in 10^11, are all the same to a run.
 _NO_BREACH = -25.0
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class Regression:
     """Near one allocation: log-odds = level + slope x (the twin's - anchor), per norm."""
 
     anchor: np.ndarray
@@ -39,7 +53,7 @@ class Line:
     gradient: np.ndarray  # along `place`, of what a rough twin overlooks
     variance: np.ndarray  # of the level
     sample_rate: np.ndarray  # independent patients that a run yields per time unit
-    gain: np.ndarray  # how many times as many they are worth, once corrected for luck
+    gain: np.ndarray  # how many times as many they are worth, with control variates
 
     def samples(self, duration: float) -> np.ndarray:
         """The independent patients that a certificate of this length would be worth."""
@@ -49,9 +63,9 @@ class Line:
 
 class Calibration:
     def __init__(self, surrogate: Surrogate) -> None:
-        self._surrogate, self._levers = surrogate, surrogate.levers
+        self._surrogate, self._space = surrogate, surrogate.space
         self.trials: list[Trial] = []
-        size = len(self._levers.need)
+        size = len(self._space.need)
         self._ca2, self._scale = np.ones(size), np.ones((2, size))
         self._shares = np.zeros((len(surrogate.within), size))
         self._coupling: tuple[np.ndarray, np.ndarray] | None = None
@@ -66,14 +80,14 @@ class Calibration:
         A faster station passes bunches of patients on sooner, which QNA hardly sees. The runs
         met the same patients, and each after the first had one station raised.
         """
-        places = np.log([self._levers.spare(allocation) for allocation in allocations])
+        places = np.log([self._space.spare(allocation) for allocation in allocations])
         waits = np.array([run.stations[..., WAIT] for run in runs])
         effects = np.zeros((places.shape[1],) * 2)
         for place, changed in zip(places[1:], waits[1:], strict=True):
             raised = int(np.argmax(place - places[0]))
             by_batch = ratio(changed - waits[0], waits[0].mean(axis=0))
             effect, noise = by_batch.mean(axis=0), by_batch.var(axis=0) / len(by_batch)
-            effect *= ratio(effect**2, effect**2 + 4 * noise)
+            effect *= ratio(effect**2, effect**2 + _SHRINKAGE**2 * noise)
             effects[:, raised] = np.clip(effect / (place - places[0])[raised], -1, 1)
         np.fill_diagonal(effects, 0.0)
         self._coupling = effects, places[0]
@@ -83,46 +97,50 @@ class Calibration:
         self._ca2 = self._surrogate.variability(allocation)
         if not self.trials:
             return
-        self._places = np.log([self._levers.spare(trial.allocation) for trial in self.trials])
+        self._places = np.log([self._space.spare(trial.allocation) for trial in self.trials])
         self._scale = self._station_scale(allocation)
         times = self._surrogate.strain(allocation, self._ca2, self._scale)
         self._shares = ratio(times, times.sum(axis=1, keepdims=True))
         # A rough twin cannot be trusted on which stations matter either.
         is_rough = self._surrogate.is_rough
-        self._shares[is_rough] = self._levers.network(allocation).norm_stations[is_rough] / 2
+        self._shares[is_rough] = self._space.network(allocation).norm_stations[is_rough] / 2
         self._twin = np.array([self.twin(trial.allocation) for trial in self.trials])
         self._samples = np.array([[share.sample for share in t.breaches] for t in self.trials])
         self._counted = np.array([[share.sample for share in t.counted] for t in self.trials])
         means = np.nan_to_num([[share.mean for share in t.breaches] for t in self.trials])
         hits, misses = means * self._samples, (1 - means) * self._samples
-        seen = np.log((hits + 0.5) / (misses + 0.5))
+        seen = np.log((hits + _HALDANE) / (misses + _HALDANE))
         # With no breach seen, or nothing but breaches, the trial only gives a bound.
-        seen = np.where(hits < 0.5, np.minimum(seen, np.maximum(self._twin, _NO_BREACH)), seen)
-        self._seen = np.where(misses < 0.5, np.maximum(seen, self._twin), seen)
-        self._noise = np.where(self._samples > 0, 1 / (hits + 0.5) + 1 / (misses + 0.5), 1e6)
+        seen = np.where(hits < _HALDANE, np.minimum(seen, np.maximum(self._twin, _NO_BREACH)), seen)
+        self._seen = np.where(misses < _HALDANE, np.maximum(seen, self._twin), seen)
+        self._noise = np.where(
+            self._samples > 0, 1 / (hits + _HALDANE) + 1 / (misses + _HALDANE), 1e6
+        )
 
     def twin(self, allocation: np.ndarray) -> np.ndarray:
         scale = self._scale * self._coupled(allocation)
         return self._surrogate.log_odds(allocation, self._ca2, scale)
 
-    def along(self, line: Line, allocation: np.ndarray) -> np.ndarray:
-        moved = np.log(self._levers.spare(allocation)) - line.place
-        return (
-            line.level + line.slope * (self.twin(allocation) - line.anchor) + line.gradient @ moved
-        )
+    def along(self, fit: Regression, allocation: np.ndarray) -> np.ndarray:
+        moved = np.log(self._space.spare(allocation)) - fit.place
+        return fit.level + fit.slope * (self.twin(allocation) - fit.anchor) + fit.gradient @ moved
 
-    def line(self, allocation: np.ndarray) -> Line:
+    def regression_at(self, allocation: np.ndarray) -> Regression:
         anchor = self.twin(allocation)
         ones = np.ones(len(anchor))
-        place, gradient = np.log(self._levers.spare(allocation)), np.zeros(self._shares.shape)
+        place, gradient = np.log(self._space.spare(allocation)), np.zeros(self._shares.shape)
         if not self.trials:
             rate = self._surrogate.patient_rate
-            return Line(anchor, anchor, ones, place, gradient, _LEVEL_SD**2 * ones, rate, ones)
+            return Regression(
+                anchor, anchor, ones, place, gradient, _LEVEL_SD**2 * ones, rate, ones
+            )
         floor = np.maximum(anchor, _NO_BREACH)
         offset = np.maximum(self._twin, _NO_BREACH) - floor
         apart = (self._places - place) ** 2 @ self._shares.T
         is_rough = self._surrogate.is_rough
-        misfit = np.where(is_rough, _ROUGH_DRIFT, _DRIFT) ** 2 * apart + (0.05 * offset**2) ** 2
+        misfit = (
+            np.where(is_rough, _ROUGH_DRIFT, _DRIFT) ** 2 * apart + (_CURVATURE * offset**2) ** 2
+        )
         weight = 1 / (self._noise + misfit)
         error = self._seen - floor - offset
         # Weighted least squares for the error's level and slope, with a prior at 0 on both.
@@ -130,7 +148,7 @@ class Calibration:
         b = (weight * offset).sum(axis=0)
         c = (weight * offset**2).sum(axis=0) + _SLOPE_SD**-2
         u, v = (weight * error).sum(axis=0), (weight * error * offset).sum(axis=0)
-        tilt = np.clip((a * v - b * u) / (a * c - b * b), -0.8, 4.0)
+        tilt = np.clip((a * v - b * u) / (a * c - b * b), *_TILTS)
         durations = np.array([[trial.duration] for trial in self.trials])
         rate = np.average(self._counted / durations, axis=0, weights=weight)
         gain = 1 / np.average(ratio(self._counted, self._samples, 1.0), axis=0, weights=weight)
@@ -142,28 +160,32 @@ class Calibration:
                 columns, error[:, norm], weight[:, norm]
             )
             tilt[norm], gradient[norm, stations] = slopes[0], slopes[1:]
-        return Line(anchor, anchor + level, 1 + tilt, place, gradient, variance, rate, gain)
+        return Regression(anchor, anchor + level, 1 + tilt, place, gradient, variance, rate, gain)
 
     def _coupled(self, allocation: np.ndarray) -> np.ndarray | float:
         if self._coupling is None:
             return 1.0
         effects, measured_at = self._coupling
-        return np.exp(effects @ np.tanh(np.log(self._levers.spare(allocation)) - measured_at))
+        return np.exp(effects @ np.tanh(np.log(self._space.spare(allocation)) - measured_at))
 
     def _station_scale(self, allocation: np.ndarray) -> np.ndarray:
         """Two rows: the simulated mean and sd of each station's wait, over the twin's."""
-        here = np.log(self._levers.spare(allocation))
+        here = np.log(self._space.spare(allocation))
         total, weights = np.zeros((2, len(here))), np.ones(len(here))
         for trial, place in zip(self.trials, self._places, strict=True):
-            sums = trial.reading.tallies.stations.sum(axis=0).T
+            sums = trial.estimator.tallies.stations.sum(axis=0).T
             mean, square = ratio(sums[[WAIT, WAIT_SQUARED]], sums[SEEN])
             seen = np.array([mean, np.sqrt(np.maximum(square - mean**2, 0.0))])
             waits = self._surrogate.waits(trial.allocation, self._ca2)[0]
             twin = np.array([waits.mean, np.sqrt(waits.variance)]) * self._coupled(trial.allocation)
-            noise = relaxation_time(trial.reading.network) / trial.duration
-            noise = noise + 4 / np.maximum(sums[WAITED], 0.1)
-            weight = 1 / (noise + (_DRIFT * (place - here)) ** 2 + (0.1 * (place - here) ** 2) ** 2)
-            total += weight * np.log(np.clip(ratio(seen, twin, 1.0), 0.02, 50))
+            noise = relaxation_time(trial.estimator.network) / trial.duration
+            noise = noise + ratio(np.array(_WAIT_NOISE), sums[WAITED], np.inf)
+            weight = 1 / (
+                noise
+                + (_DRIFT * (place - here)) ** 2
+                + (_WAIT_CURVATURE * (place - here) ** 2) ** 2
+            )
+            total += weight * np.log(np.clip(ratio(seen, twin, 1.0), 1 / _MOST_SCALE, _MOST_SCALE))
             weights += weight
         # A rough twin's error is not a matter of scale: it is left to the regression.
         return np.where(self._surrogate.is_rough_station, 1.0, np.exp(total / weights))
@@ -180,7 +202,10 @@ def _rough_fit(
     prior = np.diag([1 / _LEVEL_SD] + [1 / _ROUGH_SLOPE_SD] * count)
     root = np.sqrt(weights)
     design = np.vstack([np.column_stack([root, columns * root[:, None]]), prior])
-    bounds = [-np.inf, -0.9] + [-np.inf] * (count - 1), [np.inf, np.inf] + [0.0] * (count - 1)
+    bounds = (
+        [-np.inf, _LEAST_ROUGH_TILT] + [-np.inf] * (count - 1),
+        [np.inf, np.inf] + [0.0] * (count - 1),
+    )
     target = np.concatenate([errors * root, np.zeros(count + 1)])
     fit = optimize.lsq_linear(design, target, bounds, method="bvls").x
     return fit[0], fit[1:], np.linalg.inv(design.T @ design)[0, 0]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from toolkit.errors import InfeasibleError
-from toolkit.planning.levers import refusal
+from toolkit.planning.decision_space import refusal
 from toolkit.planning.search import Search
 from toolkit.planning.trials import Trial
 from toolkit.tables import percent
@@ -17,61 +17,62 @@ _RISK = 0.001
 _FIRST_RUN, _LAST_RUN = 0.001, 0.01
 # A run of fewer relaxation times than this has too wide an interval to refute anything.
 _RELAXATIONS = 10
+# A run that settles nothing is followed by one so much longer.
+_LONGER = 4
 _MOST_NAMED = 5
 
 
 def require_feasible(search: Search) -> None:
     """Refuse norms that even the most capacity allowed would miss."""
-    ceiling, lab, twin = search.levers.upper, search.lab, search.surrogate
+    ceiling, runner, twin = search.space.upper, search.runner, search.surrogate
     twin_objects = twin.log_odds(ceiling) > special.logit(twin.max_breach)
-    duration = min(lab.least_duration(ceiling, _RELAXATIONS), _FIRST_RUN * lab.longest)
-    duration = max(duration, lab.fill(ceiling) / 100)
+    duration = min(runner.least_duration(ceiling, _RELAXATIONS), _FIRST_RUN * runner.longest)
     while True:
-        seed = lab.base.seed.child("ceiling", repr(duration))
-        trial = lab.run(ceiling, duration, seed, "trying the most capacity allowed", hurry=True)
+        seed = runner.base.seed.child("ceiling", repr(duration))
+        trial = runner.run(ceiling, duration, seed, "trying the most capacity allowed", hurry=True)
         norms = list(trial.norms(_RISK / len(twin_objects)).values())
         is_over = np.array([norm.breach.mean > norm.max_breach for norm in norms])
         is_missed = np.array([norm.verdict == "no" for norm in norms])
-        is_last = duration >= _LAST_RUN * lab.longest
-        is_slow = _RELAXATIONS * lab.memory(ceiling) > duration
+        is_last = duration >= _LAST_RUN * runner.longest
+        is_slow = _RELAXATIONS * runner.memory(ceiling) > duration
         is_missed |= is_over & twin_objects & ~twin.is_rough & is_last & is_slow
         if is_missed.any():
             faults = [_blame(search, n, trial) for n in np.flatnonzero(is_missed)[:_MOST_NAMED]]
             raise InfeasibleError("; ".join(faults))
         if is_last or not (is_over | twin_objects).any():
             break
-        duration *= 4
+        duration *= _LONGER
     if trial.is_warm:
         search.calibration.add(trial)
 
 
 def _blame(search: Search, index: int, trial: Trial) -> str:
-    network, levers, twin = search.lab.base.network, search.levers, search.surrogate
+    network, space, twin = search.runner.base.network, search.space, search.surrogate
     norm, breach = network.norms[index], trial.breaches[index].mean
     figures = (
         f"with the most capacity allowed, about {percent(breach)} of patients miss it, against "
         f"{percent(norm.max_breach)} allowed"
     )
-    at_stations = twin.time_at_stations(levers.upper)[index].sum()
-    total = twin.totals(levers.upper).mean[index]
+    at_stations = twin.time_at_stations(space.upper)[index].sum()
+    total = twin.totals(space.upper).mean[index]
     if norm.elapsed and np.isfinite(norm.within) and at_stations < total / 2:
         delays = network.units.words(total - at_stations)
         cause = f"Its delays alone take {delays} on average, which no capacity shortens"
         return refusal(network, [index], f"{figures}. {cause}")
-    strain = twin.strain(levers.upper)[index]
+    strain = twin.strain(space.upper)[index]
     worst = int(np.argmax(strain + 1e-300 * network.norm_stations[index]))
     cause = f"Station {network.stations[worst].name!r} is most to blame: "
     cause += _cause(search, norm.elapsed, worst)
     # Less capacity before a station turns patients away, or holds a peak back. Only a wait that
     # the norm counts anyway cannot help.
     is_counted = network.norm_stations[index] & ~network.can_lose
-    feeds = network.before(np.arange(len(strain)) == worst) & levers.is_free & ~is_counted
+    feeds = network.before(np.arange(len(strain)) == worst) & space.is_free & ~is_counted
     feeds[worst] = False
     return refusal(network, [index], f"{figures}. {cause}", feeds)
 
 
 def _cause(search: Search, counts_visits: bool, index: int) -> str:
-    network, most = search.lab.base.network, search.levers.upper
+    network, most = search.runner.base.network, search.space.upper
     station = network.stations[index]
     waits, fastest = search.surrogate.waits(most)
     visit = fastest.mean_service[index]

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from toolkit.model.network import Network
-from toolkit.planning.levers import Levers
+from toolkit.planning.decision_space import DecisionSpace
 from toolkit.twin.losses import loss_queues
 
 # What a gate may lose, as a share of what its strictest norm allows. The last is for where the
@@ -39,22 +39,22 @@ def narrowed(network: Network, work_factor: np.ndarray) -> list[Network]:
             network.stations, gates, network.after(gates), strict=True
         )
     ]
-    levers = Levers(replace(network, stations=tuple(stations)), work_factor)
+    space = DecisionSpace(replace(network, stations=tuple(stations)), work_factor)
     limits = np.array([[norm.max_breach] for norm in network.norms])
     allowed = np.where(network.norm_stations, limits, 1.0).min(axis=0)
-    widths = dict.fromkeys(tuple(_least(levers, share * allowed)[gates]) for share in _WIDTHS)
+    widths = dict.fromkeys(tuple(_least(space, share * allowed)[gates]) for share in _WIDTHS)
     return [_with_max(network, np.flatnonzero(gates), most) for most in widths]
 
 
-def _least(levers: Levers, loss: np.ndarray) -> np.ndarray:
+def _least(space: DecisionSpace, loss: np.ndarray) -> np.ndarray:
     """The least capacity at which each station loses at most `loss`, by the twin."""
-    low, high = levers.lower, levers.upper
+    low, high = space.lower, space.upper
     for _ in range(_BISECTIONS):
         middle, lost = np.sqrt(low * high), np.zeros(len(low))
-        for index, queue in loss_queues(levers.effective(middle), np.ones(len(low))).items():
+        for index, queue in loss_queues(space.effective(middle), np.ones(len(low))).items():
             lost[index] = queue.lost + queue.abandoned
         low, high = np.where(lost > loss, (middle, high), (low, middle))
-    return levers.rounded_up(np.where(low == levers.lower, low, high))
+    return space.rounded_up(np.where(low == space.lower, low, high))
 
 
 def _with_max(network: Network, gates: np.ndarray, most: tuple[float, ...]) -> Network:

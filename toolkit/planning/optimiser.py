@@ -16,29 +16,30 @@ from toolkit.errors import ModelError
 from toolkit.model import checks
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network
-from toolkit.planning import thesis_options
 from toolkit.planning.attempts import cheapest_found
-from toolkit.planning.calibrated import plan_calibrated
+from toolkit.planning.calibrated.method import plan_calibrated
 from toolkit.planning.calibration import Calibration
-from toolkit.planning.certificate import Certifier, Look
-from toolkit.planning.iterative import plan_iterative
-from toolkit.planning.levers import Levers
+from toolkit.planning.certificate import Certifier, InterimAnalysis
+from toolkit.planning.decision_space import DecisionSpace
+from toolkit.planning.iterative.method import plan_iterative
+from toolkit.planning.iterative.options import merged
 from toolkit.planning.plan import Plan, build_plan
 from toolkit.planning.questions import Curve, trace_curve
 from toolkit.planning.rounds import History, Round
 from toolkit.planning.search import Search
 from toolkit.planning.surrogate import Surrogate
-from toolkit.planning.trials import Laboratory
+from toolkit.planning.trials import TrialRunner
 from toolkit.progress import Progress
-from toolkit.simulation.demand import Seed
-from toolkit.simulation.run import RunSpec
-from toolkit.simulation.simulation import chosen_engine, chosen_seed
-from toolkit.simulation.warmup import work_factor
+from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.pilots import as_piloted
+from toolkit.simulation.run import RunSpec, chosen_engine
+from toolkit.simulation.simulation import chosen_seed
 from toolkit.simulation.workers import Workers
 from toolkit.twin.stability import require_stable
 
 METHODS = ("calibrated", "iterative")
 MOST_PLANNED_STATIONS = 500
+_USUAL_UTILISATION = 0.85
 
 
 class Optimiser:
@@ -98,8 +99,8 @@ class Optimiser:
         within the stations' limits can meet the norms.
         """
         network = _with_norms(self.hospital)
-        options = thesis_options.merged(self.hospital.iterative, self.options)
-        method: Callable[[Search], Look] = partial(plan_iterative, options=options)
+        options = merged(self.hospital.iterative, self.options)
+        method: Callable[[Search], InterimAnalysis] = partial(plan_iterative, options=options)
         if checks.known(self.method, METHODS, "method", "method") == "calibrated":
             method = plan_calibrated
             if self.options:
@@ -117,7 +118,7 @@ class Optimiser:
             require_stable(network)
         held = [replace(s, plan="fixed", max_utilisation=None) for s in network.stations]
         network = replace(network, stations=tuple(held))
-        return self._conclude(network, lambda s: s.judge(s.levers.present), "check", self.watch)
+        return self._conclude(network, lambda s: s.judge(s.space.present), "check", self.watch)
 
     def curve(
         self, *, max_breach: Sequence[float] | None = None, growth: Sequence[float] | None = None
@@ -137,7 +138,7 @@ class Optimiser:
         return trace_curve(self.hospital, plan, max_breach, growth)
 
     def _conclude(
-        self, network: Network, method: Callable[[Search], Look], name: str, watch: Any
+        self, network: Network, method: Callable[[Search], InterimAnalysis], name: str, watch: Any
     ) -> Plan:
         effort = checks.number(self.effort, "effort", positive=True, most=1000)
         if checks.share(self.confidence, "confidence") < 0.5:
@@ -149,13 +150,15 @@ class Optimiser:
         searches: list[Search] = []
 
         def new_search(variant: Network) -> Search:
-            levers = Levers(variant, factor)
-            twin = Surrogate(levers)
-            lab = Laboratory(levers, replace(base, network=variant), effort, workers, progress)
-            certifier = Certifier(lab, self.confidence, rounds)
-            history = History(hospital, levers, observer, rounds)
+            space = DecisionSpace(variant, factor)
+            twin = Surrogate(space)
+            runner = TrialRunner(space, replace(base, network=variant), effort, workers, progress)
+            certifier = Certifier(runner, self.confidence, rounds)
+            history = History(hospital, space, observer, rounds)
             notes = self._notes(network)
-            searches.append(Search(levers, twin, lab, certifier, Calibration(twin), history, notes))
+            searches.append(
+                Search(space, twin, runner, certifier, Calibration(twin), history, notes)
+            )
             return searches[-1]
 
         with (
@@ -163,7 +166,7 @@ class Optimiser:
             Workers(self.workers, self.scheduler, self.executor) as workers,
             Progress(self.progress, getattr(observer, "idle", None)) as progress,
         ):
-            factor = _work_factor(base, workers)
+            network, factor = _piloted(base, workers)
             try:
                 if name == "check":
                     look = method(search := new_search(network))
@@ -202,17 +205,21 @@ def _with_norms(hospital: Hospital) -> Network:
     return network
 
 
-def _work_factor(base: RunSpec, workers: Workers) -> np.ndarray:
-    """Measure custom components at 85% utilisation, whatever the present capacities are."""
+def _piloted(base: RunSpec, workers: Workers) -> tuple[Network, np.ndarray]:
+    """Measure custom components at a usual utilisation, whatever the present capacities are."""
     network = base.network
     plans = np.array([station.plan for station in network.stations])
-    capacity = np.maximum(network.load / 0.85, 1e-9)
+    capacity = network.load / _USUAL_UTILISATION
+    # A station that only a hook sends patients to has no load yet, and keeps what it has.
+    capacity = np.where(network.load > 1e-4 * network.capacity, capacity, network.capacity)
     speed = np.where(plans == "speed", capacity / network.mean_servers, network.speed)
     has_roster = np.array([station.roster is not None for station in network.stations])
     is_planned = (plans == "servers") & ~has_roster
     servers = np.where(is_planned, np.ceil(capacity / network.speed), network.servers)
-    pilot = replace(base, network=network.with_capacity(speed, servers))
-    return work_factor(replace(pilot, seed=base.seed.child("pilot")), workers)
+    pilot, factor = as_piloted(
+        replace(base, network=network.with_capacity(speed, servers)), workers
+    )
+    return pilot.network.with_capacity(network.speed, network.servers), factor
 
 
 def _observing(watch: Any) -> contextlib.AbstractContextManager[Any]:

@@ -11,15 +11,18 @@ from scipy import special
 
 from toolkit.model.hospital import Hospital
 from toolkit.model.network import Network
-from toolkit.planning.certificate import Look
+from toolkit.planning.certificate import InterimAnalysis
 from toolkit.planning.rounds import Round, capacities, staffed
 from toolkit.planning.search import Search
-from toolkit.simulation.results import NormResult, Reading, norm_table
-from toolkit.simulation.tallies import WORK
+from toolkit.simulation.results import norm_table
+from toolkit.simulation.statistics.estimator import Estimator, NormResult
+from toolkit.simulation.statistics.tallies import WORK
 from toolkit.tables import Result, Table, figure, percent, strict
 from toolkit.twin.losses import thinned
 from toolkit.twin.twin import predicted
 
+# A norm binds if it would lose its margin with this share of a station's spare capacity less.
+_NOTICEABLY_LESS = 0.15
 _PLAN_SERVERS = (
     'Speed was planned by default: give the station plan = "servers" to plan beds or staff, or '
     'plan = "speed" if this is what you want.'
@@ -78,7 +81,7 @@ class Plan(Result):
     interrupted: bool
     warnings: list[str]
     _network: Network
-    _reading: Reading | None  # of the certificate
+    _estimator: Estimator | None  # of the certificate
     _options: dict[str, Any]
     _stretched: list[str]  # in words, what planning speed by default does to visits
 
@@ -128,15 +131,17 @@ class Plan(Result):
         return "NOT CERTIFIED: a run on new patients did not show that all norms are met."
 
 
-def build_plan(hospital: Hospital, search: Search, look: Look | None, **details: Any) -> Plan:
+def build_plan(
+    hospital: Hospital, search: Search, look: InterimAnalysis | None, **details: Any
+) -> Plan:
     """Without a `look`, the search was interrupted."""
-    levers = search.levers
+    space = search.space
     allocation, norms = (
         (look.trial.allocation, look.norms) if look else search.history.best_so_far()
     )
-    network, reading = levers.network(allocation), look.trial.reading if look else None
-    load, busy = _work(network, levers.work_factor, reading)
-    week, present = network.units.hours_per_week, search.lab.base.network
+    network, estimator = space.network(allocation), look.trial.estimator if look else None
+    load, busy = _work(network, space.work_factor, estimator)
+    week, present = network.units.hours_per_week, search.runner.base.network
     stretched = _stretched_visits(present, network) if details["method"] != "check" else []
     changes, binding = _margins(search, allocation)
     stations = {}
@@ -154,36 +159,36 @@ def build_plan(hospital: Hospital, search: Search, look: Look | None, **details:
     return Plan(
         hospital=staffed(hospital, capacities(hospital, network)),
         stations=stations,
-        cost=levers.cost(allocation),
+        cost=space.cost(allocation),
         norms=norms,
         binding=[network.norms[n].name for n in np.flatnonzero(binding)],
         rounds=search.history.rounds,
-        engine=search.lab.base.engine,
-        seed=search.lab.base.seed.value,
-        effort=search.lab.effort,
+        engine=search.runner.base.engine,
+        seed=search.runner.base.seed.value,
+        effort=search.runner.effort,
         certified=bool(look and look.passed),
         interrupted=look is None,
         warnings=network.warnings
-        + levers.notes
+        + space.notes
         + search.warnings
         + _unmet(look)
         + [f"{change} {_PLAN_SERVERS}" for change in stretched],
         _stretched=stretched,
-        _reading=reading,
+        _estimator=estimator,
         _network=network,
         **details,
     )
 
 
 def _work(
-    network: Network, work_factor: np.ndarray, reading: Reading | None
+    network: Network, work_factor: np.ndarray, estimator: Estimator | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The work that reaches each station, and its utilisation: measured, unless theory is exact."""
     theory = thinned(network.with_capacity(network.speed / work_factor, network.servers))
     load, busy = theory.load * work_factor, predicted(theory)[1]
-    if reading is None:
+    if estimator is None:
         return load, busy
-    done = reading.tallies.stations[..., WORK].sum(axis=0) / reading.tallies.duration
+    done = estimator.tallies.stations[..., WORK].sum(axis=0) / estimator.tallies.duration
     is_known = network.has_known_load
     load = np.where(is_known | network.can_lose, load, done * network.speed)
     return load, np.where(is_known, busy, done / network.mean_servers)
@@ -208,7 +213,7 @@ def _stretched_visits(present: Network, planned: Network) -> list[str]:
     return sentences
 
 
-def _unmet(look: Look | None) -> list[str]:
+def _unmet(look: InterimAnalysis | None) -> list[str]:
     if look is None:
         return ["The search was interrupted: this plan is not certified."]
     return look.doubts + [
@@ -222,19 +227,19 @@ def _unmet(look: Look | None) -> list[str]:
 
 def _margins(search: Search, allocation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By the corrected twin: what an hour buys at each station, and which norms bind."""
-    levers, twin = search.levers, search.calibration
+    space, twin = search.space, search.calibration
     twin.focus(allocation)
-    line = twin.line(allocation)
+    fit = twin.regression_at(allocation)
     aim = special.logit(search.surrogate.max_breach) if search.aim is None else search.aim
-    hour = 1 / (search.lab.base.network.units.hours_per_week * levers.capacity_per_unit)
-    less = levers.rounded_down(allocation - 0.15 * levers.spare(allocation))
+    hour = 1 / (search.runner.base.network.units.hours_per_week * space.capacity_per_unit)
+    less = space.rounded_down(allocation - _NOTICEABLY_LESS * space.spare(allocation))
     changes = np.zeros((len(allocation), len(aim)))
     binding = np.zeros(len(aim), bool)
-    for index in np.flatnonzero(levers.in_norm):
+    for index in np.flatnonzero(space.in_norm):
         is_it = np.arange(len(allocation)) == index
-        more = twin.along(line, allocation + hour * is_it)
-        changes[index] = special.expit(more) - special.expit(line.level)
+        more = twin.along(fit, allocation + hour * is_it)
+        changes[index] = special.expit(more) - special.expit(fit.level)
         if less[index] < allocation[index]:
-            after = twin.along(line, np.where(is_it, less, allocation))
-            binding |= (after > aim) & (after > line.level)
+            after = twin.along(fit, np.where(is_it, less, allocation))
+            binding |= (after > aim) & (after > fit.level)
     return changes, binding

@@ -12,8 +12,8 @@ import numpy as np
 from toolkit.model.hospital import Hospital
 from toolkit.model.network import Network
 from toolkit.model.stations import with_peak
-from toolkit.planning.levers import Levers
-from toolkit.simulation.results import NormResult
+from toolkit.planning.decision_space import DecisionSpace
+from toolkit.simulation.statistics.estimator import NormResult
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,14 +79,14 @@ class History:
     def __init__(
         self,
         hospital: Hospital,
-        levers: Levers,
+        space: DecisionSpace,
         observer: Callable[[Round], Any] | None,
         rounds: list[Round],
     ) -> None:
-        self._hospital, self._levers, self._observer = hospital, levers, observer
+        self._hospital, self._space, self._observer = hospital, space, observer
         self.rounds = rounds  # of all searches for this plan
         self._own: list[tuple[Round, np.ndarray]] = []
-        self.proposal = levers.lower
+        self.proposal = space.lower
 
     def add(
         self,
@@ -98,8 +98,8 @@ class History:
         self.rounds.append(
             Round(
                 number=len(self.rounds) + 1,
-                stations=capacities(self._hospital, self._levers.network(allocation)),
-                cost=self._levers.cost(allocation),
+                stations=capacities(self._hospital, self._space.network(allocation)),
+                cost=self._space.cost(allocation),
                 predicted=dict(zip(norms, predicted.tolist(), strict=True)),
                 norms=norms,
                 _source=self._hospital,

@@ -8,18 +8,33 @@ import numpy as np
 from scipy import special
 
 from toolkit.planning.calibration import Calibration
-from toolkit.planning.certificate import Certifier, Look
-from toolkit.planning.levers import Levers
+from toolkit.planning.certificate import Certifier, InterimAnalysis
+from toolkit.planning.decision_space import DecisionSpace
 from toolkit.planning.rounds import History, verdict_on
 from toolkit.planning.surrogate import Surrogate
-from toolkit.planning.trials import Laboratory, Trial
+from toolkit.planning.trials import Trial, TrialRunner
+
+# Of the intervals shown with a round of the search, which certify nothing.
+_ALPHA = 0.05
+# A run that settles nothing is followed by one so much longer, which halves its interval.
+_LONGER = 4
+# The first run for capacities of which nothing is known: in relaxation times, and at most as a
+# share of the longest certificate. Such runs go on until the certificate is at most so many times
+# as long, or a norm is missed by so many standard errors.
+_FIRST_RELAXATIONS, _DEAREST_FIRST_RUN, _KNOWN_ENOUGH, _CLEARLY = 50, 1 / 8, 16, 4
+# A look under so many times its full length has not yet been doubled.
+_NOT_YET_DOUBLED = 1.5
+# Twice the run leaves this share of an interval.
+_WHEN_DOUBLED = 0.7
+# A breach under this share of its limit calls for a longer run, not for more capacity.
+_FAR_UNDER = 0.6
 
 
 @dataclass(eq=False)
 class Search:
-    levers: Levers
+    space: DecisionSpace
     surrogate: Surrogate
-    lab: Laboratory
+    runner: TrialRunner
     certifier: Certifier
     calibration: Calibration
     history: History
@@ -29,12 +44,12 @@ class Search:
     def explore(self, allocation: np.ndarray, duration: float) -> Trial:
         """Simulate an allocation as a round of the search, and learn from it."""
         number = len(self.history.rounds) + 1
-        predicted = special.expit(self.calibration.line(allocation).level)
-        label = f"round {number}, cost {self.levers.cost(allocation):.5g}"
-        seed = self.lab.base.seed.child("search", number)
-        trial = self.lab.run(allocation, duration, seed, label, shadows=True)
+        predicted = special.expit(self.calibration.regression_at(allocation).level)
+        label = f"round {number}, cost {self.space.cost(allocation):.5g}"
+        seed = self.runner.base.seed.child("search", number)
+        trial = self.runner.run(allocation, duration, seed, label, references=True)
         self.calibration.add(trial)
-        norms = trial.norms(0.05)
+        norms = trial.norms(_ALPHA)
         self.history.add(
             allocation,
             predicted,
@@ -46,51 +61,55 @@ class Search:
         )
         return trial
 
-    def certify(self, allocation: np.ndarray) -> Look:
+    def certify(self, allocation: np.ndarray) -> InterimAnalysis:
         """Look at an allocation that has been explored, and look on while that may settle it."""
-        line = self.calibration.line(allocation)
-        full = self.certifier.full_duration(allocation, line)
-        duration = self.certifier.duration_to_pass(allocation, line)
-        look = self.certifier.look(allocation, duration, line)
+        fit = self.calibration.regression_at(allocation)
+        full = self.certifier.full_duration(allocation, fit)
+        duration = self.certifier.duration_to_pass(allocation, fit)
+        look = self.certifier.look(allocation, duration, fit)
         self._record(look, look.trial)
         if look.meets_norms and look.doubts and look.trial.is_warm:  # an audit can object by chance
-            look = self.certifier.look(allocation, 2 * duration, line)
+            look = self.certifier.look(allocation, 2 * duration, fit)
             self._record(look, look.trial)
         while not (look.meets_norms or look.is_refuted) and look.trial.is_warm:
             if look.trial.asked < full / 2:
-                look = self.certifier.look(allocation, min(4 * look.trial.asked, full), line)
+                look = self.certifier.look(allocation, min(_LONGER * look.trial.asked, full), fit)
                 self._record(look, look.trial)
-            elif look.trial.asked < 1.5 * full and _may_pass_when_doubled(look):
+            elif look.trial.asked < _NOT_YET_DOUBLED * full and _may_pass_when_doubled(look):
                 look, addition = self.certifier.look_again(look)
                 self._record(look, addition)
-            elif look.trial.asked < 2 * self.lab.longest and _lacks_only_precision(look):
-                look = self.certifier.look(allocation, 4 * look.trial.asked, line)
+            elif look.trial.asked < 2 * self.runner.longest and _lacks_only_precision(look):
+                look = self.certifier.look(allocation, _LONGER * look.trial.asked, fit)
                 self._record(look, look.trial)
             else:
                 break
         return look
 
-    def judge(self, allocation: np.ndarray) -> Look:
+    def judge(self, allocation: np.ndarray) -> InterimAnalysis:
         """Certify an allocation of which nothing is known. Short runs show how long to look."""
-        duration = min(self.lab.least_duration(allocation, 50), self.lab.longest / 8)
+        duration = min(
+            self.runner.least_duration(allocation, _FIRST_RELAXATIONS),
+            _DEAREST_FIRST_RUN * self.runner.longest,
+        )
         limits = special.logit(self.surrogate.max_breach)
         self.calibration.focus(allocation)
         while True:
             self.explore(allocation, duration)
-            line = self.calibration.line(allocation)
-            is_clear = self.certifier.duration_to_pass(allocation, line) <= 16 * duration
-            if is_clear or (line.level - 4 * np.sqrt(line.variance) > limits).any():
+            fit = self.calibration.regression_at(allocation)
+            is_clear = self.certifier.duration_to_pass(allocation, fit) <= _KNOWN_ENOUGH * duration
+            is_missed = (fit.level - _CLEARLY * np.sqrt(fit.variance) > limits).any()
+            if is_clear or is_missed:
                 break
-            duration *= 4
-        if (line.level - 4 * np.sqrt(line.variance) > limits).any():
-            look = self.certifier.look(allocation, 2 * duration, line)
+            duration *= _LONGER
+        if is_missed:
+            look = self.certifier.look(allocation, 2 * duration, fit)
             self._record(look, look.trial)
             if look.is_refuted:
                 return look
         return self.certify(allocation)
 
-    def _record(self, look: Look, new: Trial) -> None:
-        predicted = special.expit(self.calibration.line(new.allocation).level)
+    def _record(self, look: InterimAnalysis, new: Trial) -> None:
+        predicted = special.expit(self.calibration.regression_at(new.allocation).level)
         self.calibration.add(new)
         self.history.add(
             new.allocation,
@@ -103,21 +122,19 @@ class Search:
         )
 
 
-def _verdict_on(look: Look) -> str:
+def _verdict_on(look: InterimAnalysis) -> str:
     if look.meets_norms:
         return "certified" if look.passed else "not certified: the run is not sound"
     return f"not certified: {verdict_on(look.norms)}"
 
 
-def _may_pass_when_doubled(look: Look) -> bool:
-    """Twice the run takes 30% off an interval, of which the stricter next look takes some back."""
+def _may_pass_when_doubled(look: InterimAnalysis) -> bool:
     return all(
-        norm.breach.mean + 0.7 * (norm.breach.high - norm.breach.mean) <= norm.max_breach
+        norm.breach.mean + _WHEN_DOUBLED * (norm.breach.high - norm.breach.mean) <= norm.max_breach
         for norm in look.norms.values()
     )
 
 
-def _lacks_only_precision(look: Look) -> bool:
-    """Breaches far under their limits call for a longer run, not for more capacity."""
+def _lacks_only_precision(look: InterimAnalysis) -> bool:
     unmet = [norm for norm in look.norms.values() if not norm.met]
-    return bool(unmet) and all(norm.breach.mean < 0.6 * norm.max_breach for norm in unmet)
+    return bool(unmet) and all(norm.breach.mean < _FAR_UNDER * norm.max_breach for norm in unmet)

@@ -6,29 +6,33 @@ import numpy as np
 from scipy import special
 
 from toolkit.model.network import Network, ratio
-from toolkit.planning.levers import Levers
+from toolkit.planning.decision_space import DecisionSpace
 from toolkit.twin.flows import aggregate
 from toolkit.twin.fluid import Fluid
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
 from toolkit.twin.roughness import without_formula
 from toolkit.twin.tails import Exposure, Totals
 
+# What a rough twin's log-odds gain at least, for each unit in the logarithm of utilisation.
+_LEAST_SLOPE = 0.3
+_NEARLY_IDLE = 1e-3  # keeps that logarithm finite
+
 
 class Surrogate:
-    def __init__(self, levers: Levers) -> None:
-        self.levers = levers
-        network = levers.effective(levers.upper)
+    def __init__(self, space: DecisionSpace) -> None:
+        self.space = space
+        network = space.effective(space.upper)
         self.within = np.array([norm.within for norm in network.norms])
         self.max_breach = np.array([norm.max_breach for norm in network.norms])
         self._flows, self._fluid = aggregate(network), Fluid(network)
         self.is_rough_station = np.any(list(without_formula(network).values()), axis=0)
         self.is_rough = (network.norm_stations & self.is_rough_station).any(axis=1)
-        self._norm_stations = network.norm_stations & levers.is_free
+        self._norm_stations = network.norm_stations & space.is_free
         self._exposure = Exposure(network)
         self.patient_rate = self._exposure.patient_rate
 
     def variability(self, allocation: np.ndarray) -> np.ndarray:
-        return arrival_scv(self.levers.effective(allocation), self._flows)
+        return arrival_scv(self.space.effective(allocation), self._flows)
 
     def totals(
         self, allocation: np.ndarray, ca2: np.ndarray | None = None, scale: np.ndarray | None = None
@@ -57,7 +61,7 @@ class Surrogate:
     def waits(
         self, allocation: np.ndarray, ca2: np.ndarray | None = None, scale: np.ndarray | None = None
     ) -> tuple[Waits, Network]:
-        network = self.levers.effective(allocation)
+        network = self.space.effective(allocation)
         ca2 = arrival_scv(network, self._flows) if ca2 is None else ca2
         waits = self._fluid.added_to(station_waits(network, self._flows, ca2), network)
         return waits if scale is None else waits.scaled(*scale), network
@@ -72,7 +76,9 @@ class Surrogate:
             return odds
         # Where it is rough, the twin may show a floor or a cliff that is not there. Flatten the
         # cliff, and add a slope that never vanishes, for simulation to correct.
-        offered = self.levers.effective(allocation).utilisation
-        slope = ratio(self._norm_stations @ np.log(offered + 1e-3), self._norm_stations.sum(axis=1))
+        offered = self.space.effective(allocation).utilisation
+        slope = ratio(
+            self._norm_stations @ np.log(offered + _NEARLY_IDLE), self._norm_stations.sum(axis=1)
+        )
         below = np.maximum(special.logit(self.max_breach) - 1 - odds, 0.0)
-        return np.where(self.is_rough, odds + below - np.log1p(below) + 0.3 * slope, odds)
+        return np.where(self.is_rough, odds + below - np.log1p(below) + _LEAST_SLOPE * slope, odds)

@@ -8,16 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from toolkit.model.network import Network
-from toolkit.planning import luck
-from toolkit.planning.levers import Levers
+from toolkit.planning.decision_space import DecisionSpace
 from toolkit.progress import Progress
-from toolkit.simulation import shadow
-from toolkit.simulation.demand import Seed
-from toolkit.simulation.intervals import Share
-from toolkit.simulation.results import NormResult, Reading
+from toolkit.simulation.demand.seed import Seed
 from toolkit.simulation.run import RunSpec
-from toolkit.simulation.tallies import VISITS, Tallies
-from toolkit.simulation.warmup import MOST_FILL_STEPS, warmup_floor
+from toolkit.simulation.statistics import control_variates, reference_queues
+from toolkit.simulation.statistics.estimator import Estimator, NormResult
+from toolkit.simulation.statistics.intervals import Proportion
+from toolkit.simulation.statistics.tallies import VISITS, Tallies
+from toolkit.simulation.statistics.warmup import MOST_FILL_STEPS, warmup_floor
 from toolkit.simulation.workers import Workers
 from toolkit.twin.lags import fill_time
 from toolkit.twin.relaxation import relaxation_time
@@ -27,7 +26,16 @@ CERTIFICATE_STEPS = {"compiled": 950_000_000, "salabim": 1_500_000}
 _LEAST_STEPS = {"compiled": 100_000, "salabim": 5_000}
 # Short enough to share among many workers, and to lose little when one fails.
 _TASK_STEPS = {"compiled": 20_000_000, "salabim": 100_000}
-_BATCHES = 128
+_MOST_TASKS = 64
+# Each task pays for a warm-up. There are two from a run of this many warm-ups on, and more only if
+# each lasts that many.
+_TWO_TASKS_FROM, _TASK_WARMUPS = 4, 30
+# More norms need a wider margin each, which a run that grows by this power partly wins back.
+_USUAL_NORMS, _GROWTH_WITH_NORMS = 3, 0.15
+# The share of a run that may go to filling stations in no norm, which barely move the norms.
+_FOR_OTHER_STATIONS = 0.01
+# Enough for slopes on several control variates; and for the noise of a difference between runs.
+_BATCHES, _PAIRED_BATCHES = 128, 16
 # Relaxation times in a warm-up: more than a simulation's, since a certificate is more precise.
 _RELAXATIONS = 4
 # A dear warm-up is not spent on a short run. These are the least shortest and longest, in warm-ups.
@@ -39,9 +47,9 @@ class Trial:
     """What a simulation of one allocation showed."""
 
     allocation: np.ndarray
-    reading: Reading
-    counted: list[Share]
-    breaches: list[Share]  # corrected for luck, if the run had shadows
+    estimator: Estimator
+    counted: list[Proportion]
+    breaches: list[Proportion]  # by control variates, if the run had them
     asked: float  # the duration before it was rounded to whole periods
     short_warmup: str | None  # why the warm-up was not as long as theory asks
 
@@ -51,43 +59,51 @@ class Trial:
 
     @property
     def duration(self) -> float:
-        return self.reading.tallies.duration
+        return self.estimator.tallies.duration
 
     def norms(self, alpha: float | np.ndarray) -> dict[str, NormResult]:
-        return self.reading.norms(alpha, list(map(luck.trusted, self.counted, self.breaches)))
+        return self.estimator.norms(
+            alpha, list(map(control_variates.trusted, self.counted, self.breaches))
+        )
 
     @property
     def visits(self) -> int:
-        return int(self.reading.tallies.counts[VISITS])
+        return int(self.estimator.tallies.counts[VISITS])
 
 
-class Laboratory:
+class TrialRunner:
     """Simulates allocations. How a run is divided depends on the model, never on the workers."""
 
     def __init__(
-        self, levers: Levers, base: RunSpec, effort: float, workers: Workers, progress: Progress
+        self,
+        space: DecisionSpace,
+        base: RunSpec,
+        effort: float,
+        workers: Workers,
+        progress: Progress,
     ) -> None:
-        self.levers, self.base, self.effort = levers, base, effort
+        self.space, self.base, self.effort = space, base, effort
         self.workers, self.progress = workers, progress
         self.flow = float(base.network.step_flow.sum())
-        # More norms need a wider margin each, which a longer run partly wins back.
         steps = (
-            CERTIFICATE_STEPS[base.engine] * effort * max(len(base.network.norms) / 3, 1) ** 0.15
+            CERTIFICATE_STEPS[base.engine]
+            * effort
+            * max(len(base.network.norms) / _USUAL_NORMS, 1) ** _GROWTH_WITH_NORMS
         )
         self._most_fill = MOST_FILL_STEPS[base.engine] / self.flow
-        least, most = np.multiply(_WORTH_A_WARMUP, self.fill(levers.upper)).tolist()
+        least, most = np.multiply(_WORTH_A_WARMUP, self.fill(space.upper)).tolist()
         self.shortest = max(_LEAST_STEPS[base.engine] / self.flow, least)
         self.longest = max(steps / self.flow, self.shortest, most)
 
     def fill(self, allocation: np.ndarray) -> float:
         """The time until all work has arrived; 0 if no run could wait for that."""
-        fill = float(fill_time(self.levers.effective(allocation)).max())
+        fill = float(fill_time(self.space.effective(allocation)).max())
         return fill if fill <= self._most_fill else 0.0
 
     def memory(self, allocation: np.ndarray) -> float:
         """The longest relaxation time of a station in a norm."""
-        relaxation = relaxation_time(self.levers.effective(allocation))
-        return float(relaxation[self.levers.in_norm].max(initial=0.0))
+        relaxation = relaxation_time(self.space.effective(allocation))
+        return float(relaxation[self.space.in_norm].max(initial=0.0))
 
     def least_duration(self, allocation: np.ndarray, memories: float) -> float:
         return min(max(self.shortest, memories * self.memory(allocation)), self.longest)
@@ -95,9 +111,15 @@ class Laboratory:
     def side_by_side(self, allocations: list[np.ndarray], duration: float) -> list[Tallies]:
         """Simulate each allocation on the same patients."""
         warmup, _ = self._warmup(allocations[0], duration, self.longest)
-        shared = (self.base.engine, self.base.seed.child("side by side"), warmup, duration, 16)
+        shared = (
+            self.base.engine,
+            self.base.seed.child("side by side"),
+            warmup,
+            duration,
+            _PAIRED_BATCHES,
+        )
         specs = [
-            RunSpec(self.levers.network(allocation), *shared).in_whole_periods()
+            RunSpec(self.space.network(allocation), *shared).in_whole_periods()
             for allocation in allocations
         ]
         return self.workers.run(specs, self.progress.reporter("seeing how stations interact"))
@@ -110,27 +132,32 @@ class Laboratory:
         label: str,
         *,
         hurry: bool = False,
-        shadows: bool = False,
+        references: bool = False,
     ) -> Trial:
         """In a `hurry`, the warm-up is no longer than the run, so waits may come out too short.
 
-        With `shadows`, the trial keeps control variates, if the model allows them.
+        With `references`, the trial keeps reference queues, if the model allows them.
         """
-        network = self.levers.effective(allocation)
+        network = self.space.effective(allocation)
         warmup, short = self._warmup(allocation, duration, duration if hurry else self.longest)
         tasks = min(
-            duration * self.flow / _TASK_STEPS[self.base.engine], duration / (30 * warmup or 1)
+            duration * self.flow / _TASK_STEPS[self.base.engine],
+            duration / (_TASK_WARMUPS * warmup or 1),
         )
-        count = 2 ** int(math.log2(np.clip(tasks, 2, 64))) if duration > 4 * warmup else 1
-        spec = (self.levers.network(allocation), self.base.engine)
+        count = (
+            2 ** int(math.log2(np.clip(tasks, 2, _MOST_TASKS)))
+            if duration > _TWO_TASKS_FROM * warmup
+            else 1
+        )
+        spec = (self.space.network(allocation), self.base.engine)
         specs = [
             RunSpec(
                 *spec, seed.child(n), warmup, duration / count, _BATCHES // count
             ).in_whole_periods()
             for n in range(count)
         ]
-        if shadows and shadow.are_reliable(network):
-            specs = [replace(spec, shadows=True) for spec in specs]
+        if references and reference_queues.are_reliable(network):
+            specs = [replace(spec, references=True) for spec in specs]
         tallies = Tallies.joined(self.workers.run(specs, self.progress.reporter(label)))
         return read_trial(allocation, network, tallies, duration, short)
 
@@ -138,8 +165,8 @@ class Laboratory:
         self, allocation: np.ndarray, duration: float, affordable: float
     ) -> tuple[float, str | None]:
         """The warm-up for a run, and if the one that theory asks for is too dear, the reason."""
-        network = self.levers.effective(allocation)
-        fills, memories = fill_time(network), relaxation_time(network) * self.levers.in_norm
+        network = self.space.effective(allocation)
+        fills, memories = fill_time(network), relaxation_time(network) * self.space.in_norm
         fill, settling = float(fills.max()), _RELAXATIONS * float(memories.max())
         if fill > self._most_fill:
             return duration / 2, (
@@ -152,8 +179,9 @@ class Laboratory:
                 f"Station {network.station_names[memories.argmax()]!r} is so close to full that "
                 "its steady state is out of reach of a run: raise its capacity, or the effort."
             )
-        # A station in no norm barely moves the norms, so it need not be full if that is dear.
-        return max(fill + settling, min(warmup_floor(network), duration / 100)), None
+        return max(
+            fill + settling, min(warmup_floor(network), _FOR_OTHER_STATIONS * duration)
+        ), None
 
 
 def read_trial(
@@ -163,7 +191,9 @@ def read_trial(
     asked: float,
     short_warmup: str | None = None,
 ) -> Trial:
-    reading = Reading(network, tallies)
-    counted = [reading.breach(index) for index in range(len(network.norms))]
-    breaches = [luck.corrected(reading, index, share) for index, share in enumerate(counted)]
-    return Trial(allocation, reading, counted, breaches, asked, short_warmup)
+    estimator = Estimator(network, tallies)
+    counted = [estimator.breach(index) for index in range(len(network.norms))]
+    breaches = [
+        control_variates.corrected(estimator, index, share) for index, share in enumerate(counted)
+    ]
+    return Trial(allocation, estimator, counted, breaches, asked, short_warmup)

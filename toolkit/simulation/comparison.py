@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from toolkit.model.network import ratio
-from toolkit.simulation import tallies as column
-from toolkit.simulation.intervals import UNOBSERVED, Batches, Estimate
 from toolkit.simulation.results import SimulationResult, with_interval
+from toolkit.simulation.statistics import tallies as column
+from toolkit.simulation.statistics.intervals import UNOBSERVED, Batches, Estimate
 from toolkit.tables import Result, Table, figure, percent, strict
 
 
@@ -66,7 +66,7 @@ class Comparison(Result):
 
 def compare(first: SimulationResult, second: SimulationResult) -> Comparison:
     """Both runs must share their seed, warm-up, horizon and replications."""
-    readings = first._reading, second._reading
+    estimators = first._estimator, second._estimator
     alpha = 1 - first.confidence
 
     def changes(table: str, figure_name: str, top: int, bottom: int) -> dict[str, Change]:
@@ -75,9 +75,11 @@ def compare(first: SimulationResult, second: SimulationResult) -> Comparison:
         )
         found = {}
         for name in (name for name in ours if name in theirs):
-            places = list(zip(readings, (ours[name], theirs[name]), strict=True))
-            sums = [getattr(reading.tallies, table)[:, n].T[[top, bottom]] for reading, n in places]
-            batches = max((reading.batches(table, n) for reading, n in places), key=_memory)
+            places = list(zip(estimators, (ours[name], theirs[name]), strict=True))
+            sums = [
+                getattr(estimator.tallies, table)[:, n].T[[top, bottom]] for estimator, n in places
+            ]
+            batches = max((estimator.batches(table, n) for estimator, n in places), key=_memory)
             a, b = (getattr(getattr(r, table)[name], figure_name) for r in (first, second))
             found[name] = Change(a, b, _difference(a, b, sums, batches, alpha))
         return found

@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -24,29 +26,33 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiled code that Python calls. It is kept on disk, and threads can run it on every core."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
+    # numba would not notice a change to a helper in another file, but it does go by the name.
+    function.__qualname__ += f"_{_fingerprint()}"
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    uncached = compiled
+    with contextlib.suppress(RuntimeError):  # no folder to cache in is writable
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if not compiled:
-            compiled.append(_compiled(function, tuple(map(numba.typeof, arguments))))
-        return compiled[0](*arguments)
+        """Kernels raise nothing themselves, and a damaged cache fails in any of a dozen ways."""
+        nonlocal compiled
+        try:
+            return compiled(*arguments)
+        except Exception:
+            with contextlib.suppress(Exception):
+                compiled.recompile()  # which empties its cache
+                return compiled(*arguments)
+        compiled = uncached
+        return compiled(*arguments)
 
-    compiled: list[Callable[..., Any]] = []
     return call
 
 
-def _compiled(function: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
-    """The cache only saves time, so nothing that is wrong with it may stop a run."""
-    # A cache that is damaged, full or read-only fails in any of a dozen ways.
-    with contextlib.suppress(Exception):
-        cached: Any = numba.njit(cache=True, **_OPTIONS)(function)
-        try:
-            cached.compile(signature)
-        except Exception:
-            cached.recompile()  # which empties its cache
-            cached.compile(signature)
-        return cached
-    return numba.njit(**_OPTIONS)(function)
+@functools.cache
+def _fingerprint() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return f"{zlib.crc32(b''.join(code for code in sources if b'simulation.jit' in code)):x}"
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -56,7 +62,7 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper that is written out wherever it is called."""
-    return numba.njit(inline="always", error_model="numpy")(function)
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
 def _prefetch(_: Any, array: Any, index: Any) -> Any:

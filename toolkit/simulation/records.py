@@ -1,48 +1,88 @@
-"""The ledgers of a run as one table, with a row per step that a patient reached."""
+"""A row for each step that a patient reached, for those who ask for records."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from toolkit.model.network import NO_STATION, Network
-from toolkit.simulation.ledger import DONE, LOST, STATES, UNDER_WAY, WAITING, Ledger
+from toolkit.simulation import ledger as states
+from toolkit.simulation.ledger import BEING_SEEN, DONE, LOST, OVER, QUEUEING, Ledger
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_OF_PATIENT = ("number", "arrival", "pathway")
+_OF_ROW = ("step", "station", "server", "state", "work", "reached", "started", "ended")
+RECORD = np.dtype(
+    [(key, states.PATIENT[key]) for key in _OF_PATIENT]
+    + [(key, states.ROW[key]) for key in _OF_ROW]
+    + [("interrupted", "f8")]
+)
+_OUTCOMES = {
+    "planned": (states.PLANNED,),
+    "waiting": QUEUEING,
+    "under way": BEING_SEEN,
+    "done": (DONE,),
+    "lost": (LOST,),
+    "gave up": (states.GAVE_UP,),
+}
 
 
-def records_frame(network: Network, replications: list[list[Ledger]]) -> pd.DataFrame:
-    ledgers = [ledger for run in replications for ledger in run]
-    sizes = [sum(len(ledger.rows) for ledger in run) for run in replications]
-    replication = np.repeat(np.arange(len(replications)), sizes)
-    patients = np.concatenate([ledger.patients for ledger in ledgers])
-    rows = np.concatenate([ledger.rows for ledger in ledgers])
-    order = np.lexsort((patients["number"], replication))
-    replication, patients, rows = replication[order], patients[order], rows[order]
+def kept_rows(ledger: Ledger, opens: float, closes: float, at_end: bool) -> np.ndarray:
+    """The records of the patients who were just tallied.
 
+    Besides the measured patients' rows, it has those that earlier patients start in the horizon.
+    """
+    patients, rows = ledger.patients[: ledger.patient_count], ledger.rows[: ledger.row_count]
+    owner = np.repeat(np.arange(len(patients)), patients["count"])
+    has_left = np.isin(rows["state"][patients["first"] + patients["count"] - 1], OVER)
+    is_measured = (patients["arrival"] >= opens) & (patients["arrival"] < closes)
+    was_reached = ~np.isin(rows["state"], (states.PLANNED, states.SKIPPED))
+    is_in_horizon = (rows["started"] >= opens) & (rows["started"] < closes)
+    is_wanted = is_measured[owner] | is_in_horizon & ~np.isin(rows["state"], QUEUEING)
+    chosen = np.flatnonzero((has_left | at_end)[owner] & was_reached & is_wanted)
+    records = np.zeros(len(chosen), RECORD)
+    for key in _OF_PATIENT:
+        records[key] = patients[key][owner[chosen]]
+    for key in _OF_ROW:
+        records[key] = rows[key][chosen]
+    if len(ledger.interrupted):
+        records["interrupted"] = ledger.interrupted[chosen]
+    return records
+
+
+def records_frame(network: Network, replications: list[list[np.ndarray]]) -> pd.DataFrame:
+    import pandas as pd
+
+    def labels(codes: np.ndarray, names: list[str]) -> pd.Categorical:
+        return pd.Categorical.from_codes(codes.astype(np.int32), names)
+
+    runs = [np.concatenate(blocks) for blocks in replications]
+    replication = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
+    rows = np.concatenate([run[np.argsort(run["number"], kind="stable")] for run in runs])
+    state = rows["state"]
     phases = [step.phase for route in network.routes for step in route.steps]
-    first_server = np.cumsum(network.servers) - network.servers
-    has_started = np.isin(rows["state"], (UNDER_WAY, DONE))
+    has_started = np.isin(state, (*BEING_SEEN, DONE))
     is_served = has_started & (rows["station"] != NO_STATION)
-    started = np.where(has_started, rows["started"], np.nan)
-    server = np.where(is_served, rows["server"] - first_server[rows["station"]] + 1, np.nan)
+    wait = rows["started"] - rows["reached"] + rows["interrupted"]
+    outcome = np.argmax([np.isin(state, group) for group in _OUTCOMES.values()], axis=0)
     return pd.DataFrame(
         {
             "replication": replication,
-            "patient": patients["number"],
-            "arrival": patients["arrival"],
-            "pathway": _labels(patients["pathway"], [route.name for route in network.routes]),
-            "step": rows["step"] - network.first_step[patients["pathway"]],
-            "station": _labels(rows["station"], network.station_names),
+            "patient": rows["number"],
+            "arrival": rows["arrival"],
+            "pathway": labels(rows["pathway"], [route.name for route in network.routes]),
+            "step": rows["step"] - network.first_step[rows["pathway"]],
+            "station": labels(rows["station"], network.station_names),
             "phase": pd.Categorical(phases)[rows["step"]],
             "work": rows["work"],
             "reached": rows["reached"],
-            "started": started,
-            "ended": np.where(rows["state"] >= DONE, rows["ended"], np.nan),
-            "wait": np.where(
-                np.isin(rows["state"], (WAITING, LOST)), np.nan, rows["started"] - rows["reached"]
-            ),
-            "server": pd.array(server, dtype="Int32"),
-            "outcome": _labels(rows["state"], list(STATES)),
+            "started": np.where(has_started, rows["started"], np.nan),
+            "ended": np.where(np.isin(state, OVER), rows["ended"], np.nan),
+            "wait": np.where(np.isin(state, (*QUEUEING, LOST)), np.nan, wait),
+            "server": pd.array(np.where(is_served, rows["server"] + 1, np.nan), dtype="Int32"),
+            "outcome": labels(outcome, list(_OUTCOMES)),
         }
     )
-
-
-def _labels(codes: np.ndarray, names: list[str]) -> pd.Categorical:
-    return pd.Categorical.from_codes(codes.astype(np.int32), names)

@@ -1,25 +1,30 @@
-"""One run: what to simulate, and the course that both engines follow through it."""
+"""One run: what to simulate, and what both engines ask and report along the way."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from toolkit.errors import ModelError
+from toolkit.model import checks
 from toolkit.model.cycles import whole_periods
 from toolkit.model.network import NO_STATION, Network
-from toolkit.simulation.demand import Demand, Seed
-from toolkit.simulation.ledger import DONE, PLANNED, SKIPPED, WAITING, Ledger
-from toolkit.simulation.shadow import Shadows
-from toolkit.simulation.tallies import Tallier, Tallies
-from toolkit.simulation.timeline import Timeline
+from toolkit.simulation.demand.itineraries import Demand, Seed
+from toolkit.simulation.ledger import Ledger
+from toolkit.simulation.records import kept_rows
+from toolkit.simulation.statistics.reference_queues import ReferenceQueues
+from toolkit.simulation.statistics.tallies import Tallier, Tallies
+from toolkit.simulation.statistics.timeline import Timeline
 from toolkit.twin.lags import longest_journey
 from toolkit.twin.losses import thinned
 from toolkit.twin.stability import starves
 
 ENGINES = ("compiled", "salabim")
+BATCHES = 32
+MOST_RECORDS = 20_000_000
 MOST_PRESENT = {"compiled": 5_000_000, "salabim": 200_000}
 # A block's rows fit in a core's own cache.
 BLOCK_ROWS = 16_384
@@ -42,7 +47,8 @@ class RunSpec:
     batches: int = 1
     records: bool = False
     timeline: bool = False  # whether to keep the queues over time
-    shadows: bool = False  # whether to keep control variates
+    references: bool = False  # whether to keep reference queues, as control variates
+    stops_at_horizon: bool = False  # whether it ends there, with some patients unfinished
 
     @property
     def end(self) -> float:
@@ -72,7 +78,13 @@ class RunSpec:
         )
 
 
-class Course:
+def chosen_engine(network: Network, engine: Any) -> str:
+    if engine is not None:
+        checks.known(engine, ENGINES, "engine", "engine")
+    return "salabim" if network.is_custom else engine or "compiled"
+
+
+class RunControl:
     """Hands an engine its patients, takes their times, and says when to stop.
 
     A run goes on past its horizon, with arrivals, until every measured patient has left: to cut
@@ -86,8 +98,10 @@ class Course:
         self._tallier = Tallier(spec.network, spec.warmup, spec.horizon, spec.batches)
         self._timeline = Timeline(spec.network, spec.end) if spec.timeline else None
         spans = self._tallier.tallies.spans
-        self._shadows = Shadows(spec.network, spans) if spec.shadows else None
-        self._records: list[Ledger] = []
+        self._references = ReferenceQueues(spec.network, spans) if spec.references else None
+        self._records: list[np.ndarray] = []
+        self._readings_due = self._tallier.edges.tolist()[::-1]
+        self._readings: list[np.ndarray] = []
         self._block = int(np.clip(spec.steps / 8, 32, BLOCK_ROWS))
         network = spec.network
         self._steps_per_patient = network.per_route(network.step_visits).max()
@@ -96,18 +110,18 @@ class Course:
         overrun = spec.end + longest + _OVERRUN_STEPS * spec.end / spec.steps
         if starves(network):  # waiting for them would only let the crowd grow
             overrun = min(overrun, 10 * network.utilisation.max() * spec.end + longest)
-        self._gives_up_at = spec.end + overrun
+        self._gives_up_at = spec.end + overrun * (not spec.stops_at_horizon)
 
     def draw(self, ledger: Ledger, present: int) -> None:
         # Those present are carried over at each block, so a crowd calls for larger blocks.
-        known, rows = ledger.row_count, max(self._block, 4 * present)
+        known, rows = ledger.patient_count, max(self._block, 4 * present)
         if rows > BLOCK_ROWS:  # the cache is outgrown anyway
             rows = max(rows, min(4 * rows, 16 * BLOCK_ROWS))
         if present > BLOCK_ROWS:  # those who stay longest have twice the usual number of steps
             rows = max(rows, min(int(2 * present * self._steps_per_patient), _LARGEST_BLOCK))
         self._demand.draw(ledger, rows)
-        if self._shadows:
-            self._shadows.add(ledger, known)
+        if self._references:
+            self._references.add(ledger, known)
 
     def change_demand(self, network: Network, now: float) -> None:
         """From `now` on, patients arrive as in `network`, which has the same steps."""
@@ -119,12 +133,21 @@ class Course:
         """When nobody more will come: the time at which to see whether the run is over."""
         return max(2 * now, self.spec.end)
 
+    @property
+    def next_reading(self) -> float:
+        """When the servers' totals are next to be read, before anything happens at that time."""
+        return self._readings_due[-1] if self._readings_due else np.inf
+
+    def read_servers(self, totals: np.ndarray) -> None:
+        self._readings_due.pop()
+        self._readings.append(totals)
+
     def tally(self, ledger: Ledger, now: float, at_end: bool = False) -> None:
         self._tallier.add(ledger, now, at_end)
         if self._timeline:
             self._timeline.add(ledger, at_end)
         if self.spec.records:
-            self._records.append(_measured(ledger, self.spec, at_end))
+            self._records.append(kept_rows(ledger, self.spec.warmup, self.spec.end, at_end))
 
     def finish(self, present: Ledger, now: float, caught_up: np.ndarray) -> None:
         self.tally(present, now, at_end=True)
@@ -146,10 +169,11 @@ class Course:
 
     def result(self) -> Tallies:
         tallies = self._tallier.tallies
+        tallies.servers = np.diff(self._readings, axis=0)
         if self.spec.records:
             tallies.records.append(self._records)
-        if self._shadows:
-            tallies.shadows.append(self._shadows.sums)
+        if self._references:
+            tallies.references.append(self._references.sums)
         return tallies
 
 
@@ -163,18 +187,3 @@ def _refuse_crowd(spec: RunSpec) -> None:
             f"engine is {MOST_PRESENT[spec.engine]:,}. Model those who return after a long delay "
             "as a pathway of their own"
         )
-
-
-def _measured(ledger: Ledger, spec: RunSpec, at_end: bool) -> Ledger:
-    """A copy of the rows that were just tallied, each with its own patient beside it.
-
-    Besides the measured patients' rows, it has those that earlier patients start in the horizon.
-    """
-    patients, rows = ledger.patients[: ledger.patient_count], ledger.rows[: ledger.row_count]
-    has_left = rows["state"][patients["first"] + patients["count"] - 1] >= DONE
-    is_measured = (patients["arrival"] >= spec.warmup) & (patients["arrival"] < spec.end)
-    was_reached = (rows["state"] != PLANNED) & (rows["state"] != SKIPPED)
-    is_in_horizon = (rows["started"] >= spec.warmup) & (rows["started"] < spec.end)
-    is_wanted = is_measured[rows["patient"]] | is_in_horizon & (rows["state"] != WAITING)
-    rows = rows[(has_left | at_end)[rows["patient"]] & was_reached & is_wanted]
-    return Ledger(patients[rows["patient"]], rows)

@@ -17,9 +17,9 @@ import cloudpickle
 from toolkit.errors import ModelError, WorkerError
 from toolkit.model import checks
 from toolkit.simulation.cluster import Cluster, connected
-from toolkit.simulation.compiled import run_compiled
-from toolkit.simulation.run import Course, Report, RunSpec
-from toolkit.simulation.tallies import Tallies
+from toolkit.simulation.compiled.engine import run_compiled
+from toolkit.simulation.run import Report, RunControl, RunSpec
+from toolkit.simulation.statistics.tallies import Tallies
 
 # Less salabim work than this is done before a new process has started.
 _WORTH_PROCESSES = 400_000
@@ -28,14 +28,14 @@ Outcome = TypeVar("Outcome")
 
 
 def simulate(spec: RunSpec, report: Report | None = None) -> Tallies:
-    course = Course(spec, report)
+    control = RunControl(spec, report)
     if spec.engine == "compiled":
-        run_compiled(course)
+        run_compiled(control)
     else:
-        from toolkit.simulation.salabim_engine import start_salabim
+        from toolkit.simulation.components.engine import SalabimRun
 
-        start_salabim(course).advance()
-    return course.result()
+        SalabimRun(control).advance()
+    return control.result()
 
 
 class Workers(contextlib.ExitStack):

@@ -18,12 +18,13 @@ from toolkit.planning.plan import Plan
 from toolkit.planning.questions import Curve
 from toolkit.planning.rounds import Round
 from toolkit.progress import Progress
-from toolkit.simulation.demand import Seed
-from toolkit.simulation.results import Reading, SimulationResult
-from toolkit.simulation.run import RunSpec
-from toolkit.simulation.simulation import chosen_engine, chosen_seed, default_warmup
-from toolkit.simulation.tallies import BINS, BINS_PER_TARGET, SEEN, WAIT
-from toolkit.simulation.warmup import PILOT_STEPS
+from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.pilots import PILOT_STEPS, default_warmup
+from toolkit.simulation.results import SimulationResult
+from toolkit.simulation.run import RunSpec, chosen_engine
+from toolkit.simulation.simulation import chosen_seed
+from toolkit.simulation.statistics.estimator import Estimator
+from toolkit.simulation.statistics.tallies import BINS, BINS_PER_TARGET, SEEN, WAIT
 from toolkit.simulation.workers import Workers
 from toolkit.tables import figure, percent
 from toolkit.twin.relaxation import relaxation_time
@@ -39,10 +40,10 @@ _PLAIN_NUMBERS = "{x:,.10g}"
 
 def plot_waits(result: SimulationResult | Plan, ax: Axes | None = None) -> Axes:
     """Each station's mean wait: the twin's against the simulation's, with its interval."""
-    reading = _reading(result)
-    network = reading.network
+    estimator = _estimator(result)
+    network = estimator.network
     confidence = result.confidence
-    waits = [reading.station(n, 1 - confidence).mean_wait for n in range(len(network.stations))]
+    waits = [estimator.station(n, 1 - confidence).mean_wait for n in range(len(network.stations))]
     ax = axes_or_new(ax, waits_size(len(waits)))
     rows, twin = np.arange(len(waits)), predicted(network)[0]
     mean, low, high = np.array([(wait.mean, wait.low, wait.high) for wait in waits]).T
@@ -73,11 +74,11 @@ def waits_size(stations: int) -> tuple[float, float]:
 
 def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None) -> Axes:
     """The share of patients who take at least so long. The norm holds if it passes under the ✕."""
-    reading = _reading(result)
-    network = reading.network
+    estimator = _estimator(result)
+    network = estimator.network
     names = [n.name for n in network.norms]
     index = names.index(checks.known(norm, names, "plot_norm", "norm"))
-    rule, counts = network.norms[index], reading.tallies.histograms[index]
+    rule, counts = network.norms[index], estimator.tallies.histograms[index]
     if np.isinf(rule.within):
         raise ModelError(f"norm {norm!r} limits only losses, so it has no times to draw")
     times = np.arange(BINS) * rule.within / BINS_PER_TARGET
@@ -260,12 +261,12 @@ def plot_queue(result: SimulationResult, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _reading(result: Any) -> Reading:
+def _estimator(result: Any) -> Estimator:
     if not isinstance(result, SimulationResult | Plan):
         raise ModelError(f"expected a simulation's result or a plan, not {checks.shown(result)}")
-    if result._reading is None:
+    if result._estimator is None:
         raise ModelError("this plan was interrupted, so it has no run to draw")
-    return result._reading
+    return result._estimator
 
 
 def _course(plan: Plan, restart: int | None) -> list[Round]:

@@ -107,7 +107,7 @@ def _pictures(plan: Plan) -> list[dict[str, Any]]:
     if is_small:
         caption = "Where patients go, and how busy each station is under this plan."
         add(partial(plot_network, plan.hospital), network_size(plan.hospital), caption)
-    if plan._reading:
+    if plan._estimator:
         tightest = sorted(
             plan.norms, key=lambda n: -plan.norms[n].breach.mean / plan.norms[n].max_breach
         )
@@ -115,7 +115,7 @@ def _pictures(plan: Plan) -> list[dict[str, Any]]:
         for name in tightest[:_MOST_NORM_PLOTS]:
             caption = f"{name}: the norm holds when the solid line passes under the cross."
             add(partial(plots.plot_norm, plan, name), _SMALL, caption)
-    if plan._reading and is_small:
+    if plan._estimator and is_small:
         caption = (
             "The mean wait for one visit. Formulas (the twin) guide the search; simulation decides."
         )

@@ -18,11 +18,12 @@ from toolkit.model import checks
 from toolkit.model.cycles import whole_periods
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.progress import Progress
-from toolkit.simulation.demand import Seed
+from toolkit.simulation.demand.seed import Seed
 from toolkit.simulation.results import SimulationResult
-from toolkit.simulation.run import RunSpec
-from toolkit.simulation.simulation import BATCHES, chosen_seed, result_of
-from toolkit.simulation.warmup import warmup_floor
+from toolkit.simulation.run import BATCHES, RunSpec
+from toolkit.simulation.simulation import chosen_seed
+from toolkit.simulation.statistics.warmup import warmup_floor
+from toolkit.simulation.verdict import result_of
 from toolkit.twin.stability import unstable
 from toolkit.views.animation.films import AddFrame, check_film, film, inline_html
 from toolkit.views.animation.painter import CARD, Painter
@@ -33,7 +34,7 @@ from toolkit.views.layout import lay_out
 from toolkit.writing import PathLike
 
 # Steps of salabim's warm-up that a viewer will wait for: once, and in each of a search's rounds.
-_WARMUP_STEPS, _ROUND_WARMUP_STEPS = 200_000, 15_000
+_WARMUP_STEPS, _ROUND_WARMUP_STEPS = 100_000, 10_000
 _MOST_STEPS = 50_000_000
 _MOST_FRAMES = 100_000
 _FPS = 10
@@ -51,7 +52,7 @@ class Recording:
         """The figures of the run that was filmed, for the patients who arrived during the film."""
         self._stage.run.watcher = None
         self._stage.run.advance()
-        return result_of(self._stage.spec, self._stage.run.course.result())
+        return result_of(self._stage.spec, self._stage.run.control.result())
 
     def __fspath__(self) -> str:
         return str(self.path)

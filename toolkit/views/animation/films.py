@@ -45,7 +45,7 @@ def inline_html(path: Path) -> str:
     media = _MEDIA[path.suffix.lower()]
     source = f"data:{media};base64,{base64.b64encode(path.read_bytes()).decode()}"
     if media.startswith("video"):
-        return f'<video src="{source}" controls loop style="max-width:100%"></video>'
+        return f'<video src="{source}" references loop style="max-width:100%"></video>'
     return f'<img src="{source}" alt="The hospital, animated" style="max-width:100%">'
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from toolkit.model.network import Network
-from toolkit.simulation.components import Patient
-from toolkit.simulation.ledger import UNDER_WAY
+from toolkit.simulation.components.patient import Patient
+from toolkit.simulation.ledger import BEING_SEEN
 from toolkit.tables import figure, percent
 from toolkit.twin.twin import predicted
 from toolkit.views import palette
@@ -97,7 +97,7 @@ class Painter:
         travelling = {move.patient for move in stage.moves}
         being_seen: dict[int, list[Patient]] = defaultdict(list)
         for patient in stage.run.present.values():
-            if patient._state == UNDER_WAY:
+            if patient._record.state in BEING_SEEN:
                 being_seen[patient.station._index if patient.station else -1].append(patient)
         present = f"{len(stage.run.present):,} patients"
         present += f", {len(being_seen[-1]):,} in a delay" if being_seen[-1] else ""
@@ -233,8 +233,8 @@ class Painter:
         front = right - min(chairs, _MOST_CHAIRS) * (_SLOT + 3) - 6
         room = (front - left - 6) // _SLOT
         shown = len(station.queue) if len(station.queue) <= room else room - 3
-        for position in range(shown):
-            place(station.queue[position], front - (position + 0.5) * _SLOT)
+        for position, patient in enumerate(station.queue[:shown]):
+            place(patient, front - (position + 0.5) * _SLOT)
         if shown < len(station.queue):
             at = (front - shown * _SLOT - 3, top + 42)
             more = f"+{len(station.queue) - shown:,}"

@@ -10,17 +10,14 @@ import numpy as np
 from toolkit.model.hospital import Hospital, snapshot, with_growth
 from toolkit.model.network import Network, ratio
 from toolkit.progress import Progress
-from toolkit.simulation.components import Patient
-from toolkit.simulation.ledger import DONE, LOST, PLANNED, ROW, SKIPPED, WAITING
-from toolkit.simulation.run import Course, RunSpec
-from toolkit.simulation.salabim_engine import start_salabim
+from toolkit.simulation.components.engine import SalabimRun
+from toolkit.simulation.components.patient import Patient
+from toolkit.simulation.ledger import DONE, GAVE_UP, LOST, PLANNED, QUEUEING, SKIPPED
+from toolkit.simulation.run import RunControl, RunSpec
 from toolkit.twin.twin import predicted
 from toolkit.views.layout import OUTSIDE
 
 TRAVEL_SECONDS = 0.7
-_REACHED, _STARTED, _ENDED, _STEP, _STATION, _STATE = map(
-    list(ROW.fields or ()).index, ("reached", "started", "ended", "step", "station", "state")
-)
 
 
 @dataclass(frozen=True)
@@ -40,7 +37,7 @@ class Stage:
         self.hospital, self.spec, self.pace = hospital, spec, pace
         self.network: Network = spec.network
         self.predicted, self.busy = predicted(self.network)
-        self.run = start_salabim(Course(spec))
+        self.run = SalabimRun(RunControl(spec))
         self.stations = list(self.run.stations.values())
         self.now = self._growth = 0.0
         self.moves: deque[Move] = deque(maxlen=600)
@@ -75,8 +72,7 @@ class Stage:
     def set_capacity(self, index: int, value: float) -> None:
         station, node = self.stations[index], self.hospital.graph.nodes[self.stations[index].name()]
         if self.slides_servers(index):
-            node["servers"] = round(value)
-            station._staff(round(value))
+            node["servers"] = station.servers = round(value)
         else:
             node["speed"] = station.speed = value
         self._changed()
@@ -108,14 +104,14 @@ class Stage:
 
     def _see(self, patient: Patient, is_leaving: bool) -> None:
         now, source = self.run.env.now(), OUTSIDE
-        if patient._rows:
-            last = patient._rows[-1]
-            if last[_STATE] > DONE:
-                self.lost[last[_STATION]] += 1
-            if last[_STATION] != OUTSIDE and last[_STATE] != LOST:
-                self._seen[last[_STATION]] += 1
-                self._waited[last[_STATION]] += last[_STARTED] - last[_REACHED]
-            visited = (row[_STATION] for row in reversed(patient._rows))
+        if taken := patient._itinerary[: patient._at + is_leaving]:
+            last = taken[-1]
+            if last.state in (LOST, GAVE_UP):
+                self.lost[last.station] += 1
+            if last.station != OUTSIDE and last.state != LOST:
+                self._seen[last.station] += 1
+                self._waited[last.station] += last.started - last.reached + last.interrupted
+            visited = (record.station for record in reversed(taken))
             source = next((station for station in visited if station != OUTSIDE), OUTSIDE)
         if is_leaving:
             for index, is_late in self._standing(patient):
@@ -130,20 +126,20 @@ class Stage:
     def _standing(self, patient: Patient) -> list[tuple[int, bool]]:
         """For each norm that the patient has begun: whether its target is already past."""
         now, standing = max(self.now, self.run.env.now()), []
-        rows = [row for row in patient._all_rows() if row[_STATE] not in (PLANNED, SKIPPED)]
-        ahead = {step for step, *_ in patient._ahead}
+        rows = [row for row in patient._itinerary if row.state not in (PLANNED, SKIPPED)]
+        ahead = {row.step for row in patient._itinerary[len(rows) :]}
         for index, norm, steps in self._norms_of_route[patient.pathway._index]:
-            if patient.is_lost and (patient._step in steps or ahead & steps):
+            if patient.is_lost and (rows[-1].step in steps or ahead & steps):
                 standing.append((index, True))
                 continue
-            if not (counted := [row for row in rows if row[_STEP] in steps]):
+            if not (counted := [row for row in rows if row.step in steps]):
                 continue
             if norm.elapsed:
-                is_over = counted[-1][_STATE] == DONE and not ahead & steps
-                total = (counted[-1][_ENDED] if is_over else now) - counted[0][_REACHED]
+                is_over = counted[-1].state == DONE and not ahead & steps
+                total = (counted[-1].ended if is_over else now) - counted[0].reached
             else:
                 total = sum(
-                    (now if row[_STATE] == WAITING else row[_STARTED]) - row[_REACHED]
+                    (now if row.state in QUEUEING else row.started) - row.reached + row.interrupted
                     for row in counted
                 )
             standing.append((index, total >= norm.within))

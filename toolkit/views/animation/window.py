@@ -153,8 +153,8 @@ class Controls:
 
 def play(window: Window, stage: Stage, painter: Painter) -> Iterator[Controls]:
     """Yields after each frame, until the window is closed."""
-    controls = Controls(window, stage)
+    references = Controls(window, stage)
     while window.is_open and not stage.run.is_over:
-        controls.apply()
+        references.apply()
         stage.advance(stage.now + window.show(painter.frame(stage)) * stage.pace)
-        yield controls
+        yield references

@@ -1,1 +1,0 @@
-"""From an export of appointments to a model: cells, then visits, then pathways."""

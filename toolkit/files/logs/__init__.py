@@ -1,0 +1,1 @@
+"""Reading an export of appointments into a table of visits."""

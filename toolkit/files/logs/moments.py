@@ -1,0 +1,187 @@
+"""Dates and times as people write them, as hours on one axis. What cannot be read is NaN."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from toolkit.errors import ModelError
+from toolkit.files.logs.columns import Column
+from toolkit.files.logs.options import Account, Options
+from toolkit.model import checks
+
+_DUTCH = "januari februari maart april mei juni juli augustus september oktober november december"
+_ENGLISH = "january february march april may june july august september october november december"
+_MONTHS = {
+    spelling: number
+    for names in (_DUTCH, _ENGLISH)
+    for number, name in enumerate(names.split(), 1)
+    for spelling in (name, name[:3])
+} | {"mrt": 3, "sept": 9}
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun|ma|di|wo|do|vr|za|zo)(?:[a-z]*da[gy])?\.?,? )?"
+_CLOCK = (
+    r"(\d{1,2})[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap])?(?:\.?m\.?)? ?(z|utc|[+-]\d\d:?\d\d)?"
+)
+_PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
+_DATE = re.compile(
+    rf"{_WEEKDAY}{_PART}[-/., ]{{1,2}}{_PART}[-/., ]{{1,2}}{_PART}(?:(?:t|,? ){_CLOCK})?"
+)
+_DAY_AND_MONTH = re.compile(rf"{_WEEKDAY}(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d\d")
+_TIME_OF_DAY = re.compile(_CLOCK)
+_NUMBER = re.compile(r"-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?")
+_EXCEL_DAYS, _EXCEL_1970 = (20_000, 80_000), 25_569
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Per row. A dated moment counts from 1970; a time of day from midnight."""
+
+    hours: np.ndarray
+    is_time_of_day: np.ndarray
+
+
+class MomentReader:
+    """Reads a log's columns of moments, with one order of day and month for all of them."""
+
+    def __init__(self, columns: list[pd.Series], options: Options, account: Account) -> None:
+        self._options, self._account = options, account
+        self.is_calendar = True
+        self._is_day_first = self._order(columns) == "day-first"
+
+    def read(self, cells: pd.Series, column: Column, may_be_time_of_day: bool) -> Moments:
+        texts, codes = cells.cat.categories, cells.cat.codes.to_numpy()
+        hours, of_day = np.full(len(texts), np.nan), np.zeros(len(texts), bool)
+        numbers = np.full(len(texts), np.nan)
+        dates = np.zeros((len(texts), 3), np.int32)
+        for index, text in enumerate(map(str.lower, texts)):
+            is_number = _NUMBER.fullmatch(text)
+            if may_be_time_of_day and not column.unit and (found := _TIME_OF_DAY.fullmatch(text)):
+                hours[index], of_day[index] = _clock(*found.groups()), True
+            elif is_number and not (re.fullmatch(r"(19|20)\d{6}", text) and not column.unit):
+                numbers[index] = float(text.replace(",", "."))
+            elif is_number:
+                dates[index], hours[index] = (int(text[:4]), int(text[4:6]), int(text[6:])), 0
+            elif found := _DATE.fullmatch(text):
+                dates[index], hours[index] = (
+                    self._ymd(*found.groups()[:3]),
+                    _clock(*found.groups()[3:]),
+                )
+        parts = pd.DataFrame(dates, columns=["year", "month", "day"])
+        is_plausible = (
+            parts["year"].between(1900, 2200) & parts["month"].le(12) & parts["day"].le(31)
+        )
+        days = pd.to_datetime(parts.mul(is_plausible, axis=0), errors="coerce") - pd.Timestamp(0)
+        hours = np.where(of_day, hours, hours + (days / pd.Timedelta(hours=1)).to_numpy())
+        if np.isfinite(numbers[codes]).any():
+            is_stray = np.isfinite(numbers[codes]).sum() < np.isfinite(hours[codes]).sum()
+            of_day |= may_be_time_of_day & (numbers >= 0) & (numbers < 1) & (not column.unit)
+            read = np.where(
+                of_day,
+                24 * numbers,
+                self._numbers(numbers, codes[~of_day[codes]], column, is_stray),
+            )
+            hours = np.where(np.isnan(numbers), hours, read)
+        return Moments(hours[codes], of_day[codes])
+
+    def _numbers(
+        self, numbers: np.ndarray, codes: np.ndarray, column: Column, is_stray: bool
+    ) -> np.ndarray:
+        """Bare numbers: Excel's days, Unix seconds, or working time in a unit that is named.
+
+        `codes` are those of the rows that are not a time of day.
+        """
+        if (unit := self._options.time_unit or column.unit) and not is_stray:
+            self.is_calendar = False
+            self._assume(f"Times are working {unit}s, counted from any start.")
+            return numbers * self._options.units.time(f"1 {unit}", "time_unit")
+        is_excel = (numbers >= _EXCEL_DAYS[0]) & (numbers < _EXCEL_DAYS[1])
+        is_unix = (numbers >= 6e8) & (numbers < 4e9)
+        rest = codes[np.isfinite(numbers[codes])]
+        if len(rest) and (is_excel | is_unix)[rest].mean() < 0.9 and not is_stray:
+            raise ModelError(
+                f"the column {column.title!r} holds bare numbers such as {numbers[rest[0]]:g}, "
+                "which are not Excel dates: say what they count with --time-unit"
+            )
+        for applies, meaning in ((is_excel, "Excel dates"), (is_unix, "seconds since 1970")):
+            if applies.any():
+                self._assume(f"The numbers in {column.title!r} are {meaning}.")
+        seconds = np.where(is_excel, np.round((numbers - _EXCEL_1970) * 86_400), numbers)
+        return np.where(is_excel | is_unix, seconds / 3600, np.nan)
+
+    def _assume(self, assumption: str) -> None:
+        if assumption not in self._account.assumptions:
+            self._account.assumptions.append(assumption)
+
+    def _ymd(self, first: str, second: str, third: str) -> tuple[int, int, int]:
+        if len(first) == 4 and first.isdigit():
+            year, month, day = first, second, third
+        elif first.isalpha() or second.isdigit() and not self._is_day_first:
+            month, day, year = first, second, third
+        else:
+            day, month, year = first, second, third
+        if not (year.isdigit() and day.isdigit()):
+            return 0, 0, 0
+        century = (2000 if int(year) < 70 else 1900) if len(year) == 2 else 0
+        return (
+            century + int(year),
+            int(month) if month.isdigit() else _MONTHS.get(month, 0),
+            int(day),
+        )
+
+    def _order(self, columns: list[pd.Series]) -> str:
+        """Settled by the dates that can be read in one way only."""
+        votes, example = {"day-first": 0, "month-first": 0, "either": 0}, None
+        for cells in columns:
+            counts = np.bincount(cells.cat.codes, minlength=len(cells.cat.categories))
+            for text, count in zip(cells.cat.categories, counts.tolist(), strict=True):
+                if not (count and (found := _DAY_AND_MONTH.match(text.lower()))):
+                    continue
+                a, b = int(found[1]), int(found[2])
+                if (
+                    a != b
+                    and 0 < min(a, b) <= 12
+                    and max(a, b) <= 31
+                    and _DATE.fullmatch(text.lower())
+                ):
+                    kind = "day-first" if a > 12 else "month-first" if b > 12 else "either"
+                    votes[kind] += count
+                    example = example or (text if kind == "either" else None)
+        given, clear = self._options.date_order, votes["day-first"] + votes["month-first"]
+        order = given or max(("day-first", "month-first"), key=votes.__getitem__)
+        if not given and votes["either"] and clear < 0.02 * votes["either"]:
+            raise ModelError(
+                f"the dates are ambiguous: in {checks.shown(example)} and the like, both day and "
+                "month are 12 or less. Give --date-order day-first or --date-order month-first"
+            )
+        if not given and votes[order] < 0.98 * clear:
+            raise ModelError(
+                f"the dates are mixed: {votes['day-first']:,} can only be day-first and "
+                f"{votes['month-first']:,} only month-first. Mend the file, or give --date-order "
+                "to leave the others out"
+            )
+        if any(votes.values()):
+            self._assume(
+                f"Dates are {order}, {'as given' if given else 'as the days above 12 show'}."
+            )
+        return order
+
+
+def _clock(
+    hour: str | None, minute: str, second: str | None, half: str | None, zone: str | None
+) -> float:
+    if hour is None:
+        return 0.0
+    hours, seconds = int(hour), float((second or "0").replace(",", "."))
+    if hours > (12 if half else 24) or int(minute) > 59 or seconds > 60:
+        return np.nan
+    if half:
+        hours = hours % 12 + 12 * (half == "p")
+    offset = (
+        int(zone[0] + "1") * (int(zone[1:3]) + int(zone[-2:]) / 60)
+        if zone and zone[0] in "+-"
+        else 0
+    )
+    return hours + int(minute) / 60 + seconds / 3600 - offset

@@ -1,0 +1,1 @@
+"""From a log's visits to a model."""

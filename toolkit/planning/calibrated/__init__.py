@@ -1,0 +1,1 @@
+"""The calibrated method: the twin, corrected by simulation."""

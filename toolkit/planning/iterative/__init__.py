@@ -1,0 +1,1 @@
+"""The iterative method: Algorithm 1 of the thesis."""

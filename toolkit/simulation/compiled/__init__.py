@@ -1,0 +1,1 @@
+"""The compiled engine: the fast copy of the salabim components."""

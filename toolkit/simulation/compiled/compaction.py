@@ -1,0 +1,57 @@
+"""Between blocks, forget the patients who have left."""
+
+import numpy as np
+
+from toolkit.simulation.compiled.state import NOBODY, State
+from toolkit.simulation.compiled.timers import DELAY_ENDS, push_timer
+from toolkit.simulation.jit import inlined, kernel
+from toolkit.simulation.ledger import OVER, QUEUEING
+from toolkit.simulation.tournament import NEVER, set_key
+
+
+@kernel
+def keep_present(run: State, moved_to: np.ndarray) -> int:
+    """Move the patients who have not left to the front, in order. Gives their number of rows."""
+    patients, rows, counts = run.patients, run.rows, run.counts[0]
+    _drop_idle_timers(run)
+    kept = kept_rows = 0
+    for index in range(len(patients)):
+        first, count = np.int64(patients[index].first), np.int64(patients[index].count)
+        if rows[np.uint64(first + count - 1)].state in OVER:
+            continue
+        patients[kept] = patients[index]
+        patients[kept].first = kept_rows
+        for old in range(first, first + count):
+            rows[kept_rows] = rows[old]
+            moved_to[old] = kept_rows
+            kept_rows += 1
+        kept += 1
+    counts.arrived = kept
+    for index in range(kept_rows):
+        row = rows[index]
+        if row.state in QUEUEING and row.behind != NOBODY:
+            row.behind = moved_to[row.behind]
+            rows[row.behind].ahead = index
+    for queue in run.queues:
+        if queue.head != NOBODY:
+            queue.head, queue.tail = moved_to[queue.head], moved_to[queue.tail]
+    for server in run.servers:
+        if server.row != NOBODY:
+            server.row = moved_to[server.row]
+    for timer in run.timers[: counts.timers]:
+        timer.row = moved_to[timer.row]
+    return kept_rows
+
+
+@inlined
+def _drop_idle_timers(run: State) -> None:
+    """Those of patients who were seen before their patience ran out."""
+    counts, kept = run.counts[0], 0
+    for index in range(counts.timers):
+        key, kind, row = run.timers[index].key, run.timers[index].kind, run.timers[index].row
+        if kind == DELAY_ENDS or run.rows[row].state in QUEUEING:
+            push_timer(run.timers, kept, key, kind, row)
+            kept += 1
+    counts.timers = kept
+    first = run.timers[0].key if kept else NEVER
+    set_key(run.events, len(run.rosters) + len(run.servers), first)

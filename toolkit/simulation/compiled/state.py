@@ -1,0 +1,104 @@
+"""Everything that the compiled engine knows during a run, as arrays."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from toolkit.model.network import Network
+from toolkit.simulation.compiled.timers import TIMER
+from toolkit.simulation.jit import record
+from toolkit.simulation.ledger import ACTIVITIES, PATIENT, ROW
+from toolkit.simulation.shifts import SHIFT, shift_changes
+from toolkit.simulation.tournament import new_tree
+
+NOBODY = -1
+STATION = record(
+    ("speed", "f8"),
+    ("caught_up", "f8"),  # when a server first found nobody waiting
+    ("places", "i8"),  # free in the waiting room
+    ("free", "i4"),  # servers on duty less those in use: below 0 in overtime
+    ("idle", "i4"),  # the top of a stack of idle servers
+    ("first_server", "i4"),
+    ("servers", "i4"),
+)
+# Queue number n is station n's most urgent.
+QUEUE = record(("head", "i4"), ("tail", "i4"), ("less_urgent", "i4"))
+SERVER = record(
+    ("since", "f8"),  # when its present activity began
+    ("spent", f"{ACTIVITIES}f8"),  # in each activity, before that
+    ("row", "i4"),
+    ("next_idle", "i4"),
+    ("station", "u4"),
+    ("activity", "u4"),
+)
+ROSTER = record(
+    ("period", "f8"),
+    ("periods_gone", "i8"),
+    *((key, "i8") for key in ("station", "on_duty", "first_shift", "last_shift", "next_shift")),
+)
+COUNTS = record(("arrived", "i8"), ("timers", "i8"))
+
+
+class State(NamedTuple):
+    """`events` has a leaf for each roster, then for each server, and one for the first timer."""
+
+    patients: np.ndarray
+    rows: np.ndarray
+    stations: np.ndarray
+    queues: np.ndarray
+    servers: np.ndarray
+    rosters: np.ndarray
+    shifts: np.ndarray
+    events: np.ndarray
+    timers: np.ndarray
+    counts: np.ndarray
+
+
+def empty_hospital(network: Network) -> State:
+    sizes = network.servers.astype(int)
+    stations = np.zeros(len(sizes), STATION)
+    stations["speed"], stations["caught_up"] = network.speed, np.inf
+    stations["places"] = np.minimum(network.room, 2**60)
+    stations["idle"] = stations["first_server"] = np.cumsum(sizes) - sizes
+    stations["free"] = stations["servers"] = sizes
+    servers = np.zeros(sizes.sum(), SERVER)
+    servers["row"], servers["station"] = NOBODY, np.repeat(np.arange(len(sizes)), sizes)
+    servers["next_idle"] = np.arange(1, len(servers) + 1)
+    rosters, shifts = _rosters(network)
+    stations["free"][rosters["station"]] = rosters["on_duty"]
+    first_changes = (shifts["start"] * shifts["early"])[rosters["first_shift"]]
+    return State(
+        patients=np.zeros(0, PATIENT),
+        rows=np.zeros(0, ROW),
+        stations=stations,
+        queues=_queues(network),
+        servers=servers,
+        rosters=rosters,
+        shifts=shifts,
+        events=new_tree(np.concatenate([first_changes, np.full(len(servers) + 1, np.inf)])),
+        timers=np.zeros(0, TIMER),
+        counts=np.zeros(1, COUNTS),
+    )
+
+
+def _queues(network: Network) -> np.ndarray:
+    queues = np.zeros(len(network.queue_station), QUEUE)
+    queues["head"] = queues["tail"] = queues["less_urgent"] = NOBODY
+    last = list(range(len(network.stations)))
+    for queue, station in list(enumerate(network.queue_station))[len(last) :]:
+        queues["less_urgent"][last[station]] = last[station] = queue
+    return queues
+
+
+def _rosters(network: Network) -> tuple[np.ndarray, np.ndarray]:
+    rosters = np.zeros(len(network.rosters), ROSTER)
+    shifts = [shift_changes(roster) for roster in network.rosters.values()]
+    counts = np.array([len(changes) for changes in shifts], int)
+    rosters["station"] = list(network.rosters)
+    rosters["period"] = [roster.period for roster in network.rosters.values()]
+    rosters["on_duty"] = [round(roster.values[0]) for roster in network.rosters.values()]
+    rosters["first_shift"] = rosters["next_shift"] = np.cumsum(counts) - counts
+    rosters["last_shift"] = np.cumsum(counts) - 1
+    return rosters, np.concatenate([np.zeros(0, SHIFT), *shifts]).view(SHIFT)

@@ -1,0 +1,1 @@
+"""The salabim engine, which defines what a model means."""

@@ -1,0 +1,212 @@
+"""One salabim run: makes the components from the network, and feeds them the demand."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from toolkit.model.cycles import Cycle
+from toolkit.model.network import Network
+from toolkit.simulation.components import environment as order
+from toolkit.simulation.components.environment import Environment
+from toolkit.simulation.components.pathway import Pathway
+from toolkit.simulation.components.patient import Patient, StepRecord
+from toolkit.simulation.components.reuse import Blank, PatientMaker
+from toolkit.simulation.components.salabim_import import sim
+from toolkit.simulation.components.station import Station
+from toolkit.simulation.ledger import ACTIVITIES, OVER, PATIENT, ROW, Ledger
+from toolkit.simulation.run import RunControl
+from toolkit.simulation.shifts import shift_changes
+from toolkit.simulation.statistics.stretches import EXTRA_DUTY, time_spent
+
+
+class Journey(NamedTuple):
+    number: int
+    arrival: float
+    pathway: int
+    itinerary: list[StepRecord]
+    lingered: float = 0.0
+
+
+class SalabimRun:
+    """One environment and its components. They cannot be copied or used for a second run."""
+
+    def __init__(self, control: RunControl, is_live: bool = False) -> None:
+        self.control, self.spec, self._is_live = control, control.spec, is_live
+        network = self.spec.network
+        self.is_observed = is_live or network.is_custom  # whether a user's code can see the parts
+        self.env = Environment(network.units, self.spec.seed)
+        # Is told of each patient who reaches a step (False) or leaves (True).
+        self.watcher: Callable[[Patient, bool], None] | None = None
+        self.present: dict[int, Patient] = {}
+        self.has_begun = self.is_over = False
+        self.steps = [step for route in network.routes for step in route.steps]
+        self._departed: list[Journey] = []
+        self.stations: dict[str, Station] = {}
+        with self.env.turn():
+            Timekeeper(name="timekeeper", run=self, suppress_trace=True)
+            for index, settings in enumerate(network.stations):
+                self.stations[settings.name] = (settings.component or Station)(self, index)
+            by_index = [*self.stations.values(), None]
+            self.station_of_step = [by_index[index] for index in network.step_station]
+            pathways = [(r.component or Pathway)(self, n) for n, r in enumerate(network.routes)]
+            with self.env.suppress_trace():
+                blank = Blank(pathways[0])
+            self._makers = [PatientMaker(pathway, blank) for pathway in pathways]
+            for index, roster in network.rosters.items():
+                Roster(name="roster", station=by_index[index], roster=roster)
+            self._referrals = Referrals(name="referrals", run=self, suppress_trace=True)
+        self.pathways = {pathway.name(): pathway for pathway in pathways}
+        self.has_begun = True
+
+    def new_queue(self, name: str) -> sim.Queue:
+        """Its monitors keep a history only in a live run, so that memory stays flat elsewhere."""
+        queue = sim.Queue(name, monitor=self._is_live, env=self.env)
+        if self.is_observed and not self._is_live:
+            queue.length.reset(monitor=True, stats_only=True)
+            queue.length_of_stay.reset(monitor=True, stats_only=True)
+        return queue
+
+    def advance(self, until: float = math.inf) -> None:
+        """Play the events up to a time. `env.run` would inspect the stack at every call."""
+        with self.env.turn():
+            while not self.is_over and (until == math.inf or self.env.peek() <= until):
+                self.env.step()
+
+    def change_demand(self, network: Network, now: float) -> None:
+        self.control.change_demand(network.without_backlog(), now)
+        self._referrals.activate(process="process", priority=order.AT_ONCE)
+
+    def admit(self, journey: Journey) -> None:
+        maker = self._makers[journey.pathway]
+        self.present[journey.number] = maker.new(journey.number, journey.itinerary)
+
+    def departed(self, patient: Patient) -> None:
+        del self.present[patient.number]
+        self._departed.append(self._journey(patient))
+        if self.watcher:
+            self.watcher(patient, True)
+        self._makers[patient.pathway._index].take_back(patient)
+
+    def next_block(self) -> deque[Journey]:
+        block = Ledger()
+        self.control.draw(block, len(self.present))
+        rows = block.rows[: block.row_count]
+        steps = list(map(StepRecord, *(rows[key].tolist() for key in ("step", "work", "patience"))))
+        patients = block.patients[: block.patient_count].tolist()
+        return deque(
+            Journey(number, arrival, pathway, steps[first : first + count])
+            for number, arrival, pathway, first, count in patients
+        )
+
+    def close_block(self) -> None:
+        now = self.env.now()
+        self.tally_departed()
+        oldest = next(iter(self.present.values())).arrival if self.present else now
+        self.is_over = self.control.is_over(now, oldest, len(self.present))
+        if self.is_over:
+            self.control.finish(self.still_here(), now, self.caught_up())
+
+    def tally_departed(self) -> None:
+        self.control.tally(_ledger(sorted(self._departed)), self.env.now())
+        self._departed.clear()
+
+    def still_here(self) -> Ledger:
+        return _ledger([self._journey(patient) for patient in self.present.values()])
+
+    def caught_up(self) -> np.ndarray:
+        return np.array([station._caught_up for station in self.stations.values()])
+
+    def time_spent(self) -> np.ndarray:
+        servers = [server for station in self.stations.values() for server in station._all]
+        totals = time_spent(
+            len(self.stations),
+            np.array([server.station._index for server in servers]),
+            np.reshape([server.spent for server in servers], (-1, ACTIVITIES)),
+            np.array([server.activity for server in servers]),
+            np.array([server.since for server in servers]),
+            now=self.env.now(),
+        )
+        totals[:, EXTRA_DUTY] = [s._extra_duty_until_now() for s in self.stations.values()]
+        return totals
+
+    def _journey(self, patient: Patient) -> Journey:
+        last = patient._itinerary[-1]
+        lingered = self.env.now() - last.ended if last.state in OVER else 0.0
+        who = patient.number, patient.arrival, patient.pathway._index
+        return Journey(*who, patient._itinerary, lingered)
+
+
+class _Helper(sim.Component):
+    """A component of the engine's own, whose monitors would only grow."""
+
+    _running_hook = None
+
+    def setup(self, **attributes: Any) -> None:
+        for key, value in attributes.items():
+            setattr(self, key, value)
+        self.status.monitor(False)
+        self.mode.monitor(False)
+
+
+class Referrals(_Helper):
+    """Brings the patients in, one block of the demand after another."""
+
+    run: SalabimRun
+
+    def process(self) -> Iterator[Any]:
+        while not self.run.is_over:
+            block = self.run.next_block()
+            if not block:
+                pause = self.run.control.pause_after(self.env.now())
+                yield self.hold(till=pause, priority=order.BLOCK_ENDS)
+            while block:
+                yield self.hold(till=block[0].arrival, priority=order.ARRIVES)
+                self.run.admit(block.popleft())
+            yield self.hold(priority=order.AT_ONCE + 1)  # the last patient takes their first step
+            self.run.close_block()
+
+
+class Roster(_Helper):
+    """Brings a station's staff on and off duty."""
+
+    station: Station
+    roster: Cycle
+
+    def process(self) -> Iterator[Any]:
+        changes, priority = shift_changes(self.roster), order.SHIFT_CHANGES + self.station._index
+        for periods_gone in itertools.count():
+            for start, early, servers in changes.tolist():
+                time = (periods_gone * self.roster.period + start) * early
+                yield self.hold(till=time, priority=priority)
+                self.station._staff(servers, servers)
+
+
+class Timekeeper(_Helper):
+    """Reads the servers' totals at the edge of each batch."""
+
+    run: SalabimRun
+
+    def process(self) -> Iterator[Any]:
+        while (moment := self.run.control.next_reading) < math.inf:
+            yield self.hold(till=moment, priority=order.READS_SERVERS)
+            self.run.control.read_servers(self.run.time_spent())
+
+
+def _ledger(journeys: list[Journey]) -> Ledger:
+    records = [record for journey in journeys for record in journey.itinerary]
+    ledger = Ledger(np.zeros(len(journeys), PATIENT), np.zeros(len(records), ROW))
+    for key in ("number", "arrival", "pathway"):
+        ledger.patients[key] = [getattr(journey, key) for journey in journeys]
+    counts = np.array([len(journey.itinerary) for journey in journeys], int)
+    ledger.patients["count"], ledger.patients["first"] = counts, np.cumsum(counts) - counts
+    for key in ("step", "work", "station", "server", "state", "reached", "started", "ended"):
+        ledger.rows[key] = [getattr(record, key) for record in records]
+    ledger.interrupted = np.array([record.interrupted for record in records], float)
+    ledger.lingered = np.array([journey.lingered for journey in journeys], float)
+    return ledger

@@ -1,0 +1,89 @@
+"""What the three components share: their run, chance that follows its seed, and calling hooks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Iterator
+from functools import cached_property
+from types import GeneratorType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from toolkit.errors import ModelError
+from toolkit.simulation.components.environment import forgotten_yield
+from toolkit.simulation.components.salabim_import import sim
+
+if TYPE_CHECKING:
+    from toolkit.simulation.components.engine import SalabimRun
+
+Story = Generator[Any, Any, Any]
+
+
+class Part(sim.Component):
+    _kind = ""
+    _running_hook: str | None = None  # the user's code that this component is in the middle of
+
+    def __init__(self, run: SalabimRun, label: str, **start: Any) -> None:
+        self._run, self._label = run, label
+        process = "" if type(self).process is Part.process else "_live"
+        # The constructor would number a name that ends in a full stop.
+        super().__init__(
+            name=label.rstrip(".,") or self._kind, process=process, env=run.env, **start
+        )
+        self.name(label)
+        if not run.is_observed:
+            self.status.monitor(False)
+            self.mode.monitor(False)
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """A generator of this component's own, for hooks that need chance."""
+        return self._run.spec.seed.stream("hook", self._kind, self._label)
+
+    def process(self) -> Iterator[Any]:
+        """Nothing, unless a subclass has a process of its own."""
+        yield from ()
+
+    def _live(self) -> Iterator[Any]:
+        yield from self._through(self.process)
+
+    def _through(self, hook: Callable[..., Any], *arguments: Any) -> Story:
+        """Go through a hook, which as a generator takes this component's time. Gives its result."""
+        outer, self._running_hook = self._running_hook, hook.__name__
+        try:
+            outcome = hook(*arguments)
+            if isinstance(outcome, GeneratorType):
+                outcome = yield from self._checked(outcome, hook)
+        except ValueError as error:
+            if _is_idle(error):
+                raise self._misdirected(hook) from None
+            raise
+        if not (self.iscurrent() or self.isdata()):
+            raise forgotten_yield(getattr(hook, "__self__", self), hook.__name__)
+        self._running_hook = outer
+        return outcome
+
+    def _checked(self, story: Story, hook: Callable[..., Any]) -> Story:
+        """`yield from`, except that a yield after which nothing would wake us is refused."""
+        answer = None
+        while True:
+            try:
+                story.send(answer)
+            except StopIteration as end:
+                return end.value
+            if self.iscurrent():
+                raise self._misdirected(hook)
+            answer = yield
+
+    def _misdirected(self, hook: Callable[..., Any]) -> ModelError:
+        owner: Any = getattr(hook, "__self__", self)
+        who = "self" if owner is self else "patient"
+        return ModelError(
+            f"{owner.name()}: {hook.__name__}() runs in the time of {self.name()}, so that is who "
+            f"must hold, request or wait, as in: yield {who}.hold(10)"
+        )
+
+
+def _is_idle(error: ValueError) -> bool:
+    """Whether salabim was asked to hold a component that has no process."""
+    return "data component not allowed" in str(error)

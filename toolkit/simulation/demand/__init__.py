@@ -1,0 +1,1 @@
+"""All the randomness of a run: when patients arrive, where they go, and their work."""

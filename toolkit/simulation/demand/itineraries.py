@@ -1,0 +1,213 @@
+"""Whole patients, each with the steps that they will take and the work that they bring."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from toolkit.model.distributions import Law, constant
+from toolkit.model.network import Network
+from toolkit.model.routes import Links, Route
+from toolkit.simulation.demand.arrivals import arrivals
+from toolkit.simulation.demand.pool import NO_SOURCE, Pool, Source
+from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.jit import inlined, kernel, prefetch, record
+from toolkit.simulation.ledger import PLANNED, Ledger
+from toolkit.simulation.tournament import NEVER, key_of, new_tree, set_key, time_of
+
+LEAVE = -1
+_BLOCK_IS_FULL, _OUT_OF_ROWS = -1, -2
+# Draws in all buffers together, as far as a core's cache holds them; and the least and the most
+# for a rare source, within a total that keeps a huge model in memory.
+_CACHED_DRAWS, _RARE_DRAWS, _MOST_DRAWS = 65_536, (32, 4096), 12_000_000
+
+# `work` and `patience` hold where they have no source.
+_STEP = record(
+    ("work", "f8"),
+    ("patience", "f8"),
+    ("work_source", "i4"),
+    ("patience_source", "i4"),
+    ("choice_source", "i4"),
+    ("onward", "i4"),  # without a choice: the next step, or LEAVE
+    ("first_link", "i4"),  # with one
+    ("queue", "i4"),
+    ("station", "i4"),
+)
+_LINK = record(("up_to", "f8"), ("step", "i8"))
+_PATHWAY = record(("next_but_one", "f8"), ("arrival_source", "i4"), ("first_step", "i4"))
+# Where the last call stopped. `step` is LEAVE between patients.
+_CURSOR = record(*((name, "i8") for name in ("number", "patients", "rows", "step")))
+_CHOICE = Law(1 / 2, 1 / 3, 1 / 4, 0.0, np.random.Generator.random)
+
+
+class Demand:
+    """Draws patients in order of arrival, block by block, independent of any capacity."""
+
+    def __init__(self, network: Network, seed: Seed, duration: float, start: float = 0.0) -> None:
+        self._seed = seed
+        self._sources: list[Source] = []
+        rates = [route.rate + route.backlog / duration for route in network.routes]
+        self._rates = list(rates)  # the arrivals are the first sources
+        self._links: list[tuple[float, int]] = []
+        steps = [
+            self._step(network, route, rate, first, index)
+            for route, rate, first in zip(network.routes, rates, network.first_step, strict=False)
+            for index in range(len(route.steps))
+        ]
+        sizes = _buffer_sizes(np.array(self._rates), duration)
+        comings = [arrivals(r, seed, start, n) for r, n in zip(network.routes, sizes, strict=False)]
+        self._pool = Pool(comings + self._sources, sizes)
+        self._tree = new_tree(np.array([self._pool.take(n) for n in range(len(rates))]))
+        pathways = [(self._pool.take(n), n, network.first_step[n]) for n in range(len(rates))]
+        self._tables = (
+            np.array(pathways, _PATHWAY),
+            np.array(steps, _STEP),
+            np.array(self._links, _LINK),
+        )
+        self._cursor = np.array([(0, 0, 0, LEAVE)], _CURSOR)
+
+    def draw(self, ledger: Ledger, rows: int) -> None:
+        """Add whole patients to `ledger` until they have at least `rows` steps between them."""
+        cursor, pool = self._cursor[0], self._pool
+        cursor["patients"], cursor["rows"] = ledger.patient_count, ledger.row_count
+        enough = ledger.row_count + rows
+        ledger.reserve(rows + 64)
+        while True:
+            stopped_by = _assemble(
+                self._cursor, enough, ledger.patients, ledger.rows, self._tree, *self._tables,
+                pool.spans, pool.values,
+            )  # fmt: skip
+            if stopped_by >= 0:
+                pool.refill(stopped_by)
+                continue
+            ledger.patient_count, ledger.row_count = int(cursor["patients"]), int(cursor["rows"])
+            if stopped_by == _BLOCK_IS_FULL:
+                return
+            ledger.reserve(64)
+
+    def carry_on_from(self, earlier: Demand) -> None:
+        """Number the patients after those of an `earlier` demand that this one replaces."""
+        self._cursor["number"] = earlier._cursor["number"]
+
+    def _step(
+        self, network: Network, route: Route, patients: float, first: int, index: int
+    ) -> tuple[float, ...]:
+        rate, ways = patients * route.visits[index], route.drawn_links[index]
+        work, patience = route.laws[index], route.patience[index] or constant(np.inf)
+        has_choice = bool(ways) and ways[0][1] < 1
+        step = {
+            "work": work.mean,
+            "patience": patience.mean,
+            "work_source": self._source(work, rate, route.name, index, "work"),
+            "patience_source": self._source(patience, rate, route.name, index, "patience"),
+            "choice_source": self._source(
+                _CHOICE if has_choice else constant(0), rate, route.name, index, "next"
+            ),
+            "onward": first + ways[0][0] if ways else LEAVE,
+            "first_link": self._add_links(ways, first) if has_choice else 0,
+            "queue": network.step_queue[first + index],
+            "station": network.step_station[first + index],
+        }
+        return tuple(step[name] for name in _STEP.names or ())
+
+    def _source(self, law: Law, rate: float, *path: int | str) -> int:
+        if law.draw is None:
+            return NO_SOURCE
+        self._sources.append(Source.of(law, self._seed, *path))
+        self._rates.append(rate)
+        return len(self._rates) - 1
+
+    def _add_links(self, ways: Links, first: int) -> int:
+        up_to = np.cumsum([share for _, share in ways])
+        self._links += [*zip(up_to, (first + n for n, _ in ways), strict=True), (np.inf, LEAVE)]
+        return len(self._links) - len(ways) - 1
+
+
+def _buffer_sizes(rates: np.ndarray, duration: float) -> np.ndarray:
+    """Large enough that refills cost little, and no larger than the run or the cache can use."""
+    least = np.clip(_MOST_DRAWS // len(rates), *_RARE_DRAWS)
+    sizes = np.maximum(_CACHED_DRAWS * rates / rates.sum(), least)
+    return np.minimum(sizes, 1.2 * rates * duration + 64).astype(np.int64)
+
+
+@inlined
+def _is_dry(spans: np.ndarray, source: int) -> bool:
+    return source != NO_SOURCE and spans[np.uint64(source)].at == spans[np.uint64(source)].end
+
+
+@inlined
+def _take(spans: np.ndarray, values: np.ndarray, source: int) -> float:
+    span = spans[np.uint64(source)]
+    span.at += np.uint64(1)
+    prefetch(values, span.at + np.uint64(8))  # in a large model, every draw would miss the cache
+    return values[span.at - np.uint64(1)]
+
+
+@kernel
+def _assemble(
+    cursors: np.ndarray,
+    enough: int,
+    patients: np.ndarray,
+    rows: np.ndarray,
+    tree: np.ndarray,
+    pathways: np.ndarray,
+    steps: np.ndarray,
+    links: np.ndarray,
+    spans: np.ndarray,
+    values: np.ndarray,
+) -> int:
+    """Build itineraries from the draws. Gives the source that ran dry, or why it stopped.
+
+    A patient or a step takes all of its draws or none, so that the next call can go on with it.
+    """
+    cursor = cursors[0]
+    number, patient_count, row_count, at = cursor.number, cursor.patients, cursor.rows, cursor.step
+    while True:
+        if at == LEAVE:
+            if row_count >= enough or tree[1].key == NEVER:
+                stopped_by = _BLOCK_IS_FULL
+                break
+            index = tree[1].leaf
+            pathway = pathways[np.uint64(index)]
+            if _is_dry(spans, pathway.arrival_source):
+                stopped_by = pathway.arrival_source
+                break
+            patient = patients[np.uint64(patient_count)]
+            patient.number, patient.arrival = number, time_of(tree[1].key)
+            patient.pathway, patient.first = index, row_count
+            set_key(tree, index, key_of(pathway.next_but_one))
+            pathway.next_but_one = _take(spans, values, pathway.arrival_source)
+            number, patient_count, at = number + 1, patient_count + 1, pathway.first_step
+        if row_count == len(rows):
+            stopped_by = _OUT_OF_ROWS
+            break
+        step = steps[np.uint64(at)]
+        work, patience, onward = step.work, step.patience, step.onward
+        if _is_dry(spans, step.work_source):
+            stopped_by = step.work_source
+            break
+        if step.choice_source != NO_SOURCE or step.patience_source != NO_SOURCE:
+            if _is_dry(spans, step.choice_source):
+                stopped_by = step.choice_source
+                break
+            if _is_dry(spans, step.patience_source):
+                stopped_by = step.patience_source
+                break
+            if step.patience_source != NO_SOURCE:
+                patience = _take(spans, values, step.patience_source)
+            if step.choice_source != NO_SOURCE:
+                choice, link = _take(spans, values, step.choice_source), np.uint64(step.first_link)
+                while choice >= links[link].up_to:
+                    link += np.uint64(1)
+                onward = links[link].step
+        if step.work_source != NO_SOURCE:
+            work = _take(spans, values, step.work_source)
+        row = rows[np.uint64(row_count)]
+        row.work, row.patience, row.step, row.queue = work, patience, at, step.queue
+        row.station, row.state, row.is_last = step.station, PLANNED, onward == LEAVE
+        row_count += 1
+        prefetch(rows, row_count + 16)
+        patient = patients[np.uint64(patient_count - 1)]
+        patient.count = row_count - patient.first
+        at = onward
+    cursor.number, cursor.patients, cursor.rows, cursor.step = number, patient_count, row_count, at
+    return stopped_by

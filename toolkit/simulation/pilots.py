@@ -1,0 +1,138 @@
+"""Short runs that settle what the user left open. They play no part in any result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from toolkit.model.building import build_network
+from toolkit.model.cycles import whole_periods
+from toolkit.model.network import Network, ratio
+from toolkit.model.routes import with_observed_moves
+from toolkit.simulation.ledger import DONE, HELD
+from toolkit.simulation.run import BATCHES, MOST_RECORDS, RunSpec, chosen_engine
+from toolkit.simulation.statistics.stretches import EXTRA_DUTY
+from toolkit.simulation.statistics.tallies import SEEN, WAIT, Tallies
+from toolkit.simulation.statistics.warmup import (
+    MOST_FILL_STEPS,
+    RELAXATIONS,
+    mser,
+)
+from toolkit.simulation.workers import Workers
+from toolkit.tables import rounded_up
+from toolkit.twin.lags import fill_time
+from toolkit.twin.relaxation import relaxation_time
+from toolkit.twin.stability import require_stable
+
+# Steps that a run of default length may take: some seconds on either engine.
+DEFAULT_STEPS = {"compiled": 200_000_000, "salabim": 2_000_000}
+MOST_WARMUP_STEPS = 100_000_000
+# The default horizon: long enough to know a mean wait to a few percent.
+_RELAXATIONS_IN_HORIZON, _FILLS_IN_HORIZON, _LEAST_STEPS = 2000, 100, 500_000
+PILOT_STEPS = {"compiled": 10_000_000, "salabim": 100_000}
+_CUSTOM_PILOT_STEPS = 30_000
+_SLICES = 40
+
+
+def as_piloted(spec: RunSpec, workers: Workers) -> tuple[RunSpec, np.ndarray]:
+    """Learn what custom components do, for theory to use.
+
+    Gives the run with the routes that patients were seen to take, and for each station how many
+    times as much of its time a visit takes as the model states.
+    """
+    network = spec.network
+    if not network.is_custom or not network.step_flow.any():
+        return spec, np.ones(len(network.stations))
+    horizon = _CUSTOM_PILOT_STEPS / network.step_flow.sum()
+    seed = spec.seed.child("pilot")
+    pilot = RunSpec(network, "salabim", seed, 0.0, horizon, records=True, stops_at_horizon=True)
+    (tallies,) = workers.run([pilot])
+    rows = np.concatenate(tallies.records[0])
+    rows = rows[np.argsort(rows["number"], kind="stable")]
+    return replace(spec, network=_rerouted(network, rows)), _work_factor(network, rows, tallies)
+
+
+def _rerouted(network: Network, rows: np.ndarray) -> Network:
+    goes_on = np.append(rows["number"][1:] == rows["number"][:-1], False)
+    following, routes = np.roll(rows["step"], -1), list(network.routes)
+    for index, route in enumerate(network.routes):
+        if route.component and route.component.next_step.__qualname__ != "Pathway.next_step":  # type: ignore[attr-defined]
+            first, size = network.first_step[index], len(route.steps)
+            own = (rows["pathway"] == index) & (rows["state"] == DONE)
+            target = np.where(goes_on[own], following[own] - first, size)
+            moves = np.zeros((size, size + 1))
+            np.add.at(moves, (rows["step"][own] - first, target), 1)
+            routes[index] = with_observed_moves(route, moves)
+    rebuilt = build_network(network.name, network.units, network.stations, routes, network.norms)
+    return rebuilt.with_capacity(network.speed, network.servers)
+
+
+def _work_factor(network: Network, rows: np.ndarray, tallies: Tallies) -> np.ndarray:
+    """Exactly 1 where the components change nothing."""
+    rows = rows[(rows["state"] == DONE) & (rows["station"] >= 0)]
+    size, at = len(network.stations), rows["station"]
+    stated = np.bincount(at, rows["work"], size) / network.speed
+    taken = np.bincount(at, rows["ended"] - rows["started"], size) + tallies.time_in(HELD).sum(0)
+    on_duty = tallies.duration * network.mean_servers
+    present = np.maximum(1 + tallies.time_in(EXTRA_DUTY).sum(axis=0) / on_duty, 1e-6)
+    return np.maximum(np.round(ratio(taken, stated, 1.0) / present, 9), 1e-6)
+
+
+def default_warmup(base: RunSpec, workers: Workers) -> float:
+    return lengths(*as_piloted(base, workers), None, 1.0, 1, workers)[0]
+
+
+def lengths(
+    base: RunSpec,
+    work_factor: np.ndarray,
+    warmup: float | None,
+    horizon: float | None,
+    replications: int,
+    workers: Workers,
+) -> tuple[float, float]:
+    network = base.network
+    # Pilots take the quickest engine that gives the same waits, so both get the same warm-up.
+    pilot = RunSpec(network, chosen_engine(network, None), base.seed.child("pilot"), 0.0, 0.0)
+    network = network.with_capacity(network.speed / work_factor, network.servers)
+    require_stable(network)
+    flow = float(network.step_flow.sum())
+    memory, fill = float(relaxation_time(network).max()), float(fill_time(network).max())
+    if warmup is None:
+        floor = min(RELAXATIONS * memory, MOST_WARMUP_STEPS / flow)
+        floor += min(fill, MOST_FILL_STEPS[pilot.engine] / flow)
+        warmup = rounded_up(mser_warmup(pilot, floor, workers, PILOT_STEPS[pilot.engine]))
+        warmup = whole_periods(warmup, network.period)
+    if horizon is None:
+        budget = min(DEFAULT_STEPS[base.engine], MOST_RECORDS / 20 if base.records else np.inf)
+        wanted = min(
+            max(_RELAXATIONS_IN_HORIZON * memory + _FILLS_IN_HORIZON * fill, _LEAST_STEPS / flow),
+            budget / flow,
+        )
+        horizon = whole_periods(
+            rounded_up(wanted / min(replications, BATCHES)), BATCHES * network.period
+        )
+    return warmup, horizon
+
+
+def mser_warmup(pilot: RunSpec, floor: float, workers: Workers, steps: float) -> float:
+    """The larger of `floor` and MSER's choice, on pilot runs of at most `steps` steps in all.
+
+    The pilots play no part in any result: a cut chosen on the measured run would bias it.
+    """
+    horizon = whole_periods(4 * floor, _SLICES * pilot.network.period)
+    spec = replace(pilot, warmup=0.0, horizon=horizon, batches=_SLICES)
+    warmup = floor
+    while floor and (count := int(min(steps // spec.steps, 16))):
+        runs = workers.run([replace(spec, seed=spec.seed.child(n)) for n in range(count)])
+        sums = np.sum([run.stations for run in runs], axis=0)
+        waits = ratio(sums[..., WAIT], sums[..., SEEN])
+        # A queue that starts empty is too short at first; any other cut only trims noise.
+        cuts = [(mser(series), series) for series in waits.T]
+        drop = max((n for n, w in cuts if n and w[:n].mean() < w[n:].mean()), default=0)
+        warmup = max(floor, drop * spec.horizon / _SLICES)
+        # The floor is theory, which knows nothing of custom components.
+        if drop < _SLICES // 2 or not spec.network.is_custom:
+            break
+        spec = replace(spec, horizon=2 * spec.horizon)
+    return warmup

@@ -1,0 +1,283 @@
+"""Running sums by batch, so that memory does not grow with the length of a run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from toolkit.model.network import NO_STATION, Network
+from toolkit.simulation.jit import inlined, kernel, record
+from toolkit.simulation.ledger import (
+    BEING_SEEN,
+    DONE,
+    GAVE_UP,
+    LOST,
+    OVER,
+    PLANNED,
+    QUEUEING,
+    ROUNDING,
+    SKIPPED,
+    Ledger,
+)
+from toolkit.simulation.statistics.stretches import EXTRA_DUTY
+
+# The last axis of Tallies.stations, .pathways, .norms and .counts.
+SEEN, WAIT, WAIT_SQUARED, WAITED, WORK, TURNED_AWAY, ABANDONED = range(7)
+FINISHED, TIME = range(2)
+PATIENTS, BREACHES, TOTAL, TOTAL_SQUARED = range(4)
+VISITS, ARRIVALS, FINISHED_IN_TIME, LOST_IN_TIME, UNRESOLVED = range(5)
+
+# Each norm's totals are also counted in bins, of which the last holds all that is beyond.
+BINS_PER_TARGET = 50
+BINS = 3 * BINS_PER_TARGET + 1
+
+_NORM = record(
+    ("within", "f8"),
+    ("bins_per_time", "f8"),
+    ("is_elapsed", "u1"),
+    # The patient at hand:
+    ("waited", "f8"),
+    ("began", "f8"),  # infinite until a step counts
+    ("ended", "f8"),  # infinite if the last step that counts was not seen
+)
+
+
+@dataclass(eq=False)
+class Tallies:
+    """Sums over the measured patients, in batches by their time of arrival.
+
+    Only `servers` goes by the clock: the time that each station's servers spent in each activity.
+    """
+
+    stations: np.ndarray
+    servers: np.ndarray
+    pathways: np.ndarray
+    norms: np.ndarray
+    counts: np.ndarray
+    histograms: np.ndarray
+    spans: np.ndarray  # each batch's start and end
+    replications: int = 1
+    records: list[list[np.ndarray]] = field(default_factory=list)  # per replication
+    references: list[np.ndarray] = field(default_factory=list)
+    timelines: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.spans[:, 1] - self.spans[:, 0]
+
+    @property
+    def duration(self) -> float:
+        return float(self.lengths.sum())
+
+    def time_in(self, *activities: int) -> np.ndarray:
+        """Batches x stations: the servers' time in any of these."""
+        return self.servers[..., activities].sum(axis=-1)
+
+    @classmethod
+    def empty(cls, network: Network, edges: np.ndarray) -> Tallies:
+        batches = len(edges) - 1
+        return cls(
+            stations=np.zeros((batches, len(network.stations), 7)),
+            servers=np.zeros((batches, len(network.stations), EXTRA_DUTY + 1)),
+            pathways=np.zeros((batches, len(network.routes), 2)),
+            norms=np.zeros((batches, len(network.norms), 4)),
+            counts=np.zeros(5, np.int64),
+            histograms=np.zeros((len(network.norms), BINS), np.int64),
+            spans=np.column_stack([edges[:-1], edges[1:]]),
+        )
+
+    @classmethod
+    def joined(cls, runs: Sequence[Tallies]) -> Tallies:
+        """Replications of one length, their batches laid end to end."""
+        return cls(
+            stations=np.concatenate([run.stations for run in runs]),
+            servers=np.concatenate([run.servers for run in runs]),
+            pathways=np.concatenate([run.pathways for run in runs]),
+            norms=np.concatenate([run.norms for run in runs]),
+            counts=np.sum([run.counts for run in runs], axis=0),
+            histograms=np.sum([run.histograms for run in runs], axis=0),
+            spans=np.concatenate([run.spans for run in runs]),
+            replications=sum(run.replications for run in runs),
+            records=[ledgers for run in runs for ledgers in run.records],
+            references=[sums for run in runs for sums in run.references],
+            timelines=[timeline for run in runs for timeline in run.timelines],
+        )
+
+
+class _Norms(NamedTuple):
+    """The norms that count step s are of_step[step_starts[s] : step_starts[s + 1]]."""
+
+    state: np.ndarray
+    step_starts: np.ndarray
+    of_step: np.ndarray
+    route_starts: np.ndarray
+    of_route: np.ndarray
+
+
+class _Sums(NamedTuple):
+    stations: np.ndarray
+    pathways: np.ndarray
+    norms: np.ndarray
+    counts: np.ndarray
+    histograms: np.ndarray
+
+
+class Tallier:
+    """Adds patients to the tallies of one run."""
+
+    def __init__(self, network: Network, warmup: float, horizon: float, batches: int) -> None:
+        self.edges = np.linspace(0, horizon, batches + 1)
+        if 0 < network.period * batches <= horizon * (1 + 1e-9):
+            self.edges[:-1] = np.floor(self.edges[:-1] / network.period + 1e-9) * network.period
+        self.edges += warmup
+        self.tallies = Tallies.empty(network, self.edges)
+        norms = np.zeros(len(network.norms), _NORM)
+        norms["began"] = np.inf
+        norms["within"] = [norm.within for norm in network.norms]
+        norms["bins_per_time"] = BINS_PER_TARGET / norms["within"]
+        norms["is_elapsed"] = [norm.elapsed for norm in network.norms]
+        of_step: list[list[int]] = [[] for _ in network.step_station]
+        of_route: list[list[int]] = [[] for _ in network.routes]
+        for index, norm in enumerate(network.norms):
+            for route, steps in norm.steps.items():
+                of_route[route].append(index)
+                for step in steps:
+                    of_step[network.first_step[route] + step].append(index)
+        self._norms = _Norms(norms, *_ragged(of_step), *_ragged(of_route))
+        self._sums = _Sums(*(getattr(self.tallies, key) for key in _Sums._fields))
+
+    def add(self, ledger: Ledger, now: float, at_end: bool) -> None:
+        """Add those who have left; or, at the end of the run, everyone."""
+        patients, extras = (
+            ledger.patients[: ledger.patient_count],
+            (ledger.interrupted, ledger.lingered),
+        )
+        _add(patients, ledger.rows, *extras, self.edges, now, at_end, self._norms, self._sums)
+
+
+def _ragged(lists: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
+    starts = np.cumsum([0] + [len(items) for items in lists]).astype(np.uint64)
+    return starts, np.array([item for items in lists for item in items], np.uint64)
+
+
+@kernel
+def _add(
+    patients: np.ndarray,
+    rows: np.ndarray,
+    interrupted: np.ndarray,
+    lingered: np.ndarray,
+    edges: np.ndarray,
+    now: float,
+    at_end: bool,
+    norms: _Norms,
+    sums: _Sums,
+) -> None:
+    one, batch = np.uint64(1), np.uint64(0)
+    opens, closes = edges[0], edges[-1]
+    visits = arrivals = finished = lost = unresolved = 0
+    for index in range(len(patients)):
+        patient = patients[index]
+        first, stop = np.uint64(patient.first), np.uint64(patient.first) + np.uint64(patient.count)
+        final = rows[stop - one]
+        has_left = final.state in OVER
+        if not (has_left or at_end):
+            continue
+        if not opens <= patient.arrival < closes:
+            for row in rows[first:stop]:
+                visits += row.station != NO_STATION and row.state not in (PLANNED, SKIPPED)
+            continue
+        while patient.arrival >= edges[batch + one]:
+            batch += one  # patients come in order of arrival
+        until = final.ended if has_left else now
+        departure = until + lingered[index] if len(lingered) else until
+        began = patient.arrival
+        for place in range(first, stop):
+            row, pause = rows[place], interrupted[place] if len(interrupted) else 0.0
+            wait, ended = _wait_and_end(row, pause, until)
+            if row.station != NO_STATION and row.state not in (PLANNED, SKIPPED):
+                visits += 1
+                _add_visit(sums.stations[batch, np.uint64(row.station)], row, wait, ended, pause)
+            _note_step(norms, row, wait, began, departure if place + one == stop else ended)
+            began = ended
+        arrivals += 1
+        if final.state == DONE:
+            finished += departure <= closes
+            sums.pathways[batch, patient.pathway, FINISHED] += 1
+            sums.pathways[batch, patient.pathway, TIME] += departure - patient.arrival
+        elif has_left:
+            lost += departure <= closes
+        else:
+            unresolved += 1
+        _judge(norms, patient.pathway, until, sums.norms[batch], sums.histograms)
+    sums.counts[VISITS] += visits
+    sums.counts[ARRIVALS] += arrivals
+    sums.counts[FINISHED_IN_TIME] += finished
+    sums.counts[LOST_IN_TIME] += lost
+    sums.counts[UNRESOLVED] += unresolved
+
+
+@inlined
+def _wait_and_end(row: Any, interrupted: float, until: float) -> tuple[float, float]:
+    """What is not over counts as far as `until`. A wait within rounding is none."""
+    started, ended = row.started, row.ended
+    if row.state != DONE:
+        if row.state in (PLANNED, SKIPPED):
+            return 0.0, until
+        started, ended = until if row.state in QUEUEING else started, until
+    wait = started - row.reached + interrupted
+    return wait if wait > 2 * ROUNDING * started else 0.0, ended
+
+
+@inlined
+def _add_visit(sums: np.ndarray, row: Any, wait: float, ended: float, interrupted: float) -> None:
+    if row.state == DONE or row.state in BEING_SEEN:
+        sums[WORK] += ended - row.started - interrupted
+    elif row.state == LOST:
+        sums[TURNED_AWAY] += 1
+        return
+    elif row.state == GAVE_UP:
+        sums[ABANDONED] += 1
+    sums[SEEN] += 1
+    sums[WAIT] += wait
+    sums[WAIT_SQUARED] += wait * wait
+    sums[WAITED] += wait > 0
+
+
+@inlined
+def _note_step(norms: _Norms, row: Any, wait: float, began: float, ended: float) -> None:
+    place, beyond = norms.step_starts[row.step], norms.step_starts[row.step + np.uint64(1)]
+    while place < beyond:
+        norm = norms.state[norms.of_step[place]]
+        is_settled = row.state == DONE or (row.state in BEING_SEEN and not norm.is_elapsed)
+        norm.began = min(norm.began, began)
+        norm.waited += wait
+        norm.ended = ended if is_settled else np.inf
+        place += np.uint64(1)
+
+
+@inlined
+def _judge(
+    norms: _Norms, pathway: int, until: float, sums: np.ndarray, histograms: np.ndarray
+) -> None:
+    """Add the patient at hand to each norm of which they had a step, and start afresh."""
+    place, beyond = norms.route_starts[pathway], norms.route_starts[pathway + np.uint64(1)]
+    while place < beyond:
+        which = norms.of_route[place]
+        norm = norms.state[which]
+        place += np.uint64(1)
+        if norm.began == np.inf:
+            continue
+        is_unfinished = norm.ended == np.inf
+        ended = until if is_unfinished else norm.ended
+        total = ended - norm.began if norm.is_elapsed else norm.waited
+        is_late = (total >= norm.within - ROUNDING * ended) & (total > 0)
+        sums[which, PATIENTS] += 1
+        sums[which, BREACHES] += is_late | is_unfinished
+        sums[which, TOTAL] += total
+        sums[which, TOTAL_SQUARED] += total * total
+        place_in_bins = BINS if is_unfinished else total * norm.bins_per_time
+        histograms[which, np.uint64(min(place_in_bins, BINS - 1))] += 1
+        norm.began, norm.waited = np.inf, 0.0

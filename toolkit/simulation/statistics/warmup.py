@@ -1,0 +1,34 @@
+"""How long a hospital that starts empty takes to fill."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from toolkit.model.network import Network
+from toolkit.twin.lags import fill_time
+from toolkit.twin.relaxation import relaxation_time
+
+# From empty, the mean of a reflected Brownian motion is within 1% of its limit after this many
+# relaxation times (Abate and Whitt 1987).
+RELAXATIONS = 2.5
+# The most steps that a run spends on waiting for late work: a few minutes on either engine.
+MOST_FILL_STEPS = {"compiled": 1_000_000_000, "salabim": 10_000_000}
+
+
+def warmup_needed(network: Network) -> np.ndarray:
+    """Per station: the time for its work to arrive, and then for its queue to build up."""
+    return fill_time(network) + RELAXATIONS * relaxation_time(network)
+
+
+def warmup_floor(network: Network) -> float:
+    """A station that fills late may feed one that is slow to settle, so both are the longest."""
+    return float(fill_time(network).max() + RELAXATIONS * relaxation_time(network).max())
+
+
+def mser(series: np.ndarray) -> int:
+    """How many leading values to drop so that the rest has the least standard error (White 1997).
+
+    Only the first half is considered: further on, the statistic is ruled by chance.
+    """
+    drops = range(len(series) // 2 + 1)
+    return int(np.argmin([series[drop:].var() / (len(series) - drop) for drop in drops]))

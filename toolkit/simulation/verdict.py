@@ -1,0 +1,116 @@
+"""A finished run as a result: what it may be trusted for, and the warnings that go with it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from toolkit.errors import UnstableError
+from toolkit.model.cycles import whole_periods
+from toolkit.model.network import Network, ratio
+from toolkit.simulation.ledger import IN_USE
+from toolkit.simulation.results import SimulationResult, read_run
+from toolkit.simulation.run import BATCHES, RunSpec
+from toolkit.simulation.statistics import tallies as column
+from toolkit.simulation.statistics.audit import contradictions
+from toolkit.simulation.statistics.estimator import Estimator
+from toolkit.simulation.statistics.stretches import EXTRA_DUTY
+from toolkit.simulation.statistics.tallies import Tallies
+from toolkit.simulation.statistics.warmup import (
+    warmup_floor,
+    warmup_needed,
+)
+from toolkit.tables import rounded_up
+from toolkit.twin.losses import thinned
+from toolkit.twin.relaxation import relaxation_time
+from toolkit.twin.stability import unstable
+
+
+def is_steady(network: Network, is_fixed_length: bool, horizon: float | None) -> bool:
+    """Whether the batches of one run are alike, so that their spread gives an interval."""
+    if horizon is not None and horizon < BATCHES * network.period:
+        return False
+    return not (is_fixed_length and (network.has_backlog or unstable(network).any()))
+
+
+def result_of(
+    spec: RunSpec,
+    tallies: Tallies,
+    confidence: float = 0.95,
+    is_steady: bool = True,
+    engine_asked: str | None = None,
+) -> SimulationResult:
+    seen = as_measured(spec.network, tallies)
+    if spec.network.is_work_uncertain and spec.warmup:
+        _refuse_runaway(seen, tallies)
+    warnings = _warnings(seen, spec, tallies, is_steady, engine_asked)
+    return read_run(spec, Estimator(seen, tallies, is_steady), confidence, warnings)
+
+
+def as_measured(network: Network, tallies: Tallies) -> Network:
+    """The network with speeds that account for the work that custom components were seen to do."""
+    if not network.is_custom:
+        return network
+    on_duty = tallies.duration * network.mean_servers + tallies.time_in(EXTRA_DUTY).sum(axis=0)
+    brought, in_use = tallies.stations[..., column.WORK].sum(axis=0), tallies.time_in(*IN_USE)
+    busy = ratio(np.maximum(brought, in_use.sum(axis=0)), on_duty)
+    speed = network.speed * ratio(thinned(network).utilisation, busy, 1.0) ** ~network.can_lose
+    return network.with_capacity(np.where(speed > 0, speed, network.speed), network.servers)
+
+
+def _refuse_runaway(network: Network, tallies: Tallies) -> None:
+    """Custom components, or fewer losses than expected, can overload a station unforeseen."""
+    on_duty = tallies.lengths[:, None] * network.mean_servers + tallies.time_in(EXTRA_DUTY).mean(0)
+    work = ratio(tallies.stations[..., column.WORK], on_duty)
+    lowest = work.mean(axis=0) - 3 * work.std(axis=0) / np.sqrt(len(work))
+    # Overtime lets a rostered station do a little more than its hours.
+    is_plain = ~network.can_lose & [station.roster is None for station in network.stations]
+    for index in np.flatnonzero((lowest > 1) & is_plain & (len(work) > 1)):
+        raise UnstableError(
+            f"station {network.stations[index].name!r} is unstable: in the run it got "
+            f"{work[:, index].mean():.1%} of the work that it can do, so its queue explodes"
+        )
+
+
+def _warnings(
+    network: Network, spec: RunSpec, tallies: Tallies, is_steady: bool, engine: str | None
+) -> list[str]:
+    warnings = network.warnings
+    memory, unit = relaxation_time(network), network.units.time_unit
+    slowest = network.stations[int(memory.argmax())].name
+    if engine == "compiled" and network.is_custom:
+        warnings.append("Custom components need salabim, so the run used that engine.")
+    if unstable(network).any():
+        names = ", ".join(repr(network.stations[n].name) for n in np.flatnonzero(unstable(network)))
+        warnings.append(
+            f"Work exceeds capacity at {names}: the figures hold for this period only, and waits "
+            "grow with the horizon."
+        )
+    elif (is_steady or spec.warmup) and spec.warmup < 0.9 * (needed := warmup_floor(network)):
+        last = network.stations[int(warmup_needed(network).argmax())].name
+        warnings.append(
+            f"The warm-up is too short for station {last!r} to fill, so waits are lower than in "
+            f"the long run. For the steady state, use a warm-up of {rounded_up(needed):g} {unit}s."
+        )
+    if spec.warmup:
+        warnings += contradictions(network, tallies)
+    if is_steady and not unstable(network).any() and tallies.duration < 50 * memory.max():
+        warnings.append(
+            f"The run is short for station {slowest!r}, whose queue changes over some "
+            f"{rounded_up(memory.max()):g} {unit}s, so its figures are rough. Lengthen the horizon."
+        )
+    if (
+        is_steady
+        and network.period
+        and whole_periods(spec.horizon, network.period) > 1.01 * spec.horizon
+    ):
+        warnings.append(
+            f"The horizon is not a whole number of periods of {network.period:g} {unit}s."
+        )
+    if not is_steady and tallies.replications == 1:
+        warnings.append("One run of a fixed period gives no intervals: ask for replications.")
+    if unresolved := int(tallies.counts[column.UNRESOLVED]):
+        warnings.append(
+            f"{unresolved:,} measured patients had still not left long after the horizon. They "
+            "count as breaches of the norms that they had not finished, and mean times are too low."
+        )
+    return warnings
