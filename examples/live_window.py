@@ -15,7 +15,7 @@ if __name__ == "__main__":
     for station, y in zip(live.stations.values(), (560, 260), strict=True):
         sim.AnimateQueue(station.queue, x=880, y=y, direction="w", max_length=16, title="")
         sim.AnimateText(
-            lambda _, s=station: f"{s.name()}: {s.busy} of {s.servers} busy", 860, y + 35
+            lambda _, s=station: f"{s.name()}: {s.busy} of {s.servers} busy", 720, y + 35
         )
         sim.AnimateMonitor(
             station.queue.length, x=60, y=y - 170, width=900, height=100, horizontal_scale=1.5

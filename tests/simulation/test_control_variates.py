@@ -22,7 +22,7 @@ def test_the_correction_brings_runs_nearer_to_the_exact_breach():
     assert corrected < counted / 2
 
 
-@pytest.mark.parametrize("shadows", [False, True])
+@pytest.mark.parametrize("references", [False, True])
 def test_a_certificates_bound_is_as_seldom_too_low_as_it_says(references):
     trials = trials_of(queue(0.7, t.Exponential(1), within=8), 60_000, 300, references)
     assert all((trial.breaches != trial.counted) == references for trial in trials[:5])
@@ -30,7 +30,7 @@ def test_a_certificates_bound_is_as_seldom_too_low_as_it_says(references):
     assert bound_misses(trials, mmc_breach(0.7, 1, 1, 8), risk=0.03) <= 15
 
 
-def test_shadows_have_their_theoretical_means_with_loops_branches_and_every_law():
+def test_references_have_their_theoretical_means_with_loops_branches_and_every_law():
     laws = [
         t.Exponential(1), t.Gamma(1, scv=0.3), t.Lognormal(1, scv=1), t.Normal(0.5, 1),
         t.Hyperexponential(1, scv=3), t.Uniform(0, 2), t.Triangular(0, 0.5, 3),
@@ -49,9 +49,9 @@ def test_shadows_have_their_theoretical_means_with_loops_branches_and_every_law(
     hospital.add_norm("norm", within=20, max_breach=0.05)
     estimator = trials_of(hospital, 1e6, 1)[0].estimator
     sums, lengths = np.concatenate(estimator.tallies.references), estimator.tallies.lengths
-    luck = reference_queues.excess(estimator.network, sums, lengths, np.arange(len(laws) + 1))
-    errors = stats.sem(luck)
-    assert errors.max() < 0.02 and (abs(luck.mean(axis=0)) < 4 * errors).all()
+    excess = reference_queues.excess(estimator.network, sums, lengths, np.arange(len(laws) + 1))
+    errors = stats.sem(excess)
+    assert errors.max() < 0.02 and (abs(excess.mean(axis=0)) < 4 * errors).all()
 
 
 def test_a_run_that_contradicts_the_theory_is_not_corrected_by_it():
@@ -72,5 +72,5 @@ def test_a_run_that_contradicts_the_theory_is_not_corrected_by_it():
     ],
     ids=["long tail", "no third moment", "losses", "cycle"],
 )
-def test_shadows_are_not_used_where_theory_does_not_fix_them(hospital):
+def test_references_are_not_used_where_theory_does_not_fix_them(hospital):
     assert not reference_queues.are_reliable(snapshot(hospital))
