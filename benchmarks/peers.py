@@ -102,3 +102,30 @@ def cimba_tandem(patients):
     model, window = CimbaTandem(), cimba.Window(warmup=0, duration=patients / 10)
     results = cimba.Experiment(model, replications=1, window=window, seed=0).run()
     return int(results[model].visits.values.sum())
+
+
+def ciw_stroke_service(days):
+    """Ciw has no delay in a bed, so that is part of the stay, and it blocks by a queue of 0."""
+    exponential, mixture = ciw.dists.Exponential, ciw.dists.MixtureDistribution
+
+    def stay(mean, delays):
+        extras = [exponential(1 / length) for length in delays] + [ciw.dists.Deterministic(0)]
+        return exponential(1 / mean) + mixture(extras, [*delays.values(), 1 - sum(delays.values())])
+
+    rehab = stay(24, {2: 0.71, 1.5: 0.29})
+    network = ciw.create_network(
+        arrival_distributions=[exponential(5.14), None, None, None],
+        service_distributions=[
+            stay(3.3, {1.5: 0.075, 0.5: 0.15, 2: 0.03}),
+            stay(7.7, {1.5: 0.27, 0.5: 0.09, 2: 0.02}),
+            rehab,
+            rehab,
+        ],
+        routing=[[0.0, 0.42, 0.0, 0.0], [0.0, 0.0, 0.35, 0.225], [0.0] * 4, [0.0] * 4],
+        number_of_servers=[40, 35, 20, 20],
+        queue_capacities=[float("inf"), 0, 0, 0],
+    )
+    ciw.seed(0)
+    simulation = ciw.Simulation(network)
+    simulation.simulate_until_max_time(days)
+    return len([record.waiting_time for record in simulation.get_all_records()])

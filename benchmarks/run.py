@@ -15,10 +15,10 @@ from pathlib import Path
 import pandas as pd
 from exact import bound_misses, mmc_breach, small_problem, tandem_breaches, trials_of
 from generated import generated_hospital, in_whole_staff
-from peers import cimba_tandem, ciw_tandem, simpy_tandem
+from peers import cimba_tandem, ciw_stroke_service, ciw_tandem, simpy_tandem
 from product_form import RECALL_BREACH, late_problem, recall, yearly_loop
 
-from caretwin_models import MODELS, breast_clinic, breast_clinic_rostered, tandem
+from caretwin_models import MODELS, breast_clinic, breast_clinic_rostered, stroke_service, tandem
 from toolkit import (
     Animation,
     Exponential,
@@ -44,8 +44,9 @@ def measured(work, *arguments):
 def _measure(work, arguments):
     if work is cimba_tandem:
         work(1)  # compile it
-    elif work not in (ciw_tandem, simpy_tandem):
-        Simulation(tandem()).run(1, warmup=0)  # load the compiled code
+    elif work not in (ciw_tandem, ciw_stroke_service, simpy_tandem):
+        is_blocking = getattr(arguments[0], "name", "") == "Stroke service"
+        Simulation(arguments[0] if is_blocking else tandem()).run(1, warmup=0)  # load compiled code
     start = time.perf_counter()
     result = work(*arguments)
     seconds = time.perf_counter() - start
@@ -87,6 +88,15 @@ def speed(ciw):
         rates[label] = visits / seconds
         print(f"{label}: {rates[label]:,.0f} visits/s, {rates[label] / ciw.rate:.2f} x Ciw")
     print(f"on one core: {rates['compiled, one core'] / rates['Cimba, one core']:.1f} x Cimba")
+
+
+def blocking(_):
+    visits, seconds, _ = measured(ciw_stroke_service, 30_000)
+    ours, our_seconds, _ = measured(simulate, stroke_service(), "compiled", 3e6)
+    print(
+        f"stroke-service: Ciw {visits / seconds:,.0f} visits/s, compiled "
+        f"{ours / our_seconds:,.0f}: {ours / our_seconds / (visits / seconds):.0f} x Ciw"
+    )
 
 
 def memory(_):
@@ -276,6 +286,7 @@ PARTS = {
     p.__name__: p
     for p in (
         speed,
+        blocking,
         memory,
         film,
         growth,

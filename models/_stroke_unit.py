@@ -8,7 +8,7 @@ EARLY_DISCHARGE = 0.13
 def stroke_unit() -> Hospital:
     """A ward with no waiting room: whoever finds all beds full is lost."""
     unit = Hospital("Acute stroke unit", time_unit="day")
-    unit.add_station("beds", servers=10, plan="servers", waiting_room=0)
+    unit.add_station("beds", servers=10, unit="beds", plan="servers", waiting_room=0)
     for name, rate, mean, sd in (
         ("stroke", (1 - EARLY_DISCHARGE) / 1.2, 7.4, 8.6),
         ("stroke, early discharge", EARLY_DISCHARGE / 1.2, 4.6, 4.8),

@@ -1,4 +1,6 @@
-"""Hypothesis strategies for whole hospitals. Round fixed times make ties common."""
+"""Random whole hospitals. Round fixed times make ties common."""
+
+import random
 
 from hypothesis import strategies as st
 
@@ -77,6 +79,83 @@ def hospitals(draw, arrivals=arrivals):
         hospital.add_station(name, speed=speed, servers=servers, **room)
     for index in range(draw(st.integers(1, 3))):
         hospital.add_pathway(f"path {index}", steps=draw(_steps(stations)), **draw(arrivals))
+    hospital.add_norm("waits", within=1, max_breach=0.1)
+    hospital.add_norm("span", phases=["first"], within=2, max_breach=0.1, measure="elapsed")
+    return hospital
+
+
+def hospital_with_rules(seed):
+    """Mixes every rule of beds and teams with rosters, priorities, patience and waiting rooms."""
+    rng = random.Random(seed)
+    is_round = rng.random() < 0.5
+
+    def sometimes(share):
+        return rng.random() < share
+
+    def time():
+        fixed = rng.choice([0, 0.25, 0.5, 1, 1, 2, 0.1, "20 min"])
+        return fixed if is_round or sometimes(0.2) else toolkit.Exponential(rng.choice([0.3, 1]))
+
+    hospital, sizes = Hospital(), {}
+    for name in "abcd"[: rng.randint(1, 4)]:
+        sizes[name] = size = rng.randint(1, 4)
+        shifts = [rng.randrange(size), size, rng.randint(1, size)]
+        roster = {"period": 4, "from": [0, 1, 3], "values": shifts}
+        options = {"speed": rng.choice([1, 1, 1.7]), "blocking": sometimes(0.35)}
+        options["turnover"] = time() if sometimes(0.25) else None
+        if sometimes(0.1):
+            hospital.add_station(name, servers="unlimited", **options)
+            continue
+        hospital.add_station(
+            name,
+            servers=roster if sometimes(0.25) else size,
+            waiting_room=rng.choice([None, None, 0, 1, 3]),
+            reserved={"servers": 1, "patients": ["p"]} if size > 1 and sometimes(0.25) else None,
+            preemptive=sometimes(0.3),
+            breakdowns={"every": time() or 3, "lasts": time()} if sometimes(0.2) else None,
+            **options,
+        )
+
+    def steps():
+        count, kept = rng.randint(1, 5), []
+        for index in range(count):
+            labels = {"id": str(index), "phase": "first" if index == 0 else None}
+            if sometimes(0.3):
+                labels["next"] = {str(rng.randrange(index + 1)): 0.3}
+                labels["next"] |= {str(index + 1): 0.5} if index + 1 < count else {}
+            labels["release"] = [kept.pop()] if kept and sometimes(0.5) else None
+            if sometimes(0.2):
+                yield Delay(time(), **labels)
+                continue
+            own, *others = rng.sample(list(sizes), len(sizes))
+            keep = sometimes(0.25) and own not in [*kept, *(labels["release"] or ())]
+            kept += [own] * keep
+            team = [others.pop() for _ in range(len(others)) if sometimes(0.2)]
+            yield Visit(
+                own,
+                time(),
+                also={name: rng.randint(1, max(sizes[name] - 1, 1)) for name in team},
+                alternatives=[name for name in others if sometimes(0.2)],
+                keep=keep,
+                priority=rng.randint(-1, 1) if sometimes(0.3) else None,
+                patience=time() if sometimes(0.25) else None,
+                **labels,
+            )
+
+    for name in "pqr"[: rng.randint(1, 3)]:
+        own_steps = list(steps())
+        counts = [2, toolkit.Empirical([0, 1, 3], [2, 1, 1])]
+        arrivals = [
+            {"rate": 0.5},
+            {"gaps": 2},
+            {"rate": "6/day", "batch": rng.choice(counts), "backlog": 4},
+            {"appointments": {"period": 8, "at": [1, "04:00"], "patients": counts}},
+        ]
+        start = {"0": 0.7, own_steps[-1].id: 0.3} if own_steps[1:] and sometimes(0.2) else None
+        priority = rng.randint(0, 1)
+        hospital.add_pathway(
+            name, own_steps, priority=priority, start=start, **rng.choice(arrivals)
+        )
     hospital.add_norm("waits", within=1, max_breach=0.1)
     hospital.add_norm("span", phases=["first"], within=2, max_breach=0.1, measure="elapsed")
     return hospital

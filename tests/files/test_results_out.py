@@ -93,3 +93,16 @@ def test_vidigi_sees_the_queues_and_servers_of_the_run(run):
     assert (
         len(animate_activity_log(log, places, every_x_time_units=5, limit_duration=50).frames) == 11
     )
+
+
+def test_an_event_log_shows_teams_overflow_and_how_long_a_bed_was_held():
+    hospital = toolkit.Hospital()
+    for name in ("a", "b", "nurse", "next"):
+        hospital.add_station(name, blocking=name in "ab", servers=2 if name == "nurse" else 1)
+    steps = [toolkit.Visit("a", 1, alternatives=["b"], also=["nurse"]), toolkit.Visit("next", 3)]
+    hospital.add_pathway("pair", steps, gaps=10, batch=2)
+    result = toolkit.Simulation(hospital).run(19, warmup=0, records=True)
+    first = toolkit.event_log(result).head(2)
+    assert list(first["station"]) == ["a", "b"] and list(first["queued at"]) == ["a", "a"]
+    assert list(first["released (hours)"]) == [11, 14] and set(first["also"]) == {"1 nurse"}
+    assert toolkit.event_log(result, "vidigi").query("event == 'b_ends'").time.item() == 14

@@ -1,5 +1,6 @@
 """A model means what its author meant, or says that it may not."""
 
+import datetime
 import math
 
 import numpy as np
@@ -85,3 +86,41 @@ def test_a_name_from_numpy_gets_the_same_patients_after_saving(tmp_path):
 def test_scipys_draws_do_not_depend_on_the_horizon(time):
     short, long = (records(queue(1, time), horizon).work for horizon in (1500, 9000))
     assert short.equals(long.head(len(short)))
+
+
+@pytest.mark.parametrize(
+    ("text", "an_hour"),
+    [
+        ("3/day", 1 / 8),
+        ("3 per day", 1 / 8),
+        ("2 an hour", 2),
+        ("1.5 / h", 1.5),
+        ("7 per 2 weeks", 1 / 48),
+    ],
+)
+def test_a_rate_in_words(text, an_hour):
+    grown = with_growth(queue(text, 0.1), 1)
+    assert Twin(grown).analyse().stations["desk"].load == pytest.approx(0.2 * an_hour)
+
+
+def booked(period, at, **clock):
+    hospital = Hospital(time_unit="minute", **clock)
+    hospital.add_station("desk")
+    hospital.add_pathway("all", [Visit("desk", 1)], appointments={"period": period, "at": at})
+    return hospital
+
+
+def test_times_on_the_clock_count_from_monday_midnight(tmp_path):
+    save(booked("1 week", [datetime.time(8), "Tue 8:30", "sunday 23:59"]), tmp_path / "model.toml")
+    times = records(load(tmp_path / "model.toml"), "1 week").arrival
+    assert list(times) == [480, 1440 + 510, 7 * 1440 - 1]
+    assert "first Monday" in Twin(booked("1 week", ["08:00"])).analyse().warnings[0]
+    with pytest.raises(ModelError, match="entry 1 of at: '08:00' is .* working hours only"):
+        booked("1 day", ["08:00"], hours_per_day=8, hours_per_week=40)
+    with pytest.raises(ModelError, match="must be as in '08:00' or 'Mon 08:00', not 'Man 8:00'"):
+        booked("1 week", ["Man 8:00"])
+
+
+def test_appointments_grow_by_the_right_amount():
+    grown = with_growth(booked("1 h", [0, 30]), 0.25)
+    assert Twin(grown).analyse().stations["desk"].load == pytest.approx(2.5 / 60)

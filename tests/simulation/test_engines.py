@@ -1,3 +1,4 @@
+import contextlib
 import random
 import subprocess
 import sys
@@ -8,10 +9,17 @@ import pytest
 from cases import queue
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from random_hospitals import hospitals
+from random_hospitals import hospital_with_rules, hospitals
 
 from caretwin_models import MODELS
-from toolkit import Delay, Exponential, Hospital, Simulation, Visit
+from toolkit import Delay, Exponential, Hospital, Simulation, UnstableError, Visit, load, save
+from toolkit.model.hospital import snapshot
+from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.ledger import IN_USE, TURNOVER
+from toolkit.simulation.records import records_frame
+from toolkit.simulation.run import RunSpec
+from toolkit.simulation.statistics.tallies import ARRIVALS
+from toolkit.simulation.workers import simulate
 
 
 def records(hospital, horizon, engine="compiled", seed=0):
@@ -31,10 +39,12 @@ def assert_engines_agree(hospital, horizon, seed=0):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_engines_agree_on_the_ready_made_models(name):
-    assert len(assert_engines_agree(MODELS[name](), 1000).records) > 500
+    hospital = MODELS[name]()
+    horizon = 2000 / snapshot(hospital).step_flow.sum()
+    assert len(assert_engines_agree(hospital, horizon).records) > 1000
 
 
-@settings(max_examples=250)
+@settings(max_examples=120)
 @given(hospitals(), st.integers(0, 1000))
 def test_engines_agree_on_random_models(hospital, seed):
     result = assert_engines_agree(hospital, 30, seed)
@@ -45,6 +55,68 @@ def test_engines_agree_on_random_models(hospital, seed):
     assert count.finished == (has_left & (last.outcome == "done")).sum()
     assert count.lost == (has_left & last.outcome.isin(["lost", "gave up"])).sum()
     assert count.present == (~has_left).sum()
+
+
+@pytest.mark.parametrize("seeds", [range(n, 200, 4) for n in range(4)], ids=str)
+def test_engines_agree_on_random_models_that_mix_every_rule(seeds, tmp_path):
+    finished = 0
+    for seed in seeds:
+        hospital = hospital_with_rules(seed)
+        save(hospital, tmp_path / "model.toml")
+        compiled = outcome(load(tmp_path / "model.toml"), "compiled")
+        salabim = outcome(hospital, "salabim")
+        if isinstance(compiled, str):
+            assert compiled == salabim and compiled.startswith("deadlock"), seed
+            continue
+        pd.testing.assert_frame_equal(compiled[0], salabim[0], check_exact=True, obj=f"seed {seed}")
+        assert np.array_equal(compiled[1].servers, salabim[1].servers), seed
+        assert_conserved(snapshot(hospital), *compiled)
+        finished += 1
+    assert finished > 40
+
+
+def outcome(hospital, engine):
+    network = snapshot(hospital)
+    try:
+        tallies = simulate(
+            RunSpec(network, engine, Seed(0), 0, 40, records=True, stops_at_horizon=True)
+        )
+    except UnstableError as error:
+        return str(error)
+    return records_frame(network, tallies.records), tallies
+
+
+def assert_conserved(network, table, tallies):
+    """Nobody vanishes or is in two places, and no server has two patients or works off duty."""
+    assert list(table.patient.unique()) == list(range(tallies.counts[ARRIVALS]))
+    follows = table.patient == table.patient.shift()
+    assert (table.reached[follows] == table.ended.shift()[follows]).all()
+    for index, station in enumerate(network.stations):
+        own = table[(table.station == station.name) & table.released.notna()]
+        assert station.is_unlimited or not (own.server > station.servers).any()
+        if not network.setting("preemptive").any():  # an interrupted visit lends its server out
+            for _, rows in own.sort_values(["started", "released"]).groupby("server"):
+                assert not (rows.started < rows.released.shift()).any()
+        if not station.is_unlimited:
+            assert tallies.time_in(*IN_USE)[0, index] <= 40 * station.servers * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1040))
+def test_no_station_ever_has_more_in_use_or_waiting_than_it_may(seed):
+    live = Simulation(hospital_with_rules(seed)).start()
+    in_use = dict.fromkeys(live.stations, 0)
+    with contextlib.suppress(UnstableError), live.env.turn():
+        while live.env.peek() < 30:
+            live.env.step()
+            for name, station in live.stations.items():
+                taken = [server for server in station._all if server.activity in IN_USE]
+                assert len(taken) + len(station._idle) == len(station._all)
+                # Overtime can keep more in use than are on duty, but never adds to them.
+                assert len(taken) <= max(station.servers, in_use[name])
+                assert all(s in s.patient._claims_held for s in taken if s.activity != TURNOVER)
+                assert station._places_taken <= station._settings.waiting_room
+                in_use[name] = len(taken)
+    assert live.env.now() > 0
 
 
 def test_waits_follow_lindleys_recursion_across_blocks():

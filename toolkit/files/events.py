@@ -7,6 +7,8 @@ import pandas as pd
 
 from toolkit.errors import ModelError
 from toolkit.model import checks
+from toolkit.model.routes import team_of
+from toolkit.model.steps import Step, Visit
 from toolkit.simulation.results import SimulationResult
 
 
@@ -50,7 +52,18 @@ def _visits(result: SimulationResult) -> pd.DataFrame:
             "status": rows["outcome"],
         }
     )
+    if network.has_rules.any():
+        steps = [step for route in network.routes for step in route.steps]
+        teams = np.array([_team_in_words(step) for step in steps], object)
+        first_step = network.first_step[rows["pathway"].cat.codes]
+        log["queued at"], log["also"] = rows["queued_at"], teams[first_step + rows["step"]]
+        log["released (hours)"] = (rows["released"] + shift) * hours
     return log.sort_values("start (hours)", kind="stable", ignore_index=True)
+
+
+def _team_in_words(step: Step) -> str:
+    team = team_of(step) if isinstance(step, Visit) else {}
+    return ", ".join(f"{count} {name}" for name, count in team.items())
 
 
 def _id_range(patients: pd.Series) -> int:
@@ -65,9 +78,14 @@ def _vidigi(result: SimulationResult) -> pd.DataFrame:
     is_seen = station.notna() & rows["started"].notna()
     kinds = [
         ("arrival_departure", "arrival", "reached", is_first),
-        ("queue", (station + "_wait").fillna("delay"), "reached", rows["outcome"] != "lost"),
+        (
+            "queue",
+            (rows["queued_at"].astype(object) + "_wait").fillna("delay"),
+            "reached",
+            rows["outcome"] != "lost",
+        ),
         ("resource_use", station + "_begins", "started", is_seen),
-        ("resource_use_end", station + "_ends", "ended", is_seen),
+        ("resource_use_end", station + "_ends", "released", is_seen),
         ("arrival_departure", "depart", "ended", is_last),
     ]
     parts = []

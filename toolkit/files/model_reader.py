@@ -16,8 +16,19 @@ from toolkit.planning.iterative.options import ThesisOptions
 FORMAT = 1
 CLOCK_KEYS = ("time_unit", "hours_per_day", "hours_per_week")
 STATION_KEYS = tuple(key for key in DEFAULTS if key != "component")
-PATHWAY_KEYS = ("rate", "gaps", "group", "priority", "backlog", "steps")
-STEP_LABELS = ("phase", "id", "next")
+PATHWAY_KEYS = (
+    "rate",
+    "gaps",
+    "appointments",
+    "batch",
+    "group",
+    "priority",
+    "backlog",
+    "start",
+    "steps",
+)
+STEP_LABELS = ("phase", "id", "release", "next")
+VISIT_OPTIONS = ("patience", "also", "alternatives", "keep", "priority")
 _TOP_KEYS = ("format", "name", *CLOCK_KEYS, "stations", "parts", "pathways", "norms", "iterative")
 
 
@@ -32,14 +43,20 @@ def hospital_from(document: dict[str, Any]) -> Hospital:
     clock = {key: document[key] for key in CLOCK_KEYS if key in document}
     hospital = Hospital(document.get("name", "Hospital"), **clock)
     for name, table in _section(document, "stations", limits.STATIONS).items():
-        hospital.add_station(name, **_table(table, STATION_KEYS, f"station {name!r}"))
+        place = f"station {name!r}"
+        options = _with_times(_table(table, STATION_KEYS, place), ["turnover"], place)
+        if isinstance(failures := options.get("breakdowns"), dict):
+            options["breakdowns"] = _with_times(
+                failures, ["every", "lasts"], f"{place}: breakdowns"
+            )
+        hospital.add_station(name, **options)
     for name, steps in _section(document, "parts", limits.PATHWAYS).items():
         hospital.add_part(name, _steps(steps, f"part {name!r}"))
     for name, table in _section(document, "pathways", limits.PATHWAYS).items():
         place = f"pathway {name!r}"
-        options = _table(table, PATHWAY_KEYS, place)
-        if "gaps" in options:
-            options["gaps"] = _time(options["gaps"], f"{place}: gaps")
+        options = _with_times(_table(table, PATHWAY_KEYS, place), ["gaps", "batch"], place)
+        if isinstance(booked := options.get("appointments"), dict):
+            options["appointments"] = _with_times(booked, ["patients"], f"{place}: appointments")
         hospital.add_pathway(name, _steps(options.pop("steps", []), place), **options)
     for name, table in _section(document, "norms", limits.NORMS).items():
         hospital.add_norm(name, **_table(table, NormSpec.__slots__, f"norm {name!r}"))
@@ -72,18 +89,25 @@ def _steps(steps: Any, place: str) -> list[Any]:
 
 
 def _step(given: Any, place: str) -> Visit | Delay:
-    table = _table(given, ("station", "time", "delay", "patience", *STEP_LABELS), place)
+    table = _table(given, ("station", "time", "delay", *VISIT_OPTIONS, *STEP_LABELS), place)
+    table = _with_times(table, ["time", "delay", "patience"], place)
     kind = table.keys() - set(STEP_LABELS)
     if kind == {"delay"}:
-        return Delay(_time(table.pop("delay"), f"{place}: delay"), **table)
-    if kind - {"patience"} == {"station", "time"}:
-        table["patience"] = _time(table.get("patience"), f"{place}: patience")
-        return Visit(table.pop("station"), _time(table.pop("time"), f"{place}: time"), **table)
+        return Delay(table.pop("delay"), **table)
+    if kind - set(VISIT_OPTIONS) == {"station", "time"}:
+        return Visit(**table)
     found = " and ".join(sorted(kind)) or "neither"
     raise ModelError(f"{place} needs either a station and a time, or a delay; it has {found}")
 
 
+def _with_times(table: dict[str, Any], keys: list[str], place: str) -> dict[str, Any]:
+    """With the distributions that stand under these keys read."""
+    return table | {key: _time(table[key], f"{place}: {key}") for key in keys if key in table}
+
+
 def _time(given: Any, place: str) -> Any:
+    if isinstance(given, list):
+        return [_time(item, place) if isinstance(item, dict) else item for item in given]
     if not isinstance(given, dict):
         return given
     if "dist" not in given:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -51,7 +52,7 @@ def _picked(source: Any, names: Any) -> dict[str, Any]:
 def _steps(steps: Any) -> _Lines:
     def table(step: Any) -> dict[str, Any]:
         kind = (
-            _picked(step, ("station", "time", "patience"))
+            _picked(step, ("station", "time", *keys.VISIT_OPTIONS)) | {"keep": step.keep or None}
             if isinstance(step, Visit)
             else {"delay": step.time}
         )
@@ -89,7 +90,7 @@ def _value(value: Any) -> str:
     if hasattr(value, "__len__") and not isinstance(value, str):
         return f"[{', '.join(map(_value, value))}]"
     plain = value.item() if hasattr(value, "item") else value
-    plain = plain if isinstance(plain, str | int) else float(plain)
+    plain = plain if isinstance(plain, str | int | datetime.time) else float(plain)
     return tomli_w.dumps({"v": plain}).removeprefix("v = ").removesuffix("\n")
 
 

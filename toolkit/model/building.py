@@ -11,12 +11,16 @@ from scipy import sparse
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
+from toolkit.model.links import count_covariance
+from toolkit.model.needs import Needs, read_needs
 from toolkit.model.network import NO_STATION, Network
 from toolkit.model.norms import Norm
-from toolkit.model.routes import Route, count_covariance
+from toolkit.model.routes import Route
 from toolkit.model.stations import StationSettings
 from toolkit.model.steps import Visit
 from toolkit.model.units import Units
+
+_AMPLE_FACTOR, _AMPLE_EXTRA = 3, 100
 
 
 def build_network(
@@ -39,6 +43,12 @@ def build_network(
             changes = int(len(station.roster.starts) / station.roster.period / arrivals)
             limit, place = limits.SHIFT_CHANGES_PER_PATIENT, f"station {station.name!r}"
             checks.within_limit(changes, limit, "shift changes for each patient who comes", place)
+        if station.breakdowns and arrivals:
+            cycle = station.breakdowns.up.mean + station.breakdowns.down.mean
+            failures, limit = int(station.servers / cycle / arrivals), limits.BREAKDOWNS_PER_PATIENT
+            what = "breakdowns for each patient who comes"
+            checks.within_limit(failures, limit, what, f"station {station.name!r}")
+    needs = read_needs(stations, routes)
     index = {station.name: n for n, station in enumerate(stations)}
     at = [
         np.array([index[s.station] if isinstance(s, Visit) else NO_STATION for s in route.steps])
@@ -48,11 +58,11 @@ def build_network(
     load_variance = np.zeros(len(stations) + 1)
     for route, visited in zip(routes, at, strict=True):
         np.add.at(load_variance, *_work_variance(route, visited))
-    step_queue, queue_station = _queues(routes, at, len(stations))
+    step_queue, queue_station = _queues(needs, len(stations))
     patience = [law for route in routes for law in route.patience]
     rooms = np.array([station.waiting_room for station in stations], float)
     first_step = np.cumsum([0] + [len(route.steps) for route in routes])
-    return Network(
+    network = Network(
         name=name,
         units=units,
         stations=tuple(stations),
@@ -71,8 +81,25 @@ def build_network(
         step_moments=np.array([(w.mean, w.second, w.third) for r in routes for w in r.laws]).T,
         step_impatience=np.array([1 / max(law.mean, 1e-9) if law else 0.0 for law in patience]),
         load_variance=load_variance[:-1],
-        norm_stations=_norm_stations(norms, routes, at, rooms),
+        norm_stations=_with_their_groups(_norm_stations(norms, routes, at, rooms), needs.group),
+        needs=needs,
     )
+    if not network.is_unlimited.any():
+        return network
+    return network.with_capacity(
+        network.speed, np.where(network.is_unlimited, _ample(network), servers)
+    )
+
+
+def _ample(network: Network) -> np.ndarray:
+    """So many servers that nobody is likely to wait. A run that needs more takes more."""
+    together = sum(route.backlog + route.arrivals.companions for route in network.routes)
+    return np.ceil(_AMPLE_FACTOR * (network.claimed + together) + _AMPLE_EXTRA)
+
+
+def _with_their_groups(matters: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """A station also matters to a norm if it can hold up one that does."""
+    return np.reshape([np.isin(group, group[row]) for row in matters], matters.shape).astype(bool)
 
 
 def _links(routes: Sequence[Route], first_step: np.ndarray) -> sparse.csr_array:
@@ -86,15 +113,9 @@ def _links(routes: Sequence[Route], first_step: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((shares, np.array(ends, int)), shape=(first_step[-1],) * 2)
 
 
-def _queues(
-    routes: Sequence[Route], at: list[np.ndarray], size: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _queues(needs: Needs, size: int) -> tuple[np.ndarray, np.ndarray]:
     """A queue for each priority at each station. The most urgent has its station's number."""
-    pairs = [
-        (station, r.priority)
-        for r, visited in zip(routes, at, strict=True)
-        for station in visited.tolist()
-    ]
+    pairs = [(n.stations[0], n.priority) if n else (NO_STATION, 0) for n in needs.of_step]
     queue_station, numbers, has_queue = list(range(size)), {}, {NO_STATION}
     for station, priority in sorted(set(pairs)):
         is_first = station == NO_STATION or station not in has_queue
@@ -114,7 +135,7 @@ def _norm_stations(
         for index, counted in norm.steps.items():
             route, visited = routes[index], at[index]
             can_lose = is_limited[visited] | [law is not None for law in route.patience]
-            on_the_way = _between(route, [0], counted) if can_lose.any() else []
+            on_the_way = _between(route, list(dict(route.entry)), counted) if can_lose.any() else []
             steps = [step for step in on_the_way if can_lose[step]]
             if math.isfinite(norm.within):
                 steps += _between(route, counted, counted) if norm.elapsed else counted
@@ -143,7 +164,7 @@ def _work_variance(route: Route, at: np.ndarray) -> tuple[np.ndarray, np.ndarray
     mean = np.bincount(position, route.visits * work)
     variance = np.bincount(position, route.visits * [law.variance for law in route.laws])
     if not route.is_fixed:
-        _, covariance = count_covariance(np.eye(1, len(at))[0], route.transitions())
+        _, covariance = count_covariance(route.entry_shares, route.transitions())
         same_station = position[:, None] == position
         variance += np.bincount(position, work * ((covariance * same_station) @ work))
     return visited, route.rate * (np.maximum(variance, 0) + route.arrival_scv * mean**2)

@@ -5,8 +5,10 @@ import math
 import numbers
 import reprlib
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from toolkit.errors import ModelError
 
@@ -90,6 +92,27 @@ def names(value: Any, place: str) -> list[str]:
         raise ModelError(f"{place} must be a list of one or more names, not {shown(value)}")
     checked = [name(item, place) for item in values]
     return sorted(checked) if isinstance(values, set | frozenset) else checked
+
+
+def listed(value: Any) -> list[str]:
+    """Names that have been checked, or that were left out, as a list."""
+    return names(value, "names") if value else []
+
+
+def flag(value: Any, place: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{place} must be true or false, not {shown(value)}")
+    return bool(value)
+
+
+def table(value: Any, needed: Sequence[str], optional: Sequence[str], place: str) -> Any:
+    if not isinstance(value, Mapping):
+        raise ModelError(f"{place} must be a table with {' and '.join(needed)}, not {shown(value)}")
+    known_keys(value, (*needed, *optional), place)
+    for key in needed:
+        if key not in value:
+            raise ModelError(f"{place} needs {' and '.join(needed)}; {key} is missing")
+    return value
 
 
 def known(value: Any, choices: Collection[str], place: str, kind: str) -> str:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -13,7 +14,7 @@ import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
-from toolkit.model.units import Units
+from toolkit.model.units import Units, clock_time
 
 _KEYS = ("period", "from", "values")
 # Hours read as minutes fill a 60th of a day, and days read as hours a 24th of a week.
@@ -56,41 +57,61 @@ class Cycle:
 def read_cycle(
     given: Mapping[str, Any], units: Units, place: str, value: Callable[[Any, str], float]
 ) -> Cycle:
-    checks.known_keys(given, _KEYS, place)
-    for key in _KEYS:
-        if key not in given:
-            raise ModelError(f"{place}: a cycle needs period, from and values; {key} is missing")
-        is_list = isinstance(given[key], list | tuple | range | np.ndarray) and len(given[key])
-        if key != "period" and not is_list:
-            raise ModelError(f"{place}: {key} must be a list, not {checks.shown(given[key])}")
+    checks.table(given, _KEYS, (), place)
+    for key in _KEYS[1:]:
+        _require_list(given[key], f"{place}: {key}")
     if len(given["from"]) != len(given["values"]):
         raise ModelError(
             f"{place}: from and values must be equally long, but from has {len(given['from'])} "
             f"entries and values has {len(given['values'])}"
         )
-    checks.within_limit(len(given["from"]), limits.CYCLE_ENTRIES, "entries", place)
-    period = units.time(given["period"], f"{place}: period", positive=True)
-    starts = [units.time(t, f"{place}: entry {n} of from") for n, t in enumerate(given["from"], 1)]
+    period, starts, warning = read_moments(given, "from", units, place)
     values = [value(v, f"{place}: entry {n} of values") for n, v in enumerate(given["values"], 1)]
-    for position, (earlier, later) in enumerate(zip(starts, starts[1:], strict=False), 2):
-        if later <= earlier:
-            raise ModelError(
-                f"{place}: from is out of order: entry {position} ({later:g}) must come after "
-                f"entry {position - 1} ({earlier:g})"
-            )
-    if starts[-1] >= period:
-        raise ModelError(
-            f"{place}: from has {starts[-1]:g}, which is not within the period ({period:g})"
-        )
-    warning = _doubt_about_unit(given["from"], period, units, place)
     if starts[0] > 0:  # the last value runs on into the next period
         starts, values = [0.0, *starts], [values[-1], *values]
     return Cycle(period, np.array(starts), np.array(values, float), warning)
 
 
+def read_moments(
+    given: Mapping[str, Any], key: str, units: Units, place: str
+) -> tuple[float, list[float], str | None]:
+    """The period, the moments under `key`, and a warning if they may not say what was meant."""
+    _require_list(given[key], f"{place}: {key}")
+    checks.within_limit(len(given[key]), limits.CYCLE_ENTRIES, "entries", place)
+    period = units.time(given["period"], f"{place}: period", positive=True)
+    times = [units.moment(t, f"{place}: entry {n} of {key}") for n, t in enumerate(given[key], 1)]
+    for position, (earlier, later) in enumerate(itertools.pairwise(times), 2):
+        if later <= earlier:
+            raise ModelError(
+                f"{place}: {key} is out of order: entry {position} ({later:g}) must come after "
+                f"entry {position - 1} ({earlier:g})"
+            )
+    if times[-1] >= period:
+        raise ModelError(
+            f"{place}: {key} has {times[-1]:g}, which is not within the period ({period:g})"
+        )
+    return period, times, _doubt_about_unit(given[key], period, units, f"{place}, {key}")
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range | np.ndarray)
+
+
+def _require_list(value: Any, place: str) -> None:
+    if not (is_list(value) and len(value)):
+        raise ModelError(f"{place} must be a list, not {checks.shown(value)}")
+
+
 def _doubt_about_unit(given: Sequence[Any], period: float, units: Units, place: str) -> str | None:
-    """Bare numbers that crowd the start of a period were probably meant in a larger unit."""
+    """Moments that crowd the start of a period were probably meant otherwise."""
     last = given[-1]
+    if on_the_clock := clock_time(last):
+        if on_the_clock[1] or period <= units.time("1 day", place) * (1 + 1e-9):
+            return None
+        return (
+            f"At {place} has no weekday, so its times hold on the first Monday of each "
+            f'{units.words(period)} only. Write "Mon {last}", or make the period 1 day.'
+        )
     is_bare = not isinstance(last, str) or not any(letter.isalpha() for letter in last)
     if not is_bare or not 0 < (amount := units.time(last, place)) <= _CROWDED * period:
         return None
@@ -99,15 +120,14 @@ def _doubt_about_unit(given: Sequence[Any], period: float, units: Units, place: 
     if not fitting:
         return None
     return (
-        f"At {place}, from counts {units.time_unit}s, the time_unit, so its last change comes "
+        f"At {place} counts {units.time_unit}s, the time_unit, so its last moment comes "
         f"{amount:g} {units.time_unit}s into a period of {units.words(period)}. Write the unit "
         f'that you mean, as in "{amount:g} {fitting[-1]}s" or "{amount:g} {units.time_unit}s".'
     )
 
 
-def common_period(cycles: Iterable[Cycle]) -> float:
-    """After how long all cycles repeat together; 0 with none. Failing that, the longest."""
-    periods = {cycle.period for cycle in cycles}
+def common_period(periods: Collection[float]) -> float:
+    """After how long all of these repeat together; 0 with none. Failing that, the longest."""
     if not periods:
         return 0.0
     longest = max(periods)

@@ -208,9 +208,10 @@ class Triangular(Distribution):
 
 @dataclass(frozen=True)
 class Empirical(Distribution):
-    """One of the observed ``values``, each equally likely."""
+    """One of the observed ``values``, each equally likely or in proportion to ``weights``."""
 
     values: Sequence[Time]
+    weights: Sequence[float] | None = None
 
     def _law(self, units: Units, place: str) -> Law:
         given: Any = self.values
@@ -218,10 +219,29 @@ class Empirical(Distribution):
             raise ModelError(f"{place}: values must be a list of times, not {checks.shown(given)}")
         checks.within_limit(len(given), limits.EMPIRICAL_VALUES, "values", place)
         values = np.array([units.time(v, f"{place}: value {n}") for n, v in enumerate(given, 1)])
+        if self.weights is not None:
+            return _weighted(values, self.weights, place)
         if values.min() == values.max():
             return constant(float(values[0]))
         first, second, third = (float(np.mean(values**power)) for power in (1, 2, 3))
         return Law(first, second, third, float(values.min()), partial(_empirical, values))
+
+
+def _weighted(values: np.ndarray, given: Any, place: str) -> Law:
+    if isinstance(given, str | dict) or not hasattr(given, "__len__") or len(given) != len(values):
+        raise ModelError(
+            f"{place}: weights must be a list of {len(values)} numbers, one for each value, not "
+            f"{checks.shown(given)}"
+        )
+    weights = np.array([checks.number(w, f"{place}: weight {n}") for n, w in enumerate(given, 1)])
+    if not weights.any():
+        raise ModelError(f"{place}: every weight is 0")
+    values, shares = values[weights > 0], weights[weights > 0] / weights.sum()
+    if values.min() == values.max():
+        return constant(float(values[0]))
+    first, second, third = (float(shares @ values**power) for power in (1, 2, 3))
+    draw = partial(_one_of, values, np.cumsum(shares)[:-1])
+    return Law(first, second, third, float(values.min()), draw)
 
 
 BY_NAME: dict[str, type[Distribution]] = {
@@ -254,7 +274,7 @@ def resolve(time: Any, units: Units, place: str) -> Law:
 def scaled(time: Any, factor: float, units: Units) -> Any:
     """The same shape of time, `factor` times as long."""
     if isinstance(time, Empirical):
-        return Empirical([scaled(value, factor, units) for value in time.values])
+        return Empirical([scaled(value, factor, units) for value in time.values], time.weights)
     if isinstance(time, Lognormal) and time.meanlog is not None:
         return replace(time, meanlog=time.meanlog + math.log(factor))
     if isinstance(time, Distribution):
@@ -347,6 +367,12 @@ def _triangular(
 
 def _empirical(values: np.ndarray, rng: np.random.Generator, size: int) -> np.ndarray:
     return values[(rng.random(size) * len(values)).astype(np.intp)]
+
+
+def _one_of(
+    values: np.ndarray, up_to: np.ndarray, rng: np.random.Generator, size: int
+) -> np.ndarray:
+    return values[np.searchsorted(up_to, rng.random(size), "right")]
 
 
 def _scipy(frozen: Any, rng: np.random.Generator, size: int) -> np.ndarray:

@@ -16,7 +16,8 @@ from toolkit.model.steps import Visit
 from toolkit.model.units import Units
 
 _STATION_KEYS = (*DEFAULTS, *DRAWING_KEYS)
-_PATHWAY_KEYS = ("rate", "gaps", "group", "priority", "backlog")
+_PATHWAY_KEYS = ("rate", "gaps", "group", "priority", "backlog", "batch", "appointments")
+_VISIT_KEYS = ("phase", "patience", "also", "alternatives", "keep", "release")
 
 Options = dict[str, Any]
 
@@ -30,7 +31,9 @@ def read_graph(
         raise ModelError("two nodes of the graph have the same name when written as text")
     visits = {node: _visit(graph, node, units) for node in graph}
     entries = [
-        node for node, given in graph.nodes.data() if given.keys() & {"rate", "gaps", "backlog"}
+        node
+        for node, given in graph.nodes.data()
+        if given.keys() & {"rate", "gaps", "backlog", "appointments"}
     ]
     if not entries:
         raise ModelError("no node of the graph has outside arrivals: give one a rate or gaps")
@@ -48,7 +51,7 @@ def read_graph(
 
 def _visit(graph: nx.DiGraph, node: Any, units: Units) -> Visit:
     given, place = graph.nodes[node], f"node {node!r}"
-    checks.known_keys(given, ("time", "phase", "patience", *_PATHWAY_KEYS, *_STATION_KEYS), place)
+    checks.known_keys(given, ("time", *_VISIT_KEYS, *_PATHWAY_KEYS, *_STATION_KEYS), place)
     if "time" not in given:
         raise ModelError(f"{place} has no service time: give it the attribute time")
     resolve(given["time"], units, f"{place}: time")
@@ -62,5 +65,5 @@ def _visit(graph: nx.DiGraph, node: Any, units: Units) -> Visit:
     if (total := math.fsum(shares.values())) > 1 + 1e-9:
         raise ModelError(f"{place}: the probabilities of its edges add up to {total:.10g}, above 1")
     name = str(node)
-    labels = {"phase": given.get("phase", name), "patience": given.get("patience")}
+    labels = {"phase": name, **{key: given[key] for key in _VISIT_KEYS if key in given}}
     return Visit(name, given["time"], id=name, next=shares, **labels)

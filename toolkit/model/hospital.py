@@ -10,14 +10,14 @@ import networkx as nx
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
+from toolkit.model.arrivals import grow
 from toolkit.model.building import build_network
-from toolkit.model.distributions import scaled
 from toolkit.model.from_graph import read_graph
 from toolkit.model.network import Network
 from toolkit.model.norms import read_norm
-from toolkit.model.routes import Route, read_route, read_step, step_list
-from toolkit.model.stations import DEFAULTS, DRAWING_KEYS, read_station
-from toolkit.model.steps import NormSpec, PathwaySpec, Step
+from toolkit.model.routes import Route, read_route, read_step, step_list, team_of
+from toolkit.model.stations import DEFAULTS, DRAWING_KEYS, ByDefault, default_plan, read_station
+from toolkit.model.steps import NormSpec, PathwaySpec, Step, Visit
 from toolkit.model.units import Units
 
 
@@ -99,7 +99,8 @@ class Hospital:
         name: str,
         *,
         speed: float = 1,
-        servers: int | Mapping[str, Any] = 1,
+        servers: int | str | Mapping[str, Any] = 1,
+        unit: str | None = None,
         waiting_room: int | None = None,
         plan: str = DEFAULTS["plan"],
         cost: float = 1,
@@ -107,6 +108,11 @@ class Hospital:
         min: float | None = None,
         max: float | None = None,
         max_utilisation: float | None = None,
+        blocking: bool | None = None,
+        turnover: Any = None,
+        reserved: Mapping[str, Any] | None = None,
+        preemptive: bool | None = None,
+        breakdowns: Mapping[str, Any] | None = None,
         component: type | None = None,
         **other: Any,
     ) -> None:
@@ -118,16 +124,30 @@ class Hospital:
             A visit lasts its work divided by this (the thesis's β).
         servers : int or dict, default 1
             A roster is a repeating cycle: ``{"period": 24, "from": [0, 8], "values": [0, 2]}``.
+            With "unlimited", nobody waits.
+        unit : str, optional
+            What the servers are called, such as "beds". Results count in it.
         waiting_room : int, optional
             Places to wait. Whoever finds them all taken is lost.
         plan : {"speed", "servers", "fixed"}
-            What the Optimiser changes.
+            What the Optimiser changes: by default speed, or servers if they have a unit.
         cost : float, default 1
             The Optimiser minimises the sum of cost x speed x servers.
         increment, min, max : float, optional
             The planned quantity is a multiple of ``increment``, from ``min`` to ``max``.
         max_utilisation : float, optional
             A plan stays at or under it. For a station in no norm the default is 0.95.
+        blocking : bool, optional
+            Whether a patient keeps the server after a visit, until their next visit starts.
+        turnover : number, str or distribution, optional
+            How long a server is out of use after each patient.
+        reserved : dict, optional
+            With ``{"servers": 2, "patients": ["emergency"]}``, other patients start only while
+            more than two servers are free.
+        preemptive : bool, optional
+            Whether a more urgent patient interrupts a visit, which later resumes.
+        breakdowns : dict, optional
+            Each server is up for a time ``every``, and then down for a time ``lasts``.
         component : type, optional
             A subclass of :class:`toolkit.Station`.
         **other
@@ -139,6 +159,8 @@ class Hospital:
             for key, default in DEFAULTS.items()
             if given[key] is not None or default is not None
         } | other
+        if isinstance(plan, ByDefault):
+            options["plan"] = default_plan(options)
         read_station(name, options, self._units)
         self._make_room(name, self.graph, "station", limits.STATIONS)
         self.graph.add_node(name, **options)
@@ -156,8 +178,11 @@ class Hospital:
         name: str,
         steps: Sequence[Step | str] = (),
         *,
-        rate: float | Mapping[str, Any] | None = None,
+        rate: float | str | Mapping[str, Any] | None = None,
         gaps: Any = None,
+        appointments: Mapping[str, Any] | None = None,
+        batch: Any = None,
+        start: Mapping[str, float] | None = None,
         group: str | None = None,
         priority: int = 0,
         backlog: int = 0,
@@ -171,10 +196,16 @@ class Hospital:
         ----------
         steps : list
             :class:`Visit` and :class:`Delay` steps, and names of parts.
-        rate : float or dict
-            Poisson arrivals per time unit, which may be a cycle like a roster. Or:
+        rate : float, str or dict
+            Poisson arrivals per time unit, or as in "3 per day", or a cycle like a roster. Or:
         gaps : number, str or distribution
-            The time between arrivals.
+            The time between arrivals. Or:
+        appointments : dict
+            In each ``period``, so many ``patients`` come ``at`` each of some moments.
+        batch : int or distribution, optional
+            Patients for each arrival.
+        start : dict, optional
+            The share of patients that begins at each step id; by default all at the first step.
         group : str, optional
             A class of pathways that norms can name.
         priority : int, default 0
@@ -303,13 +334,7 @@ def with_growth(hospital: Hospital, growth: Any) -> Hospital:
         raise ModelError(f"growth must be above -1 (10% more is 0.1), not {checks.shown(growth)}")
     hospital = hospital.copy()
     for pathway in hospital.pathways.values():
-        if isinstance(pathway.rate, Mapping):
-            values = [value * (1 + growth) for value in pathway.rate["values"]]
-            pathway.rate = {**pathway.rate, "values": values}
-        elif pathway.rate is not None:
-            pathway.rate = pathway.rate * (1 + growth)
-        elif pathway.gaps is not None:
-            pathway.gaps = scaled(pathway.gaps, 1 / (1 + growth), hospital._units)
+        grow(pathway, 1 + growth, hospital._units)
     return hospital
 
 
@@ -319,8 +344,13 @@ def snapshot(hospital: Hospital) -> Network:
         raise ModelError(f"expected a Hospital, not {checks.shown(hospital)}")
     units = hospital._units
     checks.within_limit(len(hospital.graph), limits.STATIONS, "stations")
-    stations = [read_station(name, options, units) for name, options in hospital.graph.nodes.data()]
     routes = hospital._read_routes()
+    visits = (step for route in routes for step in route.steps if isinstance(step, Visit))
+    assisting = {name for visit in visits if visit.also for name in team_of(visit)}
+    stations = [
+        read_station(name, options, units, name in assisting)
+        for name, options in hospital.graph.nodes.data()
+    ]
     hospital._follow_pathways(routes)
     norms = [read_norm(name, spec, routes, units) for name, spec in hospital.norms.items()]
     name = checks.name(hospital.name, "the name of the hospital")

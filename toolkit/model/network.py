@@ -6,17 +6,25 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from toolkit.errors import ModelError
+from toolkit.model.arrivals import Appointments
 from toolkit.model.cycles import Cycle, common_period
+from toolkit.model.needs import Needs
 from toolkit.model.norms import Norm
 from toolkit.model.routes import Route
 from toolkit.model.stations import StationSettings
 from toolkit.model.units import Units
 
 NO_STATION = -1
+_WHATEVER_THE_CAPACITY = (
+    "visit_rate", "load", "can_lose", "impatience", "open_share", "period", "is_unlimited",
+    "has_rules", "step_reuse", "turnover", "availability", "step_has_alternatives", "is_pooled",
+    "reserved", "step_is_barred", "step_companions",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +50,7 @@ class Network:
     step_impatience: np.ndarray  # 1 / mean patience, or 0
     load_variance: np.ndarray  # of the work that arrives, per time unit, in the long run
     norm_stations: np.ndarray  # norms x stations: whether what happens there counts
+    needs: Needs
     is_thinned: bool = False  # whether the flows already leave out who was lost earlier
 
     @property
@@ -51,8 +60,114 @@ class Network:
     @property
     def warnings(self) -> list[str]:
         """Where the model may not say what was meant."""
-        cycles = [*(s.roster for s in self.stations), *(route.cycle for route in self.routes)]
-        return [cycle.warning for cycle in cycles if cycle and cycle.warning]
+        return [cycle.warning for cycle in self.cycles if cycle.warning]
+
+    @property
+    def cycles(self) -> list[Cycle | Appointments]:
+        """Everything that repeats."""
+        demand = (x for route in self.routes for x in (route.cycle, route.arrivals.appointments))
+        return [cycle for cycle in (*(s.roster for s in self.stations), *demand) if cycle]
+
+    def setting(self, key: str) -> np.ndarray:
+        """Per station: whether it has that setting."""
+        return np.array([bool(getattr(station, key)) for station in self.stations])
+
+    @cached_property
+    def is_unlimited(self) -> np.ndarray:
+        return self.setting("is_unlimited")
+
+    @cached_property
+    def has_rules(self) -> np.ndarray:
+        """Per station: whether a visit there may do more than take a free server for its length."""
+        keys = ("blocking", "turnover", "reserved", "preemptive", "breakdowns")
+        keeps = self.per_station(self.needs.keeps) > 0
+        return np.any([*map(self.setting, keys), keeps, self.needs.is_coupled], axis=0)
+
+    @cached_property
+    def may_make_room(self) -> np.ndarray:
+        """Per station: whether its waiting room can empty while some in its queue cannot start."""
+        kinds = {(n.stations, n.team, n.privileged) for n in self.needs.of_step if n}
+        count = np.bincount([stations[0] for stations, *_ in kinds], minlength=len(self.room))
+        return (self.room > 0) & np.isfinite(self.room) & ((count > 1) | (self.impatience > 0))
+
+    @cached_property
+    def step_reuse(self) -> np.ndarray:
+        """The share of each step's visits that take place on a server which the patient holds."""
+        steps = np.arange(len(self.step_station))
+        held = self.needs.held[self.step_station, steps]
+        return np.minimum(held, 1.0) * (self.step_station != NO_STATION)
+
+    @property
+    def claimed(self) -> np.ndarray:
+        """The mean number of servers in use if nobody ever waited."""
+        return self.load / self.speed + self.claimed_besides
+
+    @property
+    def claimed_besides(self) -> np.ndarray:
+        """The part of that which is not a station's own work: teams, held servers and turnover."""
+        if not self.has_rules.any():
+            return np.zeros(len(self.stations))
+        taken = self.needs.taken_besides @ (self.step_flow * self.step_duration)
+        return taken + self.claim_rate * self.turnover
+
+    @property
+    def claim_rate(self) -> np.ndarray:
+        """How many of a station's servers are taken per time unit."""
+        own = self.per_station(self.step_flow * (1 - self.step_reuse))
+        return own + self.needs.new_in_team @ self.step_flow
+
+    @cached_property
+    def turnover(self) -> np.ndarray:
+        return np.array([s.turnover.mean if s.turnover else 0.0 for s in self.stations])
+
+    @cached_property
+    def availability(self) -> np.ndarray:
+        return np.array([s.breakdowns.availability if s.breakdowns else 1.0 for s in self.stations])
+
+    @cached_property
+    def reserved(self) -> np.ndarray:
+        return np.array([station.reserved for station in self.stations])
+
+    @property
+    def fewest_servers(self) -> np.ndarray:
+        """Enough for every team, beside those that are reserved for others."""
+        fewest = np.maximum(self.reserved, 1)
+        for need in set(filter(None, self.needs.of_step)):
+            for at, count in ((need.stations[0], 1), *need.team):
+                fewest[at] = max(
+                    fewest[at], count + self.reserved[at] * (at not in need.privileged)
+                )
+        return fewest
+
+    @cached_property
+    def step_is_barred(self) -> np.ndarray:
+        """Whether the step's patients may not use its station's reserved servers."""
+        is_privileged = [not n or n.stations[0] in n.privileged for n in self.needs.of_step]
+        return (self.reserved[self.step_station] > 0) & ~np.array(is_privileged)
+
+    @cached_property
+    def step_companions(self) -> np.ndarray:
+        """With how many others a patient comes to the step, at the very start of the pathway."""
+        shares = [(route.entry_shares, route.arrivals.companions) for route in self.routes]
+        entering = np.concatenate([entry * others for entry, others in shares])
+        at_station = [
+            np.bincount(at + 1, entering[first : first + len(at)])[at + 1]
+            for first, at in zip(
+                self.first_step, np.split(self.step_station, self.first_step[1:-1]), strict=False
+            )
+        ]
+        return np.concatenate(at_station) * (entering > 0) * (self.step_station != NO_STATION)
+
+    @cached_property
+    def step_has_alternatives(self) -> np.ndarray:
+        return self.needs.alternatives.sum(axis=0) > 0
+
+    @cached_property
+    def is_pooled(self) -> np.ndarray:
+        """Per station: whether it is one of several that can do some visit."""
+        return (
+            self.per_station(self.step_has_alternatives) + self.needs.alternatives.sum(axis=1) > 0
+        )
 
     @cached_property
     def visit_rate(self) -> np.ndarray:
@@ -84,7 +199,7 @@ class Network:
     @cached_property
     def period(self) -> float:
         """After how long all rosters and rates repeat; 0 if nothing varies."""
-        return common_period([*self.rosters.values(), *(r.cycle for r in self.routes if r.cycle)])
+        return common_period({cycle.period for cycle in self.cycles})
 
     @property
     def capacity(self) -> np.ndarray:
@@ -117,6 +232,10 @@ class Network:
         return self.step_moments[0] / np.append(self.speed, 1.0)[self.step_station]
 
     @property
+    def step_flow_without_losses(self) -> np.ndarray:
+        return np.repeat([r.rate for r in self.routes], np.diff(self.first_step)) * self.step_visits
+
+    @property
     def step_load(self) -> np.ndarray:
         return self.step_flow * self.step_moments[0]
 
@@ -134,17 +253,17 @@ class Network:
     @property
     def is_work_uncertain(self) -> bool:
         """Whether only a run can tell how much work each station gets."""
-        return self.is_custom or bool(self.can_lose.any())
+        return self.is_custom or bool((self.can_lose | self.has_rules).any())
 
     @property
     def has_known_load(self) -> np.ndarray:
         """Per station: whether the model alone fixes the work that it does."""
-        return ~(self.is_custom | self.can_lose | self.after(self.can_lose))
+        return ~(self.is_custom | self.can_lose | self.after(self.can_lose) | self.is_pooled)
 
     def with_capacity(self, speed: np.ndarray, servers: np.ndarray) -> Network:
         network = replace(self, speed=np.array(speed, float), servers=np.array(servers, float))
-        # A solver calls this thousands of times, and these do not depend on capacity.
-        for key in ("visit_rate", "load", "can_lose", "impatience", "open_share", "period"):
+        # A solver calls this thousands of times.
+        for key in _WHATEVER_THE_CAPACITY:
             network.__dict__[key] = getattr(self, key)
         return network
 
@@ -190,8 +309,8 @@ def _spread(links: sparse.sparray, amounts: np.ndarray) -> np.ndarray:
     return np.maximum(spsolve(system, links @ amounts), 0.0)
 
 
-def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+def ratio(top: ArrayLike, bottom: ArrayLike, otherwise: float = 0.0) -> np.ndarray:
     """``top / bottom``, and `otherwise` where there is nothing to divide by."""
-    result = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
+    result = np.full(np.broadcast(top, bottom).shape, otherwise)
     with np.errstate(over="ignore"):  # a formula's 1e-320 is as good as 0
-        return np.divide(top, bottom, out=result, where=bottom != 0)
+        return np.divide(top, bottom, out=result, where=np.not_equal(bottom, 0))

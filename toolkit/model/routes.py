@@ -1,30 +1,39 @@
-"""A pathway as a checked Markov chain of steps; a fixed route is the straight-line case."""
+"""A pathway, checked and in numbers; a fixed route is the straight-line case."""
 
 from __future__ import annotations
 
-import math
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
-from toolkit.model.cycles import Cycle, read_cycle
-from toolkit.model.distributions import Exponential, Law, exponential, resolve
+from toolkit.model.arrivals import Arrivals, read_arrivals
+from toolkit.model.cycles import Cycle
+from toolkit.model.distributions import Law, resolve
+from toolkit.model.links import (
+    FROM_THE_TOP,
+    Links,
+    as_matrix,
+    as_shares,
+    checked_visits,
+    expected_visits,
+    is_straight,
+    read_entry,
+    read_links,
+    step_ids,
+    taken,
+    with_ways_to_every_id,
+)
 from toolkit.model.stations import subclass
 from toolkit.model.steps import Delay, PathwaySpec, Step, Visit
 from toolkit.model.units import Units
 
-# Shares such as 0.33, 0.56 and 0.11 add up to 1 only within rounding.
-_ROUNDING = 1e-9
-# The share that is assumed to reach a step by a hook alone, until a run has shown it.
-_SELDOM = 1e-6
-
-Links = tuple[tuple[int, float], ...]
+_MOST_PRIORITY = 10**6
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,44 +42,54 @@ class Route:
 
     name: str
     group: str | None
-    rate: float
-    gaps: Law | None  # None: nobody arrives
-    is_poisson: bool
-    cycle: Cycle | None  # of the rate; `rate` is then its mean
+    arrivals: Arrivals
+    rate: float  # patients per time unit
     priority: int
     backlog: int
     steps: tuple[Step, ...]
+    places: tuple[str, ...]  # of the steps, for messages
+    entry: Links  # where patients begin
     patience: tuple[Law | None, ...]
     laws: tuple[Law, ...]
-    drawn_links: tuple[Links, ...]  # per step: (next step, share); the rest leave
-    links: tuple[Links, ...]  # the same, as far as is known after a custom pathway has rerouted
+    stated_links: tuple[Links, ...]  # per step: (next step, share); the rest leave
+    links: tuple[Links, ...]  # those that are taken, also by a custom pathway as far as is known
     visits: np.ndarray  # per step: how often one patient takes it, on average
     component: type | None
     patient: type | None
 
     @cached_property
     def is_fixed(self) -> bool:
-        return _is_straight(self.links)
+        return self.entry == FROM_THE_TOP and is_straight(self.links)
+
+    @cached_property
+    def drawn_links(self) -> tuple[Links, ...]:
+        return taken(self.stated_links)
+
+    @property
+    def entry_shares(self) -> np.ndarray:
+        return as_shares(self.entry, len(self.steps))
 
     @property
     def arrival_scv(self) -> float:
-        return self.gaps.scv if self.gaps else 1.0
+        return self.arrivals.dispersion
+
+    @property
+    def cycle(self) -> Cycle | None:
+        return self.arrivals.cycle
 
     @property
     def has_patients(self) -> bool:
         return bool(self.rate or self.backlog)
 
     def transitions(self) -> np.ndarray:
-        return _matrix(self.links)
+        return as_matrix(self.links)
 
     def visits_if(self, stays: np.ndarray) -> np.ndarray:
         """How often a patient reaches each step, if only the share `stays` goes on from each."""
         if self.is_fixed:
             return np.cumprod(np.concatenate([[1.0], stays[:-1]]))
         onward = self.transitions() * stays[:, None]
-        return np.maximum(
-            np.linalg.solve(np.eye(len(stays)) - onward.T, np.eye(1, len(stays))[0]), 0
-        )
+        return np.maximum(np.linalg.solve(np.eye(len(stays)) - onward.T, self.entry_shares), 0)
 
     def station_pairs(self) -> Iterator[tuple[str, str]]:
         """Each pair of stations that a patient can visit one after the other, delays aside."""
@@ -98,27 +117,28 @@ def read_route(
     name = checks.name(name, "the name of a pathway")
     place = f"pathway {name!r}"
     backlog = checks.whole(spec.backlog, f"{place}: backlog", most=limits.BACKLOG)
-    rate, gaps, cycle = _arrivals(spec, units, place)
+    arrivals = read_arrivals(spec, units, place)
     steps, places = _written_out(spec.steps, parts, place)
     laws = [read_step(s, stations, units, at) for s, at in zip(steps, places, strict=True)]
     component = subclass(spec.component, "Pathway", f"{place}: component")
-    drawn = _links(steps, places)
-    links = _with_ways_to_every_id(drawn, steps) if component else drawn
+    ids = step_ids(steps, places)
+    stated, entry = read_links(steps, ids, places), read_entry(spec.start, ids, place)
+    links = with_ways_to_every_id(stated, entry, steps) if component else stated
     return Route(
         name=name,
         group=None if spec.group is None else checks.name(spec.group, f"{place}: group"),
-        rate=rate,
-        gaps=gaps,
-        is_poisson=spec.gaps is None or isinstance(spec.gaps, Exponential),
-        cycle=cycle,
-        priority=checks.whole(spec.priority, f"{place}: priority", least=-(10**6), most=10**6),
+        arrivals=arrivals,
+        rate=arrivals.rate,
+        priority=_priority(spec.priority, place),
         backlog=backlog,
         steps=tuple(steps),
         laws=tuple(law for law, _ in laws),
         patience=tuple(patience for _, patience in laws),
-        drawn_links=_taken(drawn),
-        links=_taken(links),
-        visits=_expected_visits(links, places, place),
+        places=tuple(places),
+        entry=taken([entry])[0],
+        stated_links=tuple(stated),
+        links=taken(links),
+        visits=checked_visits(links, entry, places, place),
         component=component,
         patient=subclass(spec.patient, "Patient", f"{place}: patient"),
     )
@@ -135,12 +155,54 @@ def read_step(
     for key, label in (("phase", step.phase), ("id", step.id)):
         if label is not None:
             checks.name(label, f"{place}: {key}")
+    released = _stations_named(step.release, stations, f"{place}: release")
     if isinstance(step, Delay):
         return resolve(step.time, units, f"{place}: delay"), None
+    _check_sharing(step, stations, place)
+    if checks.flag(step.keep, f"{place}: keep") and step.station in released:
+        raise ModelError(f"{place}: it both keeps and releases {step.station!r}")
+    if step.priority is not None:
+        _priority(step.priority, place)
     time = resolve(step.time, units, f"{place}: time")
     return time, None if step.patience is None else resolve(
         step.patience, units, f"{place}: patience"
     )
+
+
+def team_of(visit: Visit) -> dict[str, int]:
+    """How many servers the visit needs of each other station."""
+    if isinstance(visit.also, Mapping):
+        return {name: int(count) for name, count in visit.also.items()}
+    return dict(Counter(checks.listed(visit.also)))
+
+
+def _check_sharing(visit: Visit, stations: Collection[str], place: str) -> None:
+    also: Any = visit.also
+    if isinstance(also, Mapping):
+        for name, count in also.items():
+            checks.whole(count, f"{place}: also: {name}", least=1)
+        also = list(also)
+    team = _stations_named(also, stations, f"{place}: also")
+    alternatives = _stations_named(visit.alternatives, stations, f"{place}: alternatives")
+    if visit.station in alternatives:
+        raise ModelError(f"{place}: station {visit.station!r} cannot be its own alternative")
+    if visit.station in team:
+        raise ModelError(f"{place}: also is for other stations than its own, {visit.station!r}")
+    for position, name in enumerate(alternatives):
+        if name in team:
+            raise ModelError(f"{place}: {name!r} cannot be both in also and an alternative")
+        if name in alternatives[:position]:
+            raise ModelError(f"{place}: alternatives has {name!r} twice")
+
+
+def _stations_named(given: Any, stations: Collection[str], place: str) -> list[str]:
+    if given is None or isinstance(given, list | tuple) and not given:
+        return []
+    return [checks.known(name, stations, place, "station") for name in checks.names(given, place)]
+
+
+def _priority(given: Any, place: str) -> int:
+    return checks.whole(given, f"{place}: priority", least=-_MOST_PRIORITY, most=_MOST_PRIORITY)
 
 
 def step_list(steps: Any, place: str) -> list[Any]:
@@ -150,32 +212,6 @@ def step_list(steps: Any, place: str) -> list[Any]:
         )
     checks.within_limit(len(steps), limits.STEPS_IN_PATHWAY, "steps", place)
     return list(steps)
-
-
-def count_covariance(start: np.ndarray, transitions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and covariance of how often an absorbing chain takes each step (Kemeny and Snell)."""
-    fundamental = np.linalg.inv(np.eye(len(start)) - transitions)
-    mean = start @ fundamental
-    ordered = mean[:, None] * fundamental
-    return mean, ordered + ordered.T - np.diag(mean) - np.outer(mean, mean)
-
-
-def _arrivals(
-    spec: PathwaySpec, units: Units, place: str
-) -> tuple[float, Law | None, Cycle | None]:
-    if spec.backlog and spec.rate is None and spec.gaps is None:
-        return 0.0, None, None
-    if (spec.rate is None) == (spec.gaps is None):
-        raise ModelError(f"{place}: give either rate or gaps (the time between arrivals)")
-    if spec.gaps is None:
-        is_cycle = isinstance(spec.rate, Mapping)
-        cycle = read_cycle(spec.rate, units, f"{place}: rate", checks.number) if is_cycle else None
-        rate = cycle.mean if cycle else checks.number(spec.rate, f"{place}: rate")
-        return (rate, exponential(1 / rate), cycle) if rate else (0.0, None, None)
-    gaps = resolve(spec.gaps, units, f"{place}: gaps")
-    if gaps.mean == 0:
-        raise ModelError(f"{place}: gaps must be above 0, or arrivals would never end")
-    return 1 / gaps.mean, gaps, None
 
 
 def _written_out(
@@ -195,107 +231,11 @@ def _written_out(
     return steps, places
 
 
-def _links(steps: Sequence[Step], places: Sequence[str]) -> list[Links]:
-    ids: dict[str, int] = {}
-    for index, step in enumerate(steps):
-        if step.id is not None and ids.setdefault(step.id, index) != index:
-            raise ModelError(f"{places[index]}: the id {step.id!r} is used twice in the pathway")
-    links: list[Links] = []
-    for index, (step, place) in enumerate(zip(steps, places, strict=True)):
-        if step.next is None:
-            links.append(((index + 1, 1.0),) if index + 1 < len(steps) else ())
-            continue
-        if not isinstance(step.next, Mapping):
-            raise ModelError(
-                f"{place}: next must give a share for each id, as in {{'scan': 0.3}}, "
-                f"not {checks.shown(step.next)}"
-            )
-        shares = {
-            ids[checks.known(target, ids, f"{place}: next", "id")]: checks.number(
-                share, f"{place}: the share for {target!r}", most=1 + _ROUNDING
-            )
-            for target, share in step.next.items()
-        }
-        total = math.fsum(shares.values())
-        if total > 1 + _ROUNDING:
-            raise ModelError(
-                f"{place}: the shares in next add up to {total:.10g}, which is above 1"
-            )
-        scale = total if total > 1 - _ROUNDING else 1.0
-        links.append(tuple((target, shares[target] / scale) for target in sorted(shares)))
-    return links
-
-
-def _taken(links: Sequence[Links]) -> tuple[Links, ...]:
-    return tuple(tuple(link for link in row if link[1] > 0) for row in links)
-
-
-def _with_ways_to_every_id(links: list[Links], steps: Sequence[Step]) -> list[Links]:
-    """A custom pathway may send patients to a step that no share leads to."""
-    graph = nx.DiGraph((source, to) for source, row in enumerate(_taken(links)) for to, _ in row)
-    graph.add_node(0)
-    reached = nx.descendants(graph, 0) | {0}
-    hidden = [n for n, step in enumerate(steps) if step.id is not None and n not in reached]
-    shares = {to: share * (1 - _SELDOM * len(hidden)) for to, share in links[0]}
-    return [tuple(sorted((shares | dict.fromkeys(hidden, _SELDOM)).items())), *links[1:]]
-
-
 def with_observed_moves(route: Route, moves: np.ndarray) -> Route:
     """`moves[a, b]` patients were seen to go from step a to b; the last column is home.
 
     What the model says counts as one more patient, so that no step is left without a way on.
     """
     shares = (moves[:, :-1] + route.transitions()) / (moves.sum(axis=1, keepdims=True) + 1)
-    links = _taken([tuple(enumerate(row)) for row in shares.tolist()])
-    return replace(route, links=links, visits=_visits(links))
-
-
-def _is_straight(links: Sequence[Links]) -> bool:
-    return not links[-1] and all(row == ((n + 1, 1.0),) for n, row in enumerate(links[:-1]))
-
-
-def _matrix(links: Sequence[Links]) -> np.ndarray:
-    matrix = np.zeros((len(links), len(links)))
-    for source, row in enumerate(links):
-        for target, share in row:
-            matrix[source, target] = share
-    return matrix
-
-
-def _expected_visits(links: Sequence[Links], places: Sequence[str], place: str) -> np.ndarray:
-    if _is_straight(links):
-        return np.ones(len(links))
-    _check_connected(links, places)
-    visits = _visits(links)
-    if visits.sum() > limits.MEAN_STEPS_OF_PATIENT:
-        raise ModelError(
-            f"{place}: its loops keep a patient for {visits.sum():,.0f} steps on average; "
-            f"the limit is {limits.MEAN_STEPS_OF_PATIENT:,}"
-        )
-    return visits
-
-
-def _visits(links: Sequence[Links]) -> np.ndarray:
-    visits = np.linalg.solve(np.eye(len(links)) - _matrix(links).T, np.eye(1, len(links))[0])
-    return np.where(visits > 1e-14, visits, 0.0)
-
-
-def _check_connected(links: Sequence[Links], places: Sequence[str]) -> None:
-    """Every step has a way in, if only with a share of 0, and a real way out."""
-    outside = -1
-    ways_in, ways_out = nx.DiGraph([(outside, 0)]), nx.DiGraph()
-    ways_out.add_node(outside)
-    for source, row in enumerate(links):
-        ways_in.add_edges_from((source, target) for target, _ in row)
-        ways_out.add_edges_from((source, target) for target, share in row if share > 0)
-        if sum(share for _, share in row) < 1 - _ROUNDING:
-            ways_out.add_edge(source, outside)
-    steps = set(range(len(links)))
-    if unreached := steps - nx.descendants(ways_in, outside):
-        raise ModelError(f"{places[min(unreached)]}: no step leads to it, so no patient takes it")
-    if trapped := steps - nx.ancestors(ways_out, outside):
-        loop = nx.find_cycle(ways_out.subgraph(trapped))
-        raise ModelError(
-            f"{places[loop[0][0]]} is in a loop with no way out: make the shares in a step's next "
-            "add up to less than 1, so that the rest leave"
-        )
+    links = taken([tuple(enumerate(row)) for row in shares.tolist()])
+    return replace(route, links=links, visits=expected_visits(links, route.entry))

@@ -10,6 +10,7 @@ from typing import Any
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
 from toolkit.model.cycles import Cycle, read_cycle
+from toolkit.model.distributions import Law, resolve
 from toolkit.model.units import Units
 
 
@@ -17,9 +18,11 @@ class ByDefault(str):
     """A value that the user left out, which reads like one that they gave."""
 
 
+UNLIMITED = "unlimited"
 DEFAULTS: dict[str, Any] = {
     "speed": 1,
     "servers": 1,
+    "unit": None,
     "plan": ByDefault("speed"),
     "cost": 1,
     "increment": None,
@@ -27,10 +30,29 @@ DEFAULTS: dict[str, Any] = {
     "max": None,
     "max_utilisation": None,
     "waiting_room": None,
+    "blocking": None,
+    "turnover": None,
+    "reserved": None,
+    "preemptive": None,
+    "breakdowns": None,
     "component": None,
 }
 # What networkx users put on nodes and edges for drawing. It has no effect on any figure.
 DRAWING_KEYS = ("pos", "label", "color", "subset", "layer")
+_NEED_A_LIMIT = (
+    "waiting_room", "reserved", "preemptive", "breakdowns", "increment", "min", "max",
+    "max_utilisation",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Breakdowns:
+    up: Law
+    down: Law
+
+    @property
+    def availability(self) -> float:
+        return self.up.mean / (self.up.mean + self.down.mean)
 
 
 @dataclass(frozen=True)
@@ -40,8 +62,16 @@ class StationSettings:
     name: str
     speed: float
     servers: int  # with a roster, those of its largest shift
+    is_unlimited: bool  # then `servers` means nothing
+    unit: str | None
     roster: Cycle | None
     waiting_room: float
+    blocking: bool
+    turnover: Law | None
+    reserved: int
+    reserved_for: frozenset[str]  # pathways and groups
+    preemptive: bool
+    breakdowns: Breakdowns | None
     plan: str
     is_plan_default: bool
     cost: float
@@ -51,13 +81,31 @@ class StationSettings:
     max_utilisation: float | None
     component: type | None
 
+    def counted(self, servers: float) -> str:
+        """Such as "12 beds" or "1 bed"."""
+        word = self.unit or "servers"
+        # Only a plain English plural is made singular.
+        one = word[:-1] if word.endswith("s") and not word.endswith(("ss", "ies", "ches")) else word
+        return f"{servers:,.0f} {one if servers == 1 else word}"
 
-def read_station(name: Any, attributes: Mapping[str, Any], units: Units) -> StationSettings:
+
+def default_plan(attributes: Mapping[str, Any], assists: bool = False) -> ByDefault:
+    """The speed of a station that `assists` in teams changes nothing, so its number is planned."""
+    if _is_unlimited(attributes.get("servers")):
+        return ByDefault("fixed")
+    return ByDefault("servers" if attributes.get("unit") or assists else "speed")
+
+
+def read_station(
+    name: Any, attributes: Mapping[str, Any], units: Units, assists: bool = False
+) -> StationSettings:
     name = checks.name(name, "the name of a station")
     place = f"station {name!r}"
     checks.known_keys(attributes, [*DEFAULTS, *DRAWING_KEYS], place)
     given = {**DEFAULTS, **attributes}
-    plan = checks.known(given["plan"], ("speed", "servers", "fixed"), place, "plan")
+    is_plan_default = isinstance(given["plan"], ByDefault)
+    plan = default_plan(given, assists) if is_plan_default else given["plan"]
+    plan = checks.known(plan, ("speed", "servers", "fixed"), place, "plan")
 
     def planned(key: str) -> float | None:
         if given[key] is None:
@@ -68,32 +116,62 @@ def read_station(name: Any, attributes: Mapping[str, Any], units: Units) -> Stat
             return checks.whole(given[key], f"{place}: {key}", least=least, most=most)
         return checks.number(given[key], f"{place}: {key}", positive=key != "min")
 
+    def optional(key: str, read: Any, *arguments: Any, **options: Any) -> Any:
+        value = given[key]
+        return None if value is None else read(value, *arguments, f"{place}: {key}", **options)
+
     least, most = planned("min"), planned("max")
     if least is not None and most is not None and least > most:
         raise ModelError(f"{place}: min ({least:g}) is above max ({most:g})")
-    cap, room = given["max_utilisation"], given["waiting_room"]
-    if room is not None:
-        room = checks.whole(room, f"{place}: waiting_room", most=limits.WAITING_ROOM)
     servers, roster = _servers(given["servers"], units, f"{place}: servers")
+    if is_unlimited := _is_unlimited(given["servers"]):
+        _refuse_limits(given, plan, place)
+    room = optional("waiting_room", checks.whole, most=limits.WAITING_ROOM)
+    reserved, reserved_for = optional("reserved", _reserved, servers) or (0, frozenset())
+    turnover = optional("turnover", resolve, units)
     return StationSettings(
         name=name,
         speed=checks.number(given["speed"], f"{place}: speed", positive=True),
         servers=servers,
+        is_unlimited=is_unlimited,
+        unit=optional("unit", checks.name),
         roster=roster,
         waiting_room=math.inf if room is None else room,
+        blocking=bool(optional("blocking", checks.flag)),
+        turnover=turnover if turnover and turnover.mean else None,
+        reserved=reserved,
+        reserved_for=reserved_for,
+        preemptive=bool(optional("preemptive", checks.flag)),
+        breakdowns=optional("breakdowns", _breakdowns, units),
         plan=str(plan),
-        is_plan_default=isinstance(given["plan"], ByDefault),
+        is_plan_default=is_plan_default,
         cost=checks.number(given["cost"], f"{place}: cost"),
         increment=planned("increment"),
         min=least,
         max=most,
-        max_utilisation=None if cap is None else checks.share(cap, f"{place}: max_utilisation"),
+        max_utilisation=optional("max_utilisation", checks.share),
         component=subclass(given["component"], "Station", f"{place}: component"),
     )
 
 
+def _is_unlimited(servers: Any) -> bool:
+    return isinstance(servers, str) and servers == UNLIMITED
+
+
+def _refuse_limits(given: Mapping[str, Any], plan: str, place: str) -> None:
+    keys = [key for key in _NEED_A_LIMIT if given[key] is not None and given[key] is not False]
+    if keys := keys + [f'plan = "{plan}"'] * (plan != "fixed"):
+        raise ModelError(f'{place}: {keys[0]} has no meaning with servers = "unlimited"')
+
+
 def _servers(given: Any, units: Units, place: str) -> tuple[int, Cycle | None]:
     most = limits.SERVERS_AT_STATION
+    if _is_unlimited(given):
+        return 1, None
+    if isinstance(given, str):
+        raise ModelError(
+            f'{place} must be a whole number or "unlimited", not {checks.shown(given)}'
+        )
     if not isinstance(given, Mapping):
         return checks.whole(given, place, least=1, most=most), None
     roster = read_cycle(given, units, place, lambda count, at: checks.whole(count, at, most=most))
@@ -102,10 +180,26 @@ def _servers(given: Any, units: Units, place: str) -> tuple[int, Cycle | None]:
     return int(roster.values.max()), roster
 
 
+def _reserved(given: Any, servers: int, place: str) -> tuple[int, frozenset[str]]:
+    table = checks.table(given, ("servers", "patients"), (), place)
+    count = checks.whole(table["servers"], f"{place}: servers")
+    if count > servers:
+        raise ModelError(f"{place}: {count} servers are reserved, but there are only {servers}")
+    return count, frozenset(checks.names(table["patients"], f"{place}: patients"))
+
+
+def _breakdowns(given: Any, units: Units, place: str) -> Breakdowns | None:
+    table = checks.table(given, ("every", "lasts"), (), place)
+    up, down = (resolve(table[key], units, f"{place}: {key}") for key in ("every", "lasts"))
+    if not up.mean:
+        raise ModelError(f"{place}: every must be above 0, or the station would never work")
+    return Breakdowns(up, down) if down.mean else None
+
+
 def with_peak(servers: Any, peak: int) -> Any:
     """A node's ``servers`` with the same number added to every open shift."""
     if not isinstance(servers, Mapping):
-        return peak
+        return servers if _is_unlimited(servers) else peak
     added = peak - max(servers["values"])
     values = [int(count + added) if count else 0 for count in servers["values"]]
     return {**servers, "from": list(servers["from"]), "values": values}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -25,6 +25,16 @@ class Visit:
         next step in the list.
     patience : number, str or distribution, optional
         How long the patient waits here before leaving the hospital for good.
+    also : list or dict, optional
+        Other stations of which the visit needs a server throughout, or how many of each.
+    alternatives : list, optional
+        Stations that may do the visit if its own has no free server, in order of preference.
+    keep : bool
+        Whether the patient keeps the server until a later step releases it, or they leave.
+    release : list, optional
+        Stations whose kept servers are given up when this step ends.
+    priority : int, optional
+        In place of the pathway's.
     """
 
     station: str
@@ -34,6 +44,11 @@ class Visit:
     id: str | None = None
     next: Mapping[str, float] | None = None
     patience: Any = None
+    also: Sequence[str] | Mapping[str, int] | None = None
+    alternatives: Sequence[str] | None = None
+    keep: bool = False
+    release: Sequence[str] | None = None
+    priority: int | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +60,7 @@ class Delay:
     phase: str | None = None
     id: str | None = None
     next: Mapping[str, float] | None = None
+    release: Sequence[str] | None = None
 
 
 Step = Visit | Delay
@@ -62,6 +78,9 @@ class PathwaySpec:
     backlog: int = 0
     component: type | None = None
     patient: type | None = None
+    batch: Any = None
+    appointments: Any = None
+    start: Mapping[str, float] | None = None
 
 
 @dataclass(slots=True)

@@ -1,5 +1,6 @@
 """Times with units, on a clock that may count working hours only."""
 
+import datetime
 import math
 import re
 from dataclasses import dataclass
@@ -19,6 +20,9 @@ _SPELLINGS = {
 }
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in (unit, *words)}
 _TIME = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?)\s*([^\W\d]*)\.?")
+_RATE = re.compile(r"(.+?)\s*(?:patients?\s*)?(?:/|\s(?:per|an?|each|every)\s)\s*(.+)")
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_CLOCK = re.compile(r"(?:([a-z]{3,9})\.?,?\s*)?(?:(\d\d?):(\d\d)(?::(\d\d))?)?")
 _WEEKS_PER_YEAR = 365.25 / 7
 
 
@@ -54,6 +58,40 @@ class Units:
             return amount
         return amount * self._seconds(unit_named(match[2], place)) / self._seconds(self.time_unit)
 
+    def rate(self, value: Any, place: str) -> float:
+        """A number per ``time_unit``, from a number or from text such as ``"3/day"``."""
+        if not isinstance(value, str):
+            return checks.number(value, place)
+        match = _RATE.fullmatch(value.strip().lower()) if len(value) < 100 else None
+        count = _TIME.fullmatch(match[1]) if match else None
+        if not match or not count or count[2] or not match[2][-1].isalpha():
+            hint = "; write decimals with a point" if "," in value else ""
+            raise ModelError(
+                f"{place} must be a number, or text such as '3 per day', not "
+                f"{checks.shown(value)}{hint}"
+            )
+        span = f"1 {match[2]}" if match[2][0].isalpha() else match[2]
+        return checks.number(float(count[1]), place) / self.time(span, place, positive=True)
+
+    def moment(self, value: Any, place: str) -> float:
+        """A time within a cycle, or "08:00" or "Mon 08:00". Time 0 is Monday 00:00."""
+        if not (match := clock_time(value)):
+            return self.time(value, place)
+        if (self.hours_per_day, self.hours_per_week) != (24, 168):
+            raise ModelError(
+                f"{place}: {checks.shown(value)} is a time on the clock, but this hospital counts "
+                "working hours only: give the hours since opening, as in '2 h'"
+            )
+        days = [n for n, day in enumerate(_WEEKDAYS) if day.startswith(match[1] or "")]
+        hours, minutes, seconds = (int(part or 0) for part in match.groups()[1:])
+        if not days or minutes > 59 or seconds > 59 or (hours, minutes, seconds) > (24, 0, 0):
+            raise ModelError(
+                f"{place} must be as in '08:00' or 'Mon 08:00', not {checks.shown(value)}"
+            )
+        return (((24 * days[0] + hours) * 60 + minutes) * 60 + seconds) / self._seconds(
+            self.time_unit
+        )
+
     def words(self, time: float) -> str:
         """A time in the largest unit that shows it simply, such as ``"3 weeks"``.
 
@@ -79,6 +117,13 @@ class Units:
             "month": week * _WEEKS_PER_YEAR / 12,
             "year": week * _WEEKS_PER_YEAR,
         }[unit]
+
+
+def clock_time(value: Any) -> re.Match[str] | None:
+    """The weekday, hours, minutes and seconds of a time on the clock; each may be None."""
+    text = value.isoformat("seconds") if isinstance(value, datetime.time) else value
+    match = _CLOCK.fullmatch(text.strip().lower()) if isinstance(text, str) else None
+    return match if match and match[0] else None
 
 
 def unit_named(word: Any, place: str) -> str:

@@ -21,6 +21,7 @@ from toolkit.simulation.statistics.estimator import NormResult
 from toolkit.simulation.statistics.intervals import FEW_EVENTS, Proportion
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY
 from toolkit.simulation.statistics.tallies import UNRESOLVED, WORK, Tallies
+from toolkit.simulation.verdict import runaway
 
 # At effort 1, a certificate is no longer than it takes to know a breach to this relative error.
 _PRECISION = 0.0225
@@ -180,6 +181,8 @@ def _highest_passing(sample: float, limit: float, alpha: float) -> float:
 
 def _doubts(trial: Trial) -> list[str]:
     network, tallies = trial.estimator.network, trial.estimator.tallies
+    if fault := runaway(network, tallies):
+        return [f"{fault[0].upper()}{fault[1:]}."]
     found = [trial.short_warmup] if trial.short_warmup else contradictions(network, tallies)
     if tallies.counts[UNRESOLVED]:
         found.append("Some patients never left, so a queue may be growing without end.")

@@ -12,11 +12,15 @@ from toolkit.errors import InfeasibleError
 from toolkit.model import limits
 from toolkit.model.network import Network, ratio
 from toolkit.twin.losses import thinned
-from toolkit.twin.stability import insistent_load
+from toolkit.twin.stability import insistent
 
 DEFAULT_UTILISATION = 0.95
 # "Just stable", for a station that a norm will raise from there.
 HIGHEST_UTILISATION = 0.9995
+# The same where stations hold each other up, which costs them some of their capacity.
+_HIGHEST_IF_COUPLED = 0.98
+# A station whose servers are held by a long queue elsewhere may need so many times as many.
+_AMPLE_IF_HELD = 5
 # So small a share counts as nothing: of the cheapest price, and of the work on offer.
 _TOKEN = 1e-3
 # Capacity beyond which more makes no difference. In speed: so many times the load, and for losses
@@ -34,7 +38,9 @@ class DecisionSpace:
         self._network = network
         self.work_factor = work_factor
         stations = network.stations
-        self.plans_servers = np.array([s.plan == "servers" for s in stations])
+        # A fixed station is measured in servers if its speed does not say how much it can do.
+        in_servers = network.has_rules & [s.plan == "fixed" for s in stations]
+        self.plans_servers = in_servers | [s.plan == "servers" for s in stations]
         self.is_fixed = np.array([s.plan == "fixed" for s in stations])
         self.in_norm = network.norm_stations.any(axis=0)
         self.present = np.where(self.plans_servers, network.servers, network.speed)
@@ -47,9 +53,9 @@ class DecisionSpace:
             network.servers - network.mean_servers / network.open_share
         )
         self._theory = self._with_fewest_losses()
-        self._offered = self._theory.load * work_factor / self.capacity_per_unit
-        insistent = insistent_load(self._theory) * work_factor / self.capacity_per_unit
-        self.need = self._origin + insistent  # at or under this, the queue grows without end
+        self._offered = self._taken_up_by(self._theory)
+        # At or under this, the queue grows without end.
+        self.need = self._origin + self._taken_up_by(insistent(self._theory), is_all=False)
         self.increment = np.array([s.increment or float(s.plan == "servers") for s in stations])
         self.increment[self.is_fixed] = 0
         self.notes: list[str] = []
@@ -76,7 +82,9 @@ class DecisionSpace:
         return np.maximum(costs, least) * self.capacity_per_unit
 
     def cost(self, allocation: np.ndarray) -> float:
-        return float(self._prices @ self.network(allocation).capacity)
+        return float(
+            self._prices @ (self.network(allocation).capacity * ~self._network.is_unlimited)
+        )
 
     def network(self, allocation: np.ndarray) -> Network:
         """The network to simulate."""
@@ -101,6 +109,14 @@ class DecisionSpace:
         widest = np.where(self.is_fixed, self.present, np.maximum(most, self._origin + 1e-9))
         return thinned(self.network(widest))
 
+    def _taken_up_by(self, demand: Network, is_all: bool = True) -> np.ndarray:
+        """How much of the planned quantity its visits keep in use, with teams and held servers."""
+        work = demand.load * self.work_factor / demand.availability
+        besides = demand.claimed_besides * (is_all | (demand.claim_rate > 0))
+        as_servers = work / self.capacity_per_unit + besides / demand.open_share
+        servers_left = np.maximum(self._network.mean_servers - besides, 1e-9)
+        return np.where(self.plans_servers, as_servers, work / servers_left)
+
     def spare(self, allocation: np.ndarray) -> np.ndarray:
         return np.maximum(allocation - self.need, 1e-9 * allocation)
 
@@ -119,6 +135,8 @@ class DecisionSpace:
     def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
         stations = self._network.stations
         default = np.where(self.in_norm, HIGHEST_UTILISATION, DEFAULT_UTILISATION)
+        is_coupled = self._network.needs.is_coupled
+        default = np.where(is_coupled, np.minimum(default, _HIGHEST_IF_COUPLED), default)
         stated = np.array([s.max_utilisation or 0.0 for s in stations])
         least = np.maximum([s.min or 0.0 for s in stations], self.increment)
         least = np.where(
@@ -127,6 +145,7 @@ class DecisionSpace:
         for index, roster in self._network.rosters.items():
             if self.plans_servers[index]:
                 least[index] = max(least[index], np.ptp(roster.values[roster.values > 0]) + 1)
+        least = np.where(self.plans_servers, np.maximum(least, self._network.fewest_servers), least)
         most = np.array([s.max or np.inf for s in stations], float)
         most[self.plans_servers] = np.minimum(most, limits.SERVERS_AT_STATION)[self.plans_servers]
         most = np.where(np.isinf(most), most, self._on_grid(np.minimum(most, 1e30), np.floor))
@@ -156,10 +175,19 @@ class DecisionSpace:
             + max(peaks, default=1) * (offered + _AMPLE_DEVIATIONS * spread)
             + _AMPLE_EXTRA
         )
+        if network.has_rules.any() or network.step_companions.any():
+            servers = self._ample_if_shared(servers + offered)
         times = np.where(
             network.can_lose, max(_AMPLE_SPEED, _AMPLE_FOR_LOSSES / strictest), _AMPLE_SPEED
         )
         return np.where(self.plans_servers, servers, times * np.maximum(offered, work / shortest))
+
+    def _ample_if_shared(self, alone: np.ndarray) -> np.ndarray:
+        network, needs = self._network, self._network.needs
+        together = sum(route.arrivals.companions for route in network.routes)
+        pooled = np.bincount(needs.group, network.claimed * network.is_pooled)[needs.group]
+        is_held = needs.is_held
+        return (alone + network.reserved + 2 * (together + pooled)) * _AMPLE_IF_HELD**is_held
 
     def _refuse_impossible(self, index: int, least: float, most: float) -> None:
         network, station = self._network, self._network.stations[index]
@@ -171,7 +199,8 @@ class DecisionSpace:
                 f"its min, increment and roster need {quantity} {least:g}, which is above its max"
             )
         elif utilisation >= 1 - 1e-9:
-            hours = network.load[index] * self.work_factor[index] * network.units.hours_per_week
+            capacity = (self.need - self._origin)[index] * self.capacity_per_unit[index]
+            hours = capacity * network.units.hours_per_week
             cause = (
                 f"at {limit} it is {utilisation:.1%} utilised, so its queue grows without end; it "
                 f"needs {quantity} above {self.need[index]:.6g} ({hours:.2f} hours a week)"

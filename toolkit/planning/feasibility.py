@@ -67,6 +67,7 @@ def _blame(search: Search, index: int, trial: Trial) -> str:
     # the norm counts anyway cannot help.
     is_counted = network.norm_stations[index] & ~network.can_lose
     feeds = network.before(np.arange(len(strain)) == worst) & space.is_free & ~is_counted
+    feeds |= (network.needs.group == network.needs.group[worst]) & space.is_free
     feeds[worst] = False
     return refusal(network, [index], f"{figures}. {cause}", feeds)
 

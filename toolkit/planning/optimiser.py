@@ -31,7 +31,7 @@ from toolkit.planning.surrogate import Surrogate
 from toolkit.planning.trials import TrialRunner
 from toolkit.progress import Progress
 from toolkit.simulation.demand.seed import Seed
-from toolkit.simulation.pilots import as_piloted
+from toolkit.simulation.pilots import as_piloted, require_stable_in_a_run
 from toolkit.simulation.run import RunSpec, chosen_engine
 from toolkit.simulation.simulation import chosen_seed
 from toolkit.simulation.workers import Workers
@@ -167,6 +167,8 @@ class Optimiser:
             Progress(self.progress, getattr(observer, "idle", None)) as progress,
         ):
             network, factor = _piloted(base, workers)
+            if name == "check":
+                require_stable_in_a_run(base, workers)
             try:
                 if name == "check":
                     look = method(search := new_search(network))
@@ -209,13 +211,15 @@ def _piloted(base: RunSpec, workers: Workers) -> tuple[Network, np.ndarray]:
     """Measure custom components at a usual utilisation, whatever the present capacities are."""
     network = base.network
     plans = np.array([station.plan for station in network.stations])
-    capacity = network.load / _USUAL_UTILISATION
+    capacity = network.claimed * network.speed / _USUAL_UTILISATION
     # A station that only a hook sends patients to has no load yet, and keeps what it has.
     capacity = np.where(network.load > 1e-4 * network.capacity, capacity, network.capacity)
     speed = np.where(plans == "speed", capacity / network.mean_servers, network.speed)
     has_roster = np.array([station.roster is not None for station in network.stations])
     is_planned = (plans == "servers") & ~has_roster
-    servers = np.where(is_planned, np.ceil(capacity / network.speed), network.servers)
+    servers = np.where(
+        is_planned & ~network.has_rules, np.ceil(capacity / network.speed), network.servers
+    )
     pilot, factor = as_piloted(
         replace(base, network=network.with_capacity(speed, servers)), workers
     )

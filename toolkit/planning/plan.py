@@ -14,6 +14,7 @@ from toolkit.model.network import Network
 from toolkit.planning.certificate import InterimAnalysis
 from toolkit.planning.rounds import Round, capacities, staffed
 from toolkit.planning.search import Search
+from toolkit.simulation.ledger import ASSISTING, IN_USE
 from toolkit.simulation.results import norm_table
 from toolkit.simulation.statistics.estimator import Estimator, NormResult
 from toolkit.simulation.statistics.tallies import WORK
@@ -34,7 +35,7 @@ class StationPlan:
     """``extra_hour`` is the estimated change in each norm's breach from one more hour a week."""
 
     speed: float
-    servers: int | dict[str, Any]  # a roster keeps the form that the model gave it
+    servers: int | str | dict[str, Any]  # a roster keeps the form that the model gave it
     hours_per_week: float
     load_hours_per_week: float
     present_hours_per_week: float
@@ -44,7 +45,7 @@ class StationPlan:
     @property
     def staff(self) -> str:
         """The servers in words: of a roster, those of each shift if there are few."""
-        if isinstance(self.servers, int):
+        if isinstance(self.servers, int | str):
             return str(self.servers)
         shifts = self.servers["values"]
         return "/".join(map(str, shifts)) if len(shifts) <= 6 else f"{min(shifts)} to {max(shifts)}"
@@ -144,16 +145,18 @@ def build_plan(
     week, present = network.units.hours_per_week, search.runner.base.network
     stretched = _stretched_visits(present, network) if details["method"] != "check" else []
     changes, binding = _margins(search, allocation)
+    # An unlimited station has the servers that are in use.
+    share = np.where(network.is_unlimited, busy, 1.0)
     stations = {}
     for index, (name, capacity) in enumerate(capacities(hospital, network).items()):
         counted = np.flatnonzero(network.norm_stations[:, index])
         stations[name] = StationPlan(
             speed=capacity["speed"],
             servers=capacity["servers"],
-            hours_per_week=float(network.capacity[index] * week),
+            hours_per_week=float(network.capacity[index] * share[index] * week),
             load_hours_per_week=float(load[index] * week),
-            present_hours_per_week=float(present.capacity[index] * week),
-            utilisation=float(busy[index]),
+            present_hours_per_week=float(present.capacity[index] * share[index] * week),
+            utilisation=np.nan if network.is_unlimited[index] else float(busy[index]),
             extra_hour={network.norms[n].name: float(changes[index, n]) for n in counted},
         )
     return Plan(
@@ -185,13 +188,17 @@ def _work(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The work that reaches each station, and its utilisation: measured, unless theory is exact."""
     theory = thinned(network.with_capacity(network.speed / work_factor, network.servers))
-    load, busy = theory.load * work_factor, predicted(theory)[1]
+    in_teams = theory.needs.team @ (theory.step_flow * theory.step_duration) * network.speed
+    load, busy = theory.load * work_factor + in_teams, predicted(theory)[1]
     if estimator is None:
         return load, busy
-    done = estimator.tallies.stations[..., WORK].sum(axis=0) / estimator.tallies.duration
-    is_known = network.has_known_load
-    load = np.where(is_known | network.can_lose, load, done * network.speed)
-    return load, np.where(is_known, busy, done / network.mean_servers)
+    tallies, is_known = estimator.tallies, network.has_known_load
+    work = tallies.stations[..., WORK] + tallies.time_in(ASSISTING)
+    done, in_use = (
+        time.sum(axis=0) / tallies.duration for time in (work, tallies.time_in(*IN_USE))
+    )
+    load = np.where(is_known | network.can_lose & ~network.is_pooled, load, done * network.speed)
+    return load, np.where(is_known & ~network.has_rules, busy, in_use / network.mean_servers)
 
 
 def _stretched_visits(present: Network, planned: Network) -> list[str]:
@@ -235,7 +242,7 @@ def _margins(search: Search, allocation: np.ndarray) -> tuple[np.ndarray, np.nda
     less = space.rounded_down(allocation - _NOTICEABLY_LESS * space.spare(allocation))
     changes = np.zeros((len(allocation), len(aim)))
     binding = np.zeros(len(aim), bool)
-    for index in np.flatnonzero(space.in_norm):
+    for index in np.flatnonzero(space.in_norm & ~search.runner.base.network.is_unlimited):
         is_it = np.arange(len(allocation)) == index
         more = twin.along(fit, allocation + hour * is_it)
         changes[index] = special.expit(more) - special.expit(fit.level)

@@ -65,12 +65,20 @@ def capacities(hospital: Hospital, network: Network) -> dict[str, dict[str, Any]
 
 
 def staffed(hospital: Hospital, stations: dict[str, dict[str, Any]]) -> Hospital:
+    """What has not changed stays as the user wrote it."""
     result = hospital.copy()
     for name, capacity in stations.items():
         node = result.graph.nodes[name]
-        if (planned := node.get("plan", "speed")) != "fixed":
-            node[planned] = copy.deepcopy(capacity[planned])
+        node.update(
+            {key: copy.deepcopy(x) for key, x in capacity.items() if not _is_same(x, node.get(key))}
+        )
     return result
+
+
+def _is_same(planned: Any, given: Any) -> bool:
+    if isinstance(planned, dict):
+        return planned["values"] == list(given["values"])
+    return planned == given
 
 
 class History:

@@ -9,6 +9,7 @@ from toolkit.model.network import Network, ratio
 from toolkit.planning.decision_space import DecisionSpace
 from toolkit.twin.flows import aggregate
 from toolkit.twin.fluid import Fluid
+from toolkit.twin.offered import offered
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
 from toolkit.twin.roughness import without_formula
 from toolkit.twin.tails import Exposure, Totals
@@ -76,9 +77,10 @@ class Surrogate:
             return odds
         # Where it is rough, the twin may show a floor or a cliff that is not there. Flatten the
         # cliff, and add a slope that never vanishes, for simulation to correct.
-        offered = self.space.effective(allocation).utilisation
+        utilisation = offered(self.space.effective(allocation)).utilisation
         slope = ratio(
-            self._norm_stations @ np.log(offered + _NEARLY_IDLE), self._norm_stations.sum(axis=1)
+            self._norm_stations @ np.log(utilisation + _NEARLY_IDLE),
+            self._norm_stations.sum(axis=1),
         )
         below = np.maximum(special.logit(self.max_breach) - 1 - odds, 0.0)
         return np.where(self.is_rough, odds + below - np.log1p(below) + _LEAST_SLOPE * slope, odds)

@@ -36,6 +36,8 @@ _USUAL_NORMS, _GROWTH_WITH_NORMS = 3, 0.15
 _FOR_OTHER_STATIONS = 0.01
 # Enough for slopes on several control variates; and for the noise of a difference between runs.
 _BATCHES, _PAIRED_BATCHES = 128, 16
+# Behind a queue that grows without end everyone is late, as sure as if a hundred had been seen.
+_ALL_MISS = Proportion(1.0, 100, math.inf)
 # Relaxation times in a warm-up: more than a simulation's, since a certificate is more precise.
 _RELAXATIONS = 4
 # A dear warm-up is not spent on a short run. These are the least shortest and longest, in warm-ups.
@@ -87,6 +89,7 @@ class TrialRunner:
         self.flow = float(base.network.step_flow.sum())
         steps = (
             CERTIFICATE_STEPS[base.engine]
+            * base.pace
             * effort
             * max(len(base.network.norms) / _USUAL_NORMS, 1) ** _GROWTH_WITH_NORMS
         )
@@ -156,6 +159,7 @@ class TrialRunner:
             ).in_whole_periods()
             for n in range(count)
         ]
+        specs = [replace(spec, seeks_steady_state=True) for spec in specs]
         if references and reference_queues.are_reliable(network):
             specs = [replace(spec, references=True) for spec in specs]
         tallies = Tallies.joined(self.workers.run(specs, self.progress.reporter(label)))
@@ -196,4 +200,6 @@ def read_trial(
     breaches = [
         control_variates.corrected(estimator, index, share) for index, share in enumerate(counted)
     ]
+    for index in np.flatnonzero(network.norm_stations[:, tallies.runaways].any(axis=1)):
+        counted[index] = breaches[index] = _ALL_MISS
     return Trial(allocation, estimator, counted, breaches, asked, short_warmup)

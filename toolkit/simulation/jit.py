@@ -10,7 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 # Kernels allocate nothing. With numba's reference counting on, every helper that takes an array
 # costs two atomic operations, which is a third of the event loop's time.
@@ -57,12 +57,12 @@ def _fingerprint() -> str:
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiled code that kernels call, and that is kept on disk as a part of them."""
-    return numba.njit(**_OPTIONS)(function)
+    return register_jitable(**_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper that is written out wherever it is called."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def _prefetch(_: Any, array: Any, index: Any) -> Any:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from toolkit.model.network import NO_STATION
 from toolkit.simulation.jit import record
 
 # A patient's rows are adjacent, from `first`, and in the order of the patients.
@@ -26,24 +29,46 @@ ROW = record(
     ("ahead", "i4"),  # while it waits: its neighbours in the queue, as rows
     ("behind", "i4"),
     ("server", "i4"),  # counted within the station
-    ("station", "i2"),
+    ("station", "i2"),  # where it queues
     ("state", "u1"),
     ("is_last", "u1"),
 )
 # Times are set when they happen: `reached` on leaving PLANNED, `started` on UNDER_WAY, and `ended`
 # on DONE. A patient who is LOST or GAVE_UP has both at that moment, and the rest is SKIPPED.
-PLANNED, WAITING, NO_PLACE, UNDER_WAY, INTERRUPTED, DONE, LOST, GAVE_UP, SKIPPED = range(9)
-QUEUEING = (WAITING, NO_PLACE)  # with a place in the waiting room, and without
-BEING_SEEN = (UNDER_WAY, INTERRUPTED)
+PLANNED, WAITING, NO_PLACE, PREEMPTED, UNDER_WAY, INTERRUPTED, DONE, LOST, GAVE_UP, SKIPPED = range(
+    10
+)
+QUEUEING = (WAITING, NO_PLACE)  # not yet started: with a place in the waiting room, and without
+IN_QUEUE = (*QUEUEING, PREEMPTED)
+BEING_SEEN = (PREEMPTED, UNDER_WAY, INTERRUPTED)  # started, and not yet ended
 OVER = (DONE, LOST, GAVE_UP, SKIPPED)
 
-# What a server is doing. An engine adds up the stretches that each spends in each of these.
-IDLE, WORKING, HELD, PAUSED = range(4)
-ACTIVITIES = 4
-IN_USE = (WORKING, HELD, PAUSED)
+# What a server is doing. An engine adds up the stretches that each spends in each of these. It
+# assists at another station's visit, is paused in an interrupted one, and is DOWN only if idle.
+IDLE, WORKING, ASSISTING, PAUSED, HELD, BLOCKED, TURNOVER, DOWN = range(ACTIVITIES := 8)
+AT_WORK = (WORKING, ASSISTING, PAUSED)
+IN_USE = (*AT_WORK, HELD, BLOCKED, TURNOVER)
 
 # Times are sums of floats: two that differ by less than this share of the clock are the same.
 ROUNDING = 1e-12
+
+
+@dataclass(slots=True)
+class StepRecord:
+    """One step of an itinerary, and what happened at it: a row, while salabim fills it in."""
+
+    step: int
+    work: float
+    patience: float
+    station: int = NO_STATION
+    served_at: int = NO_STATION
+    server: int = 0
+    state: int = PLANNED
+    reached: float = 0.0
+    started: float = 0.0
+    ended: float = 0.0
+    interrupted: float = 0.0
+    released: float = np.nan
 
 
 class Ledger:
@@ -51,8 +76,9 @@ class Ledger:
 
     Attributes
     ----------
-    interrupted : array
-        Beside `rows`: for how long each visit was interrupted. Empty if none can be.
+    interrupted, served_at, released : array
+        Beside `rows`: for how long each visit was interrupted, which station did it, and when its
+        server was given up. Empty where that is never, its own, and as it ends.
     lingered : array
         Beside `patients`: how long hooks kept each after their last step. Empty without hooks.
     """
@@ -62,7 +88,8 @@ class Ledger:
         self.rows = np.zeros(0, ROW) if rows is None else rows
         self.patient_count = len(self.patients)
         self.row_count = len(self.rows)
-        self.interrupted, self.lingered = np.zeros(0), np.zeros(0)
+        self.interrupted, self.released, self.lingered = np.zeros((3, 0))
+        self.served_at = np.zeros(0, int)
 
     def reserve(self, rows: int) -> None:
         """Make room for `rows` more rows, and for as many patients."""

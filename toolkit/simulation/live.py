@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -103,5 +104,5 @@ class _History(RunControl):
         share = (late - moment) / (late - early) if late > moment > early else 0.0
         return self._totals[late] + share * (self._totals[early] - self._totals[late])
 
-    def is_over(self, now: float, oldest_arrival: float, present: int) -> bool:
+    def is_over(self, *_: Any, **__: Any) -> bool:
         return False

@@ -19,6 +19,7 @@ from toolkit.simulation.statistics.warmup import (
     RELAXATIONS,
     mser,
 )
+from toolkit.simulation.verdict import require_no_runaway
 from toolkit.simulation.workers import Workers
 from toolkit.tables import rounded_up
 from toolkit.twin.lags import fill_time
@@ -32,6 +33,7 @@ MOST_WARMUP_STEPS = 100_000_000
 _RELAXATIONS_IN_HORIZON, _FILLS_IN_HORIZON, _LEAST_STEPS = 2000, 100, 500_000
 PILOT_STEPS = {"compiled": 10_000_000, "salabim": 100_000}
 _CUSTOM_PILOT_STEPS = 30_000
+_STABILITY_STEPS = 1_500_000  # which show an overload of about 2%
 _SLICES = 40
 
 
@@ -53,6 +55,18 @@ def as_piloted(spec: RunSpec, workers: Workers) -> tuple[RunSpec, np.ndarray]:
     return replace(spec, network=_rerouted(network, rows)), _work_factor(network, rows, tallies)
 
 
+def require_stable_in_a_run(spec: RunSpec, workers: Workers) -> None:
+    """Theory cannot tell whether stations that share servers keep up, and a short run cannot."""
+    network = spec.network
+    if (network.needs.is_coupled | (network.reserved > 0)).any() and not network.is_custom:
+        horizon = _STABILITY_STEPS / network.step_flow.sum()
+        seed = spec.seed.child("stability")
+        pilot = RunSpec(
+            network, "compiled", seed, 0.0, horizon, seeks_steady_state=True, stops_at_horizon=True
+        )
+        require_no_runaway(network, workers.run([pilot])[0])
+
+
 def _rerouted(network: Network, rows: np.ndarray) -> Network:
     goes_on = np.append(rows["number"][1:] == rows["number"][:-1], False)
     following, routes = np.roll(rows["step"], -1), list(network.routes)
@@ -71,9 +85,12 @@ def _rerouted(network: Network, rows: np.ndarray) -> Network:
 def _work_factor(network: Network, rows: np.ndarray, tallies: Tallies) -> np.ndarray:
     """Exactly 1 where the components change nothing."""
     rows = rows[(rows["state"] == DONE) & (rows["station"] >= 0)]
-    size, at = len(network.stations), rows["station"]
+    size, at = len(network.stations), rows["served_at"]
     stated = np.bincount(at, rows["work"], size) / network.speed
-    taken = np.bincount(at, rows["ended"] - rows["started"], size) + tallies.time_in(HELD).sum(0)
+    # Where the model itself interrupts or holds, theory allows for that already.
+    besides = np.bincount(at, rows["interrupted"], size) + tallies.time_in(HELD).sum(axis=0)
+    taken = np.bincount(at, rows["ended"] - rows["started"] - rows["interrupted"], size)
+    taken = taken + besides * ~network.has_rules
     on_duty = tallies.duration * network.mean_servers
     present = np.maximum(1 + tallies.time_in(EXTRA_DUTY).sum(axis=0) / on_duty, 1e-6)
     return np.maximum(np.round(ratio(taken, stated, 1.0) / present, 9), 1e-6)
@@ -101,10 +118,14 @@ def lengths(
     if warmup is None:
         floor = min(RELAXATIONS * memory, MOST_WARMUP_STEPS / flow)
         floor += min(fill, MOST_FILL_STEPS[pilot.engine] / flow)
-        warmup = rounded_up(mser_warmup(pilot, floor, workers, PILOT_STEPS[pilot.engine]))
+        warmup = rounded_up(
+            mser_warmup(pilot, floor, workers, pilot.pace * PILOT_STEPS[pilot.engine])
+        )
         warmup = whole_periods(warmup, network.period)
     if horizon is None:
-        budget = min(DEFAULT_STEPS[base.engine], MOST_RECORDS / 20 if base.records else np.inf)
+        budget = min(
+            base.pace * DEFAULT_STEPS[base.engine], MOST_RECORDS / 20 if base.records else np.inf
+        )
         wanted = min(
             max(_RELAXATIONS_IN_HORIZON * memory + _FILLS_IN_HORIZON * fill, _LEAST_STEPS / flow),
             budget / flow,
@@ -131,8 +152,10 @@ def mser_warmup(pilot: RunSpec, floor: float, workers: Workers, steps: float) ->
         cuts = [(mser(series), series) for series in waits.T]
         drop = max((n for n, w in cuts if n and w[:n].mean() < w[n:].mean()), default=0)
         warmup = max(floor, drop * spec.horizon / _SLICES)
-        # The floor is theory, which knows nothing of custom components.
-        if drop < _SLICES // 2 or not spec.network.is_custom:
+        # The floor is theory, which knows nothing of custom components and little of blocking.
+        if drop < _SLICES // 2 or not (
+            spec.network.is_custom or spec.network.needs.is_coupled.any()
+        ):
             break
         spec = replace(spec, horizon=2 * spec.horizon)
     return warmup

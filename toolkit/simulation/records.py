@@ -18,7 +18,7 @@ _OF_ROW = ("step", "station", "server", "state", "work", "reached", "started", "
 RECORD = np.dtype(
     [(key, states.PATIENT[key]) for key in _OF_PATIENT]
     + [(key, states.ROW[key]) for key in _OF_ROW]
-    + [("interrupted", "f8")]
+    + [("interrupted", "f8"), ("released", "f8"), ("served_at", "i2")]
 )
 _OUTCOMES = {
     "planned": (states.PLANNED,),
@@ -48,8 +48,9 @@ def kept_rows(ledger: Ledger, opens: float, closes: float, at_end: bool) -> np.n
         records[key] = patients[key][owner[chosen]]
     for key in _OF_ROW:
         records[key] = rows[key][chosen]
-    if len(ledger.interrupted):
-        records["interrupted"] = ledger.interrupted[chosen]
+    records["released"], records["served_at"] = records["ended"], records["station"]
+    for key in ("interrupted", "released", "served_at") if len(ledger.interrupted) else ():
+        records[key] = getattr(ledger, key)[chosen]
     return records
 
 
@@ -75,7 +76,7 @@ def records_frame(network: Network, replications: list[list[np.ndarray]]) -> pd.
             "arrival": rows["arrival"],
             "pathway": labels(rows["pathway"], [route.name for route in network.routes]),
             "step": rows["step"] - network.first_step[rows["pathway"]],
-            "station": labels(rows["station"], network.station_names),
+            "station": labels(rows["served_at"], network.station_names),
             "phase": pd.Categorical(phases)[rows["step"]],
             "work": rows["work"],
             "reached": rows["reached"],
@@ -84,5 +85,7 @@ def records_frame(network: Network, replications: list[list[np.ndarray]]) -> pd.
             "wait": np.where(np.isin(state, (*QUEUEING, LOST)), np.nan, wait),
             "server": pd.array(np.where(is_served, rows["server"] + 1, np.nan), dtype="Int32"),
             "outcome": labels(outcome, list(_OUTCOMES)),
+            "queued_at": labels(rows["station"], network.station_names),
+            "released": np.where(is_served & (state == DONE), rows["released"], np.nan),
         }
     )

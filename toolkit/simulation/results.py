@@ -92,6 +92,13 @@ class SimulationResult(Result):
             )
             if can_lose
         ]
+        in_use = [
+            [name, with_interval(s.occupancy.mean, figure), figure(s.blocked.mean)]
+            for (name, s), settings in zip(
+                self.stations.items(), self._network.stations, strict=True
+            )
+            if settings.unit or settings.blocking or settings.is_unlimited
+        ]
         cleared = [
             [
                 name,
@@ -107,6 +114,7 @@ class SimulationResult(Result):
             f"{figure(self.warmup)}.\n{self.visits:,} visits, {self.engine} engine, seed "
             f"{self.seed}. Times are in {unit}s, with {self.confidence * 100:g}% intervals.",
             Table(["station", "utilisation", "mean wait", "sd wait", "waits"], stations),
+            Table(["station", "occupancy", "blocked"], in_use),
             Table(["station", "lost", "gave up"], losses),
             Table(
                 ["backlog at", "at the start", "at the end", "runs that clear it", "when"], cleared

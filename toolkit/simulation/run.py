@@ -15,6 +15,7 @@ from toolkit.model.network import NO_STATION, Network
 from toolkit.simulation.demand.itineraries import Demand, Seed
 from toolkit.simulation.ledger import Ledger
 from toolkit.simulation.records import kept_rows
+from toolkit.simulation.statistics.growth import GrowthWatch
 from toolkit.simulation.statistics.reference_queues import ReferenceQueues
 from toolkit.simulation.statistics.tallies import Tallier, Tallies
 from toolkit.simulation.statistics.timeline import Timeline
@@ -28,6 +29,8 @@ MOST_RECORDS = 20_000_000
 MOST_PRESENT = {"compiled": 5_000_000, "salabim": 200_000}
 # A block's rows fit in a core's own cache.
 BLOCK_ROWS = 16_384
+_FEWEST_BLOCKS = 32  # so that a run stops soon after its end, and growth can be seen
+_PACE_WITH_RULES = 0.2
 _LARGEST_BLOCK = 4_000_000  # rows, of 64 bytes
 # However short a run is, it waits this many steps for its last patients.
 _OVERRUN_STEPS = 500_000
@@ -48,6 +51,7 @@ class RunSpec:
     records: bool = False
     timeline: bool = False  # whether to keep the queues over time
     references: bool = False  # whether to keep reference queues, as control variates
+    seeks_steady_state: bool = False  # if so, a queue that grows without end stops it
     stops_at_horizon: bool = False  # whether it ends there, with some patients unfinished
 
     @property
@@ -63,6 +67,11 @@ class RunSpec:
             route.backlog * route.visits.sum() for route in network.routes if route.backlog
         )
         return float((network.step_flow.sum() + changes) * self.end + backlog)
+
+    @property
+    def pace(self) -> float:
+        """The share of its engine's budgets, which are in steps, that such a run can afford."""
+        return _PACE_WITH_RULES if self.engine == "compiled" and self.network.has_rules.any() else 1
 
     def in_whole_periods(self) -> RunSpec:
         """Lengthened so that every hour of a roster or a cycle weighs the same in each batch."""
@@ -102,7 +111,8 @@ class RunControl:
         self._records: list[np.ndarray] = []
         self._readings_due = self._tallier.edges.tolist()[::-1]
         self._readings: list[np.ndarray] = []
-        self._block = int(np.clip(spec.steps / 8, 32, BLOCK_ROWS))
+        self._growth = GrowthWatch(spec.network) if spec.network.is_work_uncertain else None
+        self._block = int(np.clip(spec.steps / _FEWEST_BLOCKS, 32, BLOCK_ROWS))
         network = spec.network
         self._steps_per_patient = network.per_route(network.step_visits).max()
         _refuse_crowd(spec)
@@ -115,7 +125,9 @@ class RunControl:
     def draw(self, ledger: Ledger, present: int) -> None:
         # Those present are carried over at each block, so a crowd calls for larger blocks.
         known, rows = ledger.patient_count, max(self._block, 4 * present)
-        if rows > BLOCK_ROWS:  # the cache is outgrown anyway
+        if self._growth:  # which has to look often
+            rows = max(self._block, present)
+        elif rows > BLOCK_ROWS:  # the cache is outgrown anyway
             rows = max(rows, min(4 * rows, 16 * BLOCK_ROWS))
         if present > BLOCK_ROWS:  # those who stay longest have twice the usual number of steps
             rows = max(rows, min(int(2 * present * self._steps_per_patient), _LARGEST_BLOCK))
@@ -154,7 +166,19 @@ class RunControl:
         if self._timeline:
             self._tallier.tallies.timelines.append((self._timeline.waiting(), caught_up.copy()))
 
-    def is_over(self, now: float, oldest_arrival: float, present: int) -> bool:
+    def is_over(
+        self,
+        now: float,
+        oldest_arrival: float,
+        present: int,
+        waiting: Callable[[], np.ndarray] | None = None,
+    ) -> bool:
+        """`waiting` gives each station's queue."""
+        if self._growth and waiting and (at := self._growth.runaway(now, waiting())) is not None:
+            self._tallier.tallies.runaways.append(at)
+            self._growth = None
+            if self.spec.seeks_steady_state:
+                return True
         if self._report:
             self._report(min(now / self.spec.end, 1.0))
         if present > MOST_PRESENT[self.spec.engine]:
@@ -169,7 +193,8 @@ class RunControl:
 
     def result(self) -> Tallies:
         tallies = self._tallier.tallies
-        tallies.servers = np.diff(self._readings, axis=0)
+        if self._readings:  # a run that was stopped has not had them all
+            tallies.servers[: len(self._readings) - 1] = np.diff(self._readings, axis=0)
         if self.spec.records:
             tallies.records.append(self._records)
         if self._references:

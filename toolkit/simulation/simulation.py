@@ -15,7 +15,7 @@ from toolkit.model.hospital import Hospital, snapshot
 from toolkit.progress import Progress
 from toolkit.simulation.comparison import Comparison, compare
 from toolkit.simulation.demand.seed import Seed
-from toolkit.simulation.pilots import as_piloted, lengths
+from toolkit.simulation.pilots import as_piloted, lengths, require_stable_in_a_run
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.run import BATCHES, MOST_RECORDS, RunSpec, chosen_engine
 from toolkit.simulation.statistics.tallies import Tallies
@@ -147,12 +147,23 @@ class Simulation:
         batches = BATCHES if is_alike and count < BATCHES else 1
         keeps = (batches, records, is_fixed_length and (count > 1 or not is_alike))
         specs = [
-            RunSpec(network, chosen_engine(network, self.engine), seed, 0.0, 0.0, *keeps)
+            RunSpec(
+                network,
+                chosen_engine(network, self.engine),
+                seed,
+                0.0,
+                0.0,
+                *keeps,
+                seeks_steady_state=not is_fixed_length,
+            )
             for network in networks
         ]
 
         workers = Workers(self.workers, self.scheduler, self.executor)
         with workers, Progress(self.progress) as progress:
+            for spec in () if is_fixed_length else specs:
+                progress.show("checking that the stations keep up")
+                require_stable_in_a_run(spec, workers)
             if warmup is None or horizon is None:
                 progress.show("choosing the warm-up")
                 piloted = [as_piloted(spec, workers) for spec in specs]

@@ -16,12 +16,12 @@ from toolkit.simulation.statistics.estimator import Estimator
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY
 from toolkit.simulation.statistics.tallies import Tallies
 from toolkit.simulation.statistics.warmup import (
+    memory_of,
     warmup_floor,
     warmup_needed,
 )
 from toolkit.tables import rounded_up
 from toolkit.twin.losses import thinned
-from toolkit.twin.relaxation import relaxation_time
 from toolkit.twin.stability import unstable
 
 
@@ -39,11 +39,35 @@ def result_of(
     is_steady: bool = True,
     engine_asked: str | None = None,
 ) -> SimulationResult:
+    if spec.seeks_steady_state:
+        require_no_runaway(spec.network, tallies)
+    is_steady = is_steady and not tallies.runaways
     seen = as_measured(spec.network, tallies)
     if spec.network.is_work_uncertain and spec.warmup:
         _refuse_runaway(seen, tallies)
     warnings = _warnings(seen, spec, tallies, is_steady, engine_asked)
     return read_run(spec, Estimator(seen, tallies, is_steady), confidence, warnings)
+
+
+def runaway(network: Network, tallies: Tallies) -> str | None:
+    """In words, the queue that grew without end in a run."""
+    if not tallies.runaways:
+        return None
+    at, group = tallies.runaways[0], network.needs.group
+    others = [
+        repr(s.name) for n, s in enumerate(network.stations) if group[n] == group[at] and n != at
+    ]
+    cause = f", held up by {', '.join(others[:10])} or short of servers itself" * bool(others)
+    name = network.stations[at].name
+    return f"station {name!r} is unstable: in a run its queue grew without end{cause}"
+
+
+def require_no_runaway(network: Network, tallies: Tallies) -> None:
+    if fault := runaway(network, tallies):
+        raise UnstableError(
+            f"{fault}. A limited period from empty can still be simulated, with a warm-up of 0 and "
+            "a horizon"
+        )
 
 
 def as_measured(network: Network, tallies: Tallies) -> Network:
@@ -53,7 +77,9 @@ def as_measured(network: Network, tallies: Tallies) -> Network:
     on_duty = tallies.duration * network.mean_servers + tallies.time_in(EXTRA_DUTY).sum(axis=0)
     brought, in_use = tallies.stations[..., column.WORK].sum(axis=0), tallies.time_in(*IN_USE)
     busy = ratio(np.maximum(brought, in_use.sum(axis=0)), on_duty)
-    speed = network.speed * ratio(thinned(network).utilisation, busy, 1.0) ** ~network.can_lose
+    speed = network.speed * ratio(thinned(network).utilisation, busy, 1.0) ** ~(
+        network.can_lose | network.has_rules
+    )
     return network.with_capacity(np.where(speed > 0, speed, network.speed), network.servers)
 
 
@@ -75,12 +101,12 @@ def _warnings(
     network: Network, spec: RunSpec, tallies: Tallies, is_steady: bool, engine: str | None
 ) -> list[str]:
     warnings = network.warnings
-    memory, unit = relaxation_time(network), network.units.time_unit
+    memory, unit = memory_of(network, tallies), network.units.time_unit
     slowest = network.stations[int(memory.argmax())].name
     if engine == "compiled" and network.is_custom:
         warnings.append("Custom components need salabim, so the run used that engine.")
-    if unstable(network).any():
-        names = ", ".join(repr(network.stations[n].name) for n in np.flatnonzero(unstable(network)))
+    if overloaded := sorted({*np.flatnonzero(unstable(network)).tolist(), *tallies.runaways}):
+        names = ", ".join(repr(network.stations[n].name) for n in overloaded)
         warnings.append(
             f"Work exceeds capacity at {names}: the figures hold for this period only, and waits "
             "grow with the horizon."

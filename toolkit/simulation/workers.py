@@ -28,13 +28,12 @@ Outcome = TypeVar("Outcome")
 
 
 def simulate(spec: RunSpec, report: Report | None = None) -> Tallies:
-    control = RunControl(spec, report)
     if spec.engine == "compiled":
-        run_compiled(control)
-    else:
-        from toolkit.simulation.components.engine import SalabimRun
+        return run_compiled(spec, report)
+    from toolkit.simulation.components.engine import SalabimRun
 
-        SalabimRun(control).advance()
+    control = RunControl(spec, report)
+    SalabimRun(control).advance()
     return control.result()
 
 

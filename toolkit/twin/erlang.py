@@ -22,6 +22,23 @@ def erlang_c(servers: np.ndarray, offered: np.ndarray) -> np.ndarray:
     return blocked / (1 - offered / servers * (1 - blocked))
 
 
+def trunk_reservation(
+    servers: float, reserved: int, offered: float, barred_share: float
+) -> tuple[float, float]:
+    """The losses of those who may use the last `reserved` servers, and of those who may not.
+
+    Exact if all stays are exponential with one mean.
+    """
+    shared = max(servers - reserved, 0.0)
+    at_the_reserve = float(erlang_b(np.array(shared), np.array(offered)))
+    onward = np.maximum(offered * (1 - barred_share), 1e-300) / (
+        shared + np.arange(1, reserved + 1)
+    )
+    logs = np.log(max(at_the_reserve, 1e-300)) + np.cumsum([0.0, *np.log(onward)])
+    total = np.logaddexp(special.logsumexp(logs), np.log(max(1 - at_the_reserve, 1e-300)))
+    return float(np.exp(logs[-1] - total)), float(np.exp(special.logsumexp(logs) - total))
+
+
 @dataclass(frozen=True)
 class LossQueue:
     """`lost` and `abandoned` are shares of all arrivals; the rest is of those who were let in."""

@@ -80,4 +80,10 @@ def _station_flows(route: Route, at: np.ndarray) -> tuple[np.ndarray, ...]:
     repeats = direct * (at[:, None] == at) * is_visit
     moves = (direct @ first_visit - repeats) * (route.visits * is_visit)[:, None]
     source, target = np.nonzero((moves > 1e-14) & is_visit)
-    return first_visit[0], source, target, moves[source, target], route.visits * repeats.sum(axis=1)
+    return (
+        route.entry_shares @ first_visit,
+        source,
+        target,
+        moves[source, target],
+        route.visits * repeats.sum(axis=1),
+    )

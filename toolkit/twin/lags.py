@@ -67,8 +67,9 @@ def fill_time(network: Network) -> np.ndarray:
     missing = MISSING_SHARE_OF_SPARE * np.maximum(sensitive_to, _LEAST_SPARE)
     lags = station_lags(network, lag_moments(network))
     arriving = _exceeded_by(lags, ratio(missing, _late_share(lags), 1.0))
-    stays = np.array([network.per_station(network.step_flow * row) for row in _works(network)])
-    return arriving + _exceeded_by(stays, missing)
+    under_way = network.step_flow * _works(network)
+    stays = [network.per_station(row) + network.needs.taken_besides @ row for row in under_way]
+    return arriving + _exceeded_by(np.array(stays), missing)
 
 
 def longest_journey(network: Network) -> float:

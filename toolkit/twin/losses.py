@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from toolkit.model.network import Network, ratio
-from toolkit.twin.erlang import LossQueue, loss_queue
+from toolkit.twin.erlang import LossQueue, loss_queue, trunk_reservation
+from toolkit.twin.offered import offered, unprivileged_share
 
 _MOST_ITERATIONS = 100
 # In a loop, fewer patients mean fewer losses and so more patients. After this many iterations,
@@ -19,20 +20,52 @@ _solved: weakref.WeakKeyDictionary[Network, Network] = weakref.WeakKeyDictionary
 
 def loss_queues(network: Network, ca2: np.ndarray) -> dict[int, LossQueue]:
     """Each station that can lose patients, with its capacity spread evenly."""
-    second = network.per_station(network.step_flow * network.step_moments[1])
-    cs2 = np.maximum(ratio(second * network.visit_rate, network.load**2, 1.0) - 1, 0)
-    service = network.mean_service / network.open_share
-    servers = network.mean_servers / network.open_share
-    columns = (network.visit_rate, service, servers, network.room, network.impatience, ca2, cs2)
+    demand = offered(network)
+    columns = (
+        demand.rate,
+        demand.service,
+        demand.servers,
+        network.room,
+        network.impatience,
+        ca2,
+        demand.scv,
+    )
     stations = np.flatnonzero(network.can_lose & (network.load > 0)).tolist()
-    return {n: loss_queue(*(float(column[n]) for column in columns)) for n in stations}
+    queues = {n: loss_queue(*(float(column[n]) for column in columns)) for n in stations}
+    for index, (privileged, barred, share) in _with_reserve(network).items():
+        queues[index] = replace(queues[index], lost=(1 - share) * privileged + share * barred)
+    return queues
+
+
+def _with_reserve(network: Network) -> dict[int, tuple[float, float, float]]:
+    """For each ward with reserved beds: the losses of both kinds, and the share that is barred."""
+    stations = np.flatnonzero((network.reserved > 0) & (network.room == 0) & (network.load > 0))
+    if not len(stations):
+        return {}
+    demand, barred_load = offered(network), unprivileged_share(network)
+    barred = ratio(
+        network.per_station(network.step_flow * network.step_is_barred), network.visit_rate
+    )
+    return {
+        n: (
+            *trunk_reservation(
+                demand.servers[n], network.reserved[n], demand.erlangs[n], barred_load[n]
+            ),
+            barred[n],
+        )
+        for n in stations.tolist()
+    }
 
 
 def step_loss(network: Network, lost: np.ndarray, abandoned: np.ndarray) -> np.ndarray:
     """The share of each step's patients who go no further."""
-    at = network.step_station
+    at, queues = network.step_station, 1 - network.step_reuse
     own = ratio(network.step_impatience, np.append(network.impatience, 0.0)[at])
-    return np.minimum(np.append(lost, 0.0)[at] + np.append(abandoned, 0.0)[at] * own, 1 - 1e-12)
+    turned_away = np.append(lost, 0.0)[at] * queues
+    for index, (privileged, barred, share) in _with_reserve(network).items():
+        of_kind = np.where(network.step_is_barred[at == index], barred, privileged)
+        turned_away[at == index] *= ratio(of_kind, (1 - share) * privileged + share * barred, 1.0)
+    return np.minimum(turned_away + np.append(abandoned, 0.0)[at] * own, 1 - 1e-12)
 
 
 def thinned(network: Network) -> Network:

@@ -7,6 +7,8 @@ from dataclasses import fields, replace
 import numpy as np
 
 from toolkit.model.network import Network, ratio
+from toolkit.twin.erlang import erlang_c
+from toolkit.twin.offered import Offered, offered
 from toolkit.twin.qna import Waits
 from toolkit.twin.stability import FULL
 
@@ -18,7 +20,8 @@ def by_queue(waits: Waits, network: Network) -> Waits:
         return waits
     work = network.per_queue(network.step_flow * network.step_moments[0])
     stays = 1 - waits.lost - waits.abandoned
-    rho = np.minimum(network.utilisation * stays, FULL)[station]
+    demand = offered(network)
+    rho = np.minimum(demand.utilisation * stays, FULL)[station]
     own = rho * ratio(work, network.load[station])
     before, so_far = np.zeros(len(station)), np.zeros(len(network.stations))
     for queue, at in enumerate(station):
@@ -26,6 +29,9 @@ def by_queue(waits: Waits, network: Network) -> Waits:
         so_far[at] += own[queue]
     factor = (1 - rho) / ((1 - before) * np.maximum(1 - before - own, 1 - FULL))
     shared = Waits(*(getattr(waits, field.name)[station] for field in fields(Waits)))
+    if (preempts := network.setting("preemptive")[station]).any():
+        interrupted = _when_preemptive(network, demand, shared.mean, before, own)
+        factor = np.where(preempts, ratio(interrupted, shared.mean, 1.0), factor)
     # More urgent patients who come meanwhile stretch a wait by whole busy periods.
     stretch = 2 * factor * shared.mean**2 * (1 - rho) * ratio(before, rho) / (1 - before) ** 2
     return replace(
@@ -34,3 +40,23 @@ def by_queue(waits: Waits, network: Network) -> Waits:
         variance=shared.variance * factor**2 + stretch,
         thesis_variance=shared.thesis_variance * factor**2 + stretch,
     )
+
+
+def _when_preemptive(
+    network: Network, demand: Offered, overall: np.ndarray, before: np.ndarray, own: np.ndarray
+) -> np.ndarray:
+    """Each queue's mean wait, interruptions included. Its patients never notice the less urgent."""
+    station = network.queue_station
+    servers, up_to = demand.servers[station], np.minimum(before + own, FULL)
+    total = np.minimum(np.bincount(station, own)[station], FULL)
+
+    def queued(utilisation: np.ndarray) -> np.ndarray:
+        return erlang_c(servers, utilisation * servers) * utilisation / (1 - utilisation)
+
+    on_several = overall * ratio((queued(up_to) - queued(before)) * total, queued(total) * own)
+    second = network.per_queue(network.step_flow * network.step_moments[1])
+    so_far = np.array([second[: n + 1] @ (station[: n + 1] == at) for n, at in enumerate(station)])
+    residual = overall * (1 - total) * ratio(so_far, np.bincount(station, second)[station])
+    visit = ratio(own, network.per_queue(network.step_flow))
+    on_one = (visit * before + residual / (1 - up_to)) / np.maximum(1 - before, 1 - FULL)
+    return np.where(servers == 1, on_one, on_several)

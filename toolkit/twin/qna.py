@@ -10,6 +10,8 @@ from toolkit.model.network import Network, ratio
 from toolkit.twin.erlang import erlang_c
 from toolkit.twin.flows import Flows
 from toolkit.twin.losses import loss_queues
+from toolkit.twin.offered import offered
+from toolkit.twin.sharing import with_sharing
 from toolkit.twin.stability import FULL
 
 
@@ -59,10 +61,10 @@ def arrival_scv(network: Network, flows: Flows) -> np.ndarray:
 
 def station_waits(network: Network, flows: Flows, ca2: np.ndarray) -> Waits:
     """Treat each station as a GI/G/m queue whose arrivals have SCV `ca2`, with even capacity."""
-    servers = network.mean_servers / network.open_share
-    rho = np.clip(network.utilisation, 1e-12, FULL)
-    service = network.mean_service / network.open_share
-    cs2 = _merged_scv(flows)
+    demand = offered(network)
+    servers, service = demand.servers, demand.service
+    rho = np.clip(demand.utilisation, 1e-12, FULL)
+    cs2 = np.where(network.has_rules, demand.scv, _merged_scv(flows))
     markov_chance = erlang_c(servers, rho * servers)
     # Merging a run of visits lengthens service by 1 / (1 - Q_jj); a single visit's wait is
     # shorter by the same factor, so the two cancel.
@@ -71,7 +73,9 @@ def station_waits(network: Network, flows: Flows, ca2: np.ndarray) -> Waits:
     mean = mean * np.where((ca2 < 1) & (servers == 1), smooth, 1.0)
     chance = np.clip(markov_chance * _delay_chance(rho, ca2, cs2) / rho, 0.0, 1.0)
     chance = np.where(mean > 0, np.maximum(chance, 1e-300), 0.0)
-    variance = _wait_variance(mean, chance, rho, flows.service_scv, flows.service_skew)
+    visit_scv = np.where(network.has_rules, cs2, flows.service_scv)
+    skew = np.where(network.has_rules, (1 + cs2) * (1 + 2 * cs2), flows.service_skew)  # a gamma's
+    variance = _wait_variance(mean, chance, rho, visit_scv, skew)
     with_feedback = (flows.feedback > 0) & (servers == 1)
     of_runs = _variance_with_feedback(flows, rho, service, mean, chance)
     thesis_variance = np.where(with_feedback, of_runs, variance)
@@ -80,7 +84,7 @@ def station_waits(network: Network, flows: Flows, ca2: np.ndarray) -> Waits:
         waits.thesis_variance[index] = queue.variance
         for key, value in vars(queue).items():
             getattr(waits, key)[index] = value
-    return waits
+    return with_sharing(waits, network, demand)
 
 
 def _merged_scv(flows: Flows) -> np.ndarray:

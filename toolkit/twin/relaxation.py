@@ -8,7 +8,8 @@ from scipy import integrate, special
 from toolkit.model.distributions import Law
 from toolkit.model.network import Network, ratio
 from toolkit.twin.losses import thinned
-from toolkit.twin.stability import insistent_load
+from toolkit.twin.offered import offered
+from toolkit.twin.stability import insistent, is_throttled
 
 # Waits whose density is below e^-12 of the peak's add nothing to the variance.
 _LOG_DENSITY_RANGE = 12
@@ -32,11 +33,42 @@ def relaxation_time(network: Network) -> np.ndarray:
     if network.can_lose.any():
         span = np.where(np.isinf(network.room), 0, network.room) * ratio(load, network.visit_rate)
         by_room = np.minimum(ratio(span**2, variance), brownian(abs(capacity - load)))
-        insistent = insistent_load(network)
-        by_patience = brownian(capacity - insistent) * (insistent > 0) + _with_patience(network)
+        must = insistent(network).load
+        by_patience = brownian(capacity - must) * (must > 0) + _with_patience(network)
         memory = np.min([memory, np.where(np.isinf(network.room), np.inf, by_room), by_patience], 0)
     second = network.per_station(network.step_flow * network.step_moments[1])
-    return memory + ratio(second, load) / network.speed + network.period
+    memory = memory + ratio(second, load) / network.speed
+    if network.has_rules.any():
+        memory = slowest_of_group(network, _with_rules(network, memory))
+    return memory + network.period
+
+
+def slowest_of_group(network: Network, memory: np.ndarray) -> np.ndarray:
+    """Stations that hold each other up remember as long as the slowest of them."""
+    slowest = np.zeros(len(memory))
+    np.maximum.at(slowest, network.needs.group, memory)
+    return slowest[network.needs.group]
+
+
+def _with_rules(network: Network, alone: np.ndarray) -> np.ndarray:
+    """The same, in the time for which servers are taken."""
+    demand = offered(network)
+    visit = demand.service * (1 + demand.scv)
+    noise = np.maximum(network.load_variance / network.speed**2, demand.erlangs * visit)
+    repair = np.array(
+        [b.down.second / b.down.mean if (b := s.breakdowns) else 0 for s in network.stations]
+    )
+    memory = 2 * noise / np.maximum(abs(demand.servers - demand.erlangs), 1e-9) ** 2
+    # A queue that turns patients away, itself or by those that it holds up, is only so long.
+    places = np.bincount(
+        network.needs.group, network.servers + np.nan_to_num(network.room, posinf=0)
+    )
+    bounded = np.minimum(memory, ratio(places[network.needs.group] ** 2, demand.rate))
+    is_bounded = is_throttled(network) | np.isfinite(network.room)
+    memory = np.where(
+        is_bounded, bounded, np.where(network.can_lose, np.minimum(alone, memory), memory)
+    )
+    return np.where(network.has_rules, memory + visit + repair, alone)
 
 
 def _with_patience(network: Network) -> np.ndarray:

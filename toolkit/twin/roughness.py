@@ -23,10 +23,15 @@ def without_formula(network: Network) -> dict[str, np.ndarray]:
     is_odd = (usual > 0) & ~(is_memoryless & np.isclose(network.step_impatience, usual))
     has_priorities = np.bincount(network.queue_station) > 1
     has_cycle = np.isin(np.arange(len(network.stations)), Fluid(network).stations)
+    is_held, preempts = network.needs.taken_besides.sum(axis=1) > 0, network.setting("preemptive")
     return {
         "rosters and demand that varies": has_cycle,
         "patience that is not exponential and alike for all": network.per_station(is_odd) > 0,
         "priorities together with losses": has_priorities & network.can_lose,
+        "servers that are held or shared": network.needs.is_coupled | is_held,
+        "reserved servers with a queue": (network.reserved > 0) & (network.room > 0),
+        "interrupted visits": network.setting("breakdowns") | has_priorities & preempts,
+        "patients who come together": network.per_station(network.step_companions) > 0,
     }
 
 
@@ -55,7 +60,10 @@ def doubts(network: Network, flows: Flows) -> tuple[np.ndarray, list[str]]:
 
 def _has_patterned_arrivals(network: Network) -> np.ndarray:
     low, high = _NEARLY_RANDOM
-    is_patterned = [not low <= route.arrival_scv <= high for route in network.routes]
+    is_patterned = [
+        not low <= route.arrival_scv <= high or bool(route.arrivals.appointments)
+        for route in network.routes
+    ]
     steps = np.repeat(is_patterned, np.diff(network.first_step))
     return network.per_station(steps * network.step_flow) > 0
 

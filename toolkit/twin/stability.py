@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from toolkit.errors import UnstableError
-from toolkit.model.network import Network
+from toolkit.model.network import NO_STATION, Network
 from toolkit.twin.losses import thinned
 
 # A load that equals the capacity but for rounding is not stable.
@@ -13,20 +15,52 @@ FULL = 1 - 1e-9
 _MOST_NAMED = 5
 
 
-def insistent_load(network: Network) -> np.ndarray:
-    """The work that a station must keep up with: that of patients who wait for ever."""
-    if not network.can_lose.any():
-        return network.load
-    # Impatient patients count too where they go before someone who stays.
+def insistent(network: Network) -> Network:
+    """The network with only the visits that a station must keep up with, come what may."""
+    if not (network.can_lose.any() or network.is_pooled.any()):
+        return network
+    is_delay = network.step_station == NO_STATION
+    counts = waits_for_ever(network) & ~network.step_has_alternatives
+    counts &= ~is_throttled(network)[network.step_station]
+    return replace(network, step_flow=network.step_flow * (counts | is_delay))
+
+
+def waits_for_ever(network: Network) -> np.ndarray:
+    """Per step. Impatient patients count too where they go before someone who stays."""
     at, queue, impatience = network.step_station, network.step_queue, network.step_impatience
     lowest = np.full(len(network.stations) + 1, -1)
     np.maximum.at(lowest, at, np.where(impatience, -1, queue))
-    counts = (impatience == 0) | (queue < lowest[at])
-    return network.per_station(counts * network.step_load) * np.isinf(network.room)
+    return ((impatience == 0) | (queue < lowest[at])) & np.isinf(network.room)[at]
+
+
+def is_throttled(network: Network) -> np.ndarray:
+    """Per station: whether being full there turns patients away at a station that it holds up."""
+    holds = network.needs.is_held
+    return np.isin(network.needs.group, network.needs.group[holds & network.can_lose])
+
+
+def least_utilisation(network: Network) -> np.ndarray:
+    """At 1 or more a station is unstable. Where stations hold each other up, it may be sooner."""
+    if not network.has_rules.any():
+        return insistent(thinned(network)).load / network.capacity
+    arriving = thinned(network)
+    must = insistent(arriving)
+    own = must.load / must.speed
+    in_use = np.maximum(own / must.availability, own + must.claimed_besides * (must.claim_rate > 0))
+    barred = must.per_station(must.step_load * must.step_is_barred) / must.speed
+    unreserved = np.maximum(must.mean_servers - must.reserved * must.open_share, 1e-9)
+    least = np.maximum(in_use / must.mean_servers, barred / unreserved)
+    needs, load = network.needs.of_step, arriving.step_load * waits_for_ever(network)
+    for pool in {need.stations for need in needs if need and len(need.stations) > 1}:
+        is_inside = [set(need.stations) <= set(pool) if need else False for need in needs]
+        pooled = load @ is_inside / network.capacity[list(pool)].sum()
+        least[pool[0]] = max(least[pool[0]], pooled)
+    is_unknown = is_throttled(network)
+    return least * ~(is_unknown | network.after(is_unknown) | network.is_unlimited)
 
 
 def unstable(network: Network) -> np.ndarray:
-    return insistent_load(thinned(network)) / network.capacity >= FULL
+    return least_utilisation(network) >= FULL
 
 
 def starves(network: Network) -> bool:
@@ -52,9 +86,10 @@ def require_stable(network: Network) -> None:
 
 
 def _overload(network: Network, index: int) -> str:
-    load, capacity = insistent_load(thinned(network))[index], network.capacity[index]
+    utilisation, capacity = least_utilisation(network)[index], network.capacity[index]
+    load = utilisation * capacity
     return (
-        f"station {network.stations[index].name!r} is unstable: at {load / capacity:.1%} "
+        f"station {network.stations[index].name!r} is unstable: at {utilisation:.1%} "
         f"utilisation its queue grows without end. It needs speed x servers above {load:.6g} "
         f"({load * network.units.hours_per_week:.2f} hours a week) and has {capacity:.6g}"
     )

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
+from toolkit.model.links import count_covariance
 from toolkit.model.network import Network, ratio
-from toolkit.model.routes import Route, count_covariance
+from toolkit.model.routes import Route
 from toolkit.twin.losses import step_loss
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits
@@ -195,9 +196,10 @@ def _counted_chain(
     ahead[ahead < 1e-14] = 0
     # Doob's transform: keep only the moves that still lead to a counted step.
     onward = ratio(direct * ahead, ahead[:, None])
-    taken, covariance = count_covariance(ratio(first_counted[0], ahead[0]), onward)
-    so_far = ratio(route.visits * ahead, ahead[0])
-    return float(ahead[0]), taken, covariance, np.flatnonzero(taken > 1e-14), so_far
+    share = route.entry_shares @ ahead
+    taken, covariance = count_covariance(ratio(route.entry_shares @ first_counted, share), onward)
+    so_far = ratio(route.visits * ahead, share)
+    return float(share), taken, covariance, np.flatnonzero(taken > 1e-14), so_far
 
 
 def _case(

@@ -14,10 +14,11 @@ from toolkit.tables import Result, Table, figure, percent, strict
 from toolkit.twin.flows import Flows, aggregate
 from toolkit.twin.fluid import Fluid
 from toolkit.twin.losses import thinned
+from toolkit.twin.offered import offered
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
 from toolkit.twin.roughness import doubts
-from toolkit.twin.stability import require_stable, unstable
+from toolkit.twin.stability import least_utilisation, require_stable, unstable
 from toolkit.twin.tails import Exposure
 
 
@@ -32,6 +33,7 @@ class StationAnalysis:
     abandoned: float
     arrival_scv: float
     service_scv: float
+    occupancy: float
 
 
 @dataclass(frozen=True)
@@ -119,8 +121,13 @@ def analyse(given: Network) -> Analysis:
     flows, ca2, waits = _solved(network)
     mean, variance = _over_priorities(waits, network)
     chance = 1 - (1 - waits.chance) * (1 - waits.cycle_chance)
-    columns = [network.load, _busy(waits, network), mean, np.sqrt(variance), chance]
-    columns += [waits.lost, waits.abandoned, ca2, flows.service_scv]
+    occupancy = _occupancy(waits, network)
+    load = network.load + network.speed * (
+        network.needs.team @ (network.step_flow * network.step_duration)
+    )
+    busy = np.where(network.is_unlimited, np.nan, occupancy / network.mean_servers)
+    columns = [load, busy, mean, np.sqrt(variance), chance]
+    columns += [waits.lost, waits.abandoned, ca2, flows.service_scv, occupancy]
     rows = zip(network.station_names, np.transpose(columns).tolist(), strict=True)
     queues = by_queue(waits, network)
     step_wait = np.append(queues.mean + queues.cycle_mean, 0.0)[network.step_queue]
@@ -149,6 +156,10 @@ def analyse(given: Network) -> Analysis:
             )
     if given.has_backlog:
         warnings.append("The twin describes the long run, without the backlog.")
+    if network.needs.is_coupled.any():
+        warnings.append(
+            "Stations that hold each other up may be overloaded sooner than the twin can tell."
+        )
     return Analysis(
         stations={name: StationAnalysis(*row) for name, row in rows},
         pathways={r.name: PathwayAnalysis(t) for r, t in zip(network.routes, times, strict=True)},
@@ -162,8 +173,11 @@ def predicted(network: Network) -> tuple[np.ndarray, np.ndarray]:
     """Each station's mean wait, which is infinite where it is unstable, and its utilisation."""
     network = thinned(network)
     _, _, waits = _solved(network)
-    mean = np.where(unstable(network), np.inf, _over_priorities(waits, network)[0])
-    return mean, np.where(unstable(network), network.utilisation, _busy(waits, network))
+    busy, is_unstable = _occupancy(waits, network) / network.mean_servers, unstable(network)
+    mean = np.where(is_unstable, np.inf, _over_priorities(waits, network)[0])
+    return mean, np.where(
+        is_unstable, np.maximum(network.utilisation, least_utilisation(network)), busy
+    )
 
 
 def predicted_tail(network: Network, norm: int, times: np.ndarray) -> np.ndarray:
@@ -180,8 +194,18 @@ def _solved(network: Network) -> tuple[Flows, np.ndarray, Waits]:
     return flows, ca2, Fluid(network).added_to(station_waits(network, flows, ca2), network)
 
 
-def _busy(waits: Waits, network: Network) -> np.ndarray:
-    return np.minimum(network.utilisation * (1 - waits.lost - waits.abandoned), 1.0)
+def _occupancy(waits: Waits, network: Network) -> np.ndarray:
+    """The mean number of servers in use, by those who wait in them too."""
+    step_wait = np.append(waits.mean + waits.cycle_mean, 0.0)[network.step_station]
+    holds = network.needs.held
+    waiting = holds @ (network.step_flow * step_wait * (1 - network.step_reuse))
+    stays = 1 - waits.lost - waits.abandoned
+    own = (
+        network.load / network.speed / network.availability + network.claim_rate * network.turnover
+    )
+    besides = network.claimed_besides - network.claim_rate * network.turnover
+    in_use = own * stays + besides + waiting + offered(network).overflow * network.open_share
+    return np.clip(in_use, 0, network.mean_servers)
 
 
 def _over_priorities(waits: Waits, network: Network) -> tuple[np.ndarray, np.ndarray]:

@@ -58,13 +58,20 @@ def plot_network(
             FancyBboxPatch((x, y), *_CARD, boxstyle="round,pad=0,rounding_size=8", **colours)
         )
         colour = palette.VERMILION if unstable(network)[index] else palette.BLUE
-        for share, fill in ((1, palette.PAPER), (min(busy, 1), colour)):
+        for share, fill in (
+            (1, palette.PAPER),
+            (min(busy, 1) * ~network.is_unlimited[index], colour),
+        ):
             bar = Rectangle((x + 10, y + 44), (_CARD[0] - 20) * share, 7, color=fill, zorder=4)
             ax.add_patch(bar)
         for down, text, weight in (
             (22, plain(name, 17), "bold"),
-            (64, f"{percent(busy)} busy", "normal"),
-            (80, f"{figure(network.visit_rate[index], 2)} visits per {unit}", "normal"),
+            (64, "unlimited" if network.is_unlimited[index] else f"{percent(busy)} busy", "normal"),
+            (
+                80,
+                f"{figure(max(network.visit_rate[index], network.claim_rate[index]), 2)} visits per {unit}",
+                "normal",
+            ),
         ):
             style: dict[str, Any] = {
                 "ha": "center",

@@ -152,6 +152,9 @@ class _Method:
             is_missed, np.minimum(aim, fit.level - _FIRST_RETREAT * _RETREAT_GROWTH**attempt), aim
         )
         more = self.proposer.above(allocation, self.proposer.reachable(aim))
+        if np.array_equal(more, allocation):  # the twin sees nothing that helps, so try everything
+            counts = self.search.runner.base.network.norm_stations[is_missed].any(axis=0)
+            more = self.space.rounded_up(allocation + counts * self.space.spare(allocation))
         # Where the twin misjudges what helps, a round that has already passed may be cheaper.
         return min([more, *self.search.history.passed_but_unchecked()], key=self.space.weight.dot)
 

@@ -2,15 +2,16 @@
 
 import numpy as np
 
+from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.compiled.timers import DELAY_ENDS, push_timer
 from toolkit.simulation.jit import inlined, kernel
-from toolkit.simulation.ledger import OVER, QUEUEING
+from toolkit.simulation.ledger import IN_QUEUE, OVER, QUEUEING
 from toolkit.simulation.tournament import NEVER, set_key
 
 
 @kernel
-def keep_present(run: State, moved_to: np.ndarray) -> int:
+def keep_present(run: State, rules: Rules | None, moved_to: np.ndarray) -> int:
     """Move the patients who have not left to the front, in order. Gives their number of rows."""
     patients, rows, counts = run.patients, run.rows, run.counts[0]
     _drop_idle_timers(run)
@@ -23,13 +24,15 @@ def keep_present(run: State, moved_to: np.ndarray) -> int:
         patients[kept].first = kept_rows
         for old in range(first, first + count):
             rows[kept_rows] = rows[old]
+            if rules is not None:
+                rules.progress[kept_rows] = rules.progress[old]
             moved_to[old] = kept_rows
             kept_rows += 1
         kept += 1
     counts.arrived = kept
     for index in range(kept_rows):
         row = rows[index]
-        if row.state in QUEUEING and row.behind != NOBODY:
+        if row.state in IN_QUEUE and row.behind != NOBODY:
             row.behind = moved_to[row.behind]
             rows[row.behind].ahead = index
     for queue in run.queues:
@@ -38,6 +41,10 @@ def keep_present(run: State, moved_to: np.ndarray) -> int:
     for server in run.servers:
         if server.row != NOBODY:
             server.row = moved_to[server.row]
+    if rules is not None:
+        for claim in rules.claims:
+            if claim.visit != NOBODY:
+                claim.visit = moved_to[claim.visit]
     for timer in run.timers[: counts.timers]:
         timer.row = moved_to[timer.row]
     return kept_rows

@@ -1,79 +1,164 @@
-"""The compiled engine's one event loop.
+"""The compiled engine's event loop.
 
 Events at the same time take place in this order, here and in the salabim components:
 
 1. shifts change, by station;
-2. visits end, by station and then by server;
+2. visits and turnovers end, by station and then by server;
 3. delays end, by patient number;
 4. waits for a place, and then patience, run out, by patient number;
-5. patients arrive from outside, by pathway.
+5. servers fail or are mended, by station and then by server;
+6. patients arrive from outside, by pathway.
+
+A model in which each visit takes one free server gets a short loop, and pays for nothing else.
 """
 
 import numpy as np
 from numpy import uint64
 
-from toolkit.simulation.compiled import steps
+from toolkit.simulation.compiled import shared_steps, steps
+from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.compiled.timers import DELAY_ENDS, NO_PLACE_CAME, pop_timer
 from toolkit.simulation.jit import helper, inlined, kernel, prefetch
-from toolkit.simulation.ledger import DONE, GAVE_UP, LOST, NO_PLACE, WAITING
+from toolkit.simulation.ledger import DONE, GAVE_UP, LOST, NO_PLACE, OVER, QUEUEING
 from toolkit.simulation.tournament import NEVER, key_of, set_key, time_of
 
 
 @kernel
 def advance(run: State, before: float, ends_with_arrivals: bool) -> None:
     """Play the events `before` a time, or only until the last of the patients has arrived."""
-    counts, first_server, limit = run.counts[0], len(run.rosters), key_of(before)
-    arrived = counts.arrived
+    arrived, limit = run.counts[0].arrived, key_of(before)
     while arrived < len(run.patients) or not ends_with_arrivals:
-        event, leaf = run.events[1].key, run.events[1].leaf
-        has_more = arrived < len(run.patients)
-        arrival = key_of(run.patients[uint64(arrived)].arrival) if has_more else NEVER
+        arrival, event, leaf = _next_arrival(run, arrived), run.events[1].key, run.events[1].leaf
         if min(arrival, event) >= limit:
             break
         if arrival < event:
             now, row = time_of(arrival), np.int64(run.patients[uint64(arrived)].first)
             arrived += 1
         else:
-            now = time_of(event)
-            if uint64(leaf - first_server) < uint64(len(run.servers)):
-                row = np.int64(run.servers[uint64(leaf - first_server)].row)
-                steps.finish(run, leaf - first_server, now)
-            elif leaf < first_server:
-                _change_shift(run, leaf, now)
+            now, number = time_of(event), leaf - len(run.rosters)
+            if uint64(number) < uint64(len(run.servers)):
+                row = run.servers[uint64(number)].row
+                steps.finish(run, number, now)
+            elif number < 0:
+                steps.dispatch(run, _change_shift(run, leaf), now)
                 continue
             else:
-                row = _ring(run, now)
-            if row == NOBODY or run.rows[uint64(row)].is_last:
+                row, outcome = _ring(run, now)
+                if outcome in (LOST, GAVE_UP):
+                    steps.leave_queue(run, row)
+                    steps.go_home(run, row, outcome, now)
+                if outcome != DONE:
+                    continue
+            if run.rows[uint64(row)].is_last:
                 continue
             row += 1
         steps.reach(run, row, now)
-    counts.arrived = arrived
+    run.counts[0].arrived = arrived
+
+
+@kernel
+def advance_with_rules(run: State, rules: Rules, before: float, ends_with_arrivals: bool) -> None:
+    """The same. It also stops when one of the signals calls for the engine."""
+    counts, signals, limit = run.counts[0], rules.signals[0], key_of(before)
+    moving = NOBODY  # a row that is over, whose patient has yet to move on or leave
+    while not signals.is_deadlocked:
+        at, now, has_freed = NOBODY, signals.time, True  # `at` is where to dispatch
+        if moving != NOBODY and (run.rows[moving].is_last or run.rows[moving].state != DONE):
+            at = _where_held(run, rules, moving)
+            shared_steps.leave(run, rules, moving, now)
+            moving = NOBODY
+        else:
+            reaching, is_first = moving + 1, moving == NOBODY
+            if is_first:
+                arrival, event = _next_arrival(run, counts.arrived), run.events[1].key
+                is_over = arrival == NEVER and ends_with_arrivals
+                if is_over or min(arrival, event) >= limit or signals.needs_draws:
+                    return
+                signals.time = now = time_of(min(arrival, event))
+                if arrival < event:
+                    reaching = int(np.int64(run.patients[counts.arrived].first))
+                    counts.arrived += 1
+                else:
+                    reaching = NOBODY
+                    at, moving, has_freed = _play_event(run, rules, now)
+            if reaching != NOBODY:
+                shared_steps.reach(run, rules, reaching, is_first, now)
+                is_lost = run.rows[reaching].state in OVER
+                at = NOBODY if is_lost else int(np.int64(run.rows[reaching].station))
+                moving, has_freed = reaching if is_lost else NOBODY, False
+        if at != NOBODY:
+            shared_steps.dispatch(run, rules, at, now)
+            if has_freed:
+                shared_steps.note_caught_up(run, rules, at, now)
 
 
 @inlined
-def _ring(run: State, now: float) -> np.int64:
-    """Act on the first timer. Gives the row of a delay that has ended, or else NOBODY."""
-    counts, row, kind = run.counts[0], np.int64(run.timers[0].row), run.timers[0].kind
+def _play_event(run: State, rules: Rules, now: float) -> tuple[int, int, bool]:
+    """Gives a station at which to dispatch, a row that is over, and whether servers came free."""
+    leaf = run.events[1].leaf
+    number = leaf - len(run.rosters)
+    if number < 0:
+        at = _change_shift(run, leaf)
+        rules.stations[at].on_duty = run.rosters[leaf].on_duty
+        return at, NOBODY, True
+    if number < len(run.servers):
+        row = run.servers[number].row
+        shared_steps.finish(run, rules, number, now)
+        return run.servers[number].station, row, True
+    if number > len(run.servers):
+        number -= len(run.servers) + 1
+        shared_steps.break_or_mend(run, rules, number, leaf, now)
+        return run.servers[number].station, NOBODY, False
+    row, outcome = _ring(run, now)
+    if outcome == DONE:
+        at = _where_held(run, rules, row)
+        shared_steps.settle(run, rules, row, now)
+        return at, row, True
+    if outcome not in (LOST, GAVE_UP):
+        return NOBODY, NOBODY, False
+    shared_steps.leave_queue(run, rules, row)
+    steps.go_home(run, row, outcome, now)
+    shared_steps.leave(run, rules, row, now)
+    return int(np.int64(run.rows[row].station)), NOBODY, True
+
+
+@inlined
+def _where_held(run: State, rules: Rules, row: int) -> int:
+    """All of a patient's servers are in one group, so any of their stations will do."""
+    number = rules.progress[row].claims
+    return NOBODY if number == NOBODY else run.servers[number].station
+
+
+@inlined
+def _next_arrival(run: State, arrived: int) -> int:
+    return key_of(run.patients[uint64(arrived)].arrival) if arrived < len(run.patients) else NEVER
+
+
+@inlined
+def _ring(run: State, now: float) -> tuple[int, int]:
+    """Take the first timer. Gives its row, and how that step ends now, or else NOBODY."""
+    counts, row, kind = run.counts[0], int(np.int64(run.timers[0].row)), run.timers[0].kind
     counts.timers -= 1
     pop_timer(run.timers, counts.timers)
     prefetch(run.rows, run.timers[0].row)
     first = run.timers[0].key if counts.timers else NEVER
     set_key(run.events, len(run.rosters) + len(run.servers), first)
-    step = run.rows[row]
+    step, outcome = run.rows[row], NOBODY
     if kind == DELAY_ENDS:
-        step.ended, step.state = now, DONE
-        return row
-    if kind == NO_PLACE_CAME and step.state == NO_PLACE and run.stations[step.station].places > 0:
+        step.ended, step.state, outcome = now, DONE, DONE
+    elif kind != NO_PLACE_CAME:
+        outcome = GAVE_UP if step.state in QUEUEING else NOBODY
+    elif step.state == NO_PLACE and run.stations[step.station].places > 0:
         steps.take_place(run, row)
-    elif step.state == (NO_PLACE if kind == NO_PLACE_CAME else WAITING):
-        steps.leave_queue(run, row)
-        steps.go_home(run, row, LOST if kind == NO_PLACE_CAME else GAVE_UP, now)
-    return np.int64(NOBODY)
+    elif step.state == NO_PLACE:
+        outcome = LOST
+    return row, outcome
 
 
 @helper
-def _change_shift(run: State, index: int, now: float) -> None:
+def _change_shift(run: State, index: int) -> int:
+    """Gives the station."""
     roster = run.rosters[index]
     on_duty, is_last = run.shifts[roster.next_shift].servers, roster.next_shift == roster.last_shift
     run.stations[roster.station].free += on_duty - roster.on_duty
@@ -83,4 +168,4 @@ def _change_shift(run: State, index: int, now: float) -> None:
     shift = run.shifts[roster.next_shift]
     then = (roster.periods_gone * roster.period + shift.start) * shift.early
     set_key(run.events, index, key_of(then))
-    steps.dispatch(run, roster.station, now)
+    return roster.station

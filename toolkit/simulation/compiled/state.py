@@ -14,24 +14,26 @@ from toolkit.simulation.shifts import SHIFT, shift_changes
 from toolkit.simulation.tournament import new_tree
 
 NOBODY = -1
+UNLIMITED_PLACES = 2**60
+# Every index is an int64, since numba would compile each step anew for every other type.
 STATION = record(
     ("speed", "f8"),
     ("caught_up", "f8"),  # when a server first found nobody waiting
     ("places", "i8"),  # free in the waiting room
-    ("free", "i4"),  # servers on duty less those in use: below 0 in overtime
-    ("idle", "i4"),  # the top of a stack of idle servers
-    ("first_server", "i4"),
-    ("servers", "i4"),
+    ("free", "i8"),  # servers on duty less those in use: below 0 in overtime
+    ("idle", "i8"),  # the top of a stack of idle servers
+    ("first_server", "i8"),
+    ("servers", "i8"),
 )
-# Queue number n is station n's most urgent.
-QUEUE = record(("head", "i4"), ("tail", "i4"), ("less_urgent", "i4"))
+# Without rules, queue number n is station n's most urgent.
+QUEUE = record(("head", "i8"), ("tail", "i8"), ("less_urgent", "i8"))
 SERVER = record(
     ("since", "f8"),  # when its present activity began
     ("spent", f"{ACTIVITIES}f8"),  # in each activity, before that
-    ("row", "i4"),
-    ("next_idle", "i4"),
-    ("station", "u4"),
-    ("activity", "u4"),
+    ("row", "i8"),
+    ("next_idle", "i8"),
+    ("station", "i8"),
+    ("activity", "i8"),
 )
 ROSTER = record(
     ("period", "f8"),
@@ -42,7 +44,9 @@ COUNTS = record(("arrived", "i8"), ("timers", "i8"))
 
 
 class State(NamedTuple):
-    """`events` has a leaf for each roster, then for each server, and one for the first timer."""
+    """`events` has a leaf for each roster, then for each server, one for the first timer, and if
+    any server can fail, another for each server.
+    """
 
     patients: np.ndarray
     rows: np.ndarray
@@ -56,11 +60,12 @@ class State(NamedTuple):
     counts: np.ndarray
 
 
-def empty_hospital(network: Network) -> State:
+def empty_hospital(network: Network, queues: int | None, failures: np.ndarray) -> State:
+    """With rules, they say how many `queues` there are, and give each server's first failure."""
     sizes = network.servers.astype(int)
     stations = np.zeros(len(sizes), STATION)
     stations["speed"], stations["caught_up"] = network.speed, np.inf
-    stations["places"] = np.minimum(network.room, 2**60)
+    stations["places"] = np.minimum(network.room, UNLIMITED_PLACES)
     stations["idle"] = stations["first_server"] = np.cumsum(sizes) - sizes
     stations["free"] = stations["servers"] = sizes
     servers = np.zeros(sizes.sum(), SERVER)
@@ -73,11 +78,13 @@ def empty_hospital(network: Network) -> State:
         patients=np.zeros(0, PATIENT),
         rows=np.zeros(0, ROW),
         stations=stations,
-        queues=_queues(network),
+        queues=_queues(network) if queues is None else np.full(queues, NOBODY).astype(QUEUE),
         servers=servers,
         rosters=rosters,
         shifts=shifts,
-        events=new_tree(np.concatenate([first_changes, np.full(len(servers) + 1, np.inf)])),
+        events=new_tree(
+            np.concatenate([first_changes, np.full(len(servers) + 1, np.inf), failures])
+        ),
         timers=np.zeros(0, TIMER),
         counts=np.zeros(1, COUNTS),
     )

@@ -1,4 +1,4 @@
-"""What happens to a patient at a station, under the names that `components.station` has.
+"""The steps of a visit, in the short form for a model in which each takes one free server.
 
 `row` is a patient's present step, as an index into the rows; `server` and `station` are indices
 too. They are made unsigned where they are used, which spares a test for negative ones.
@@ -12,7 +12,7 @@ from numpy import uint64
 from toolkit.model.network import NO_STATION
 from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.compiled.timers import DELAY_ENDS, NO_PLACE_CAME, PATIENCE_ENDS, push_timer
-from toolkit.simulation.jit import helper, inlined, prefetch
+from toolkit.simulation.jit import inlined, prefetch
 from toolkit.simulation.ledger import (
     DONE,
     IDLE,
@@ -77,7 +77,7 @@ def start(run: State, row: int, station: Any, number: int, now: float) -> None:
 def finish(run: State, number: int, now: float) -> None:
     """End a server's visit. It takes the next patient before the one who was seen moves on."""
     server = run.servers[uint64(number)]
-    step, station = run.rows[uint64(server.row)], run.stations[server.station]
+    step, station = run.rows[uint64(server.row)], run.stations[uint64(server.station)]
     # To release the server and dispatch it would come to the same, but take longer.
     following = select(run, server.station, now) if station.free >= 0 else NOBODY
     step.ended, step.state = now, DONE
@@ -91,7 +91,7 @@ def finish(run: State, number: int, now: float) -> None:
 @inlined
 def release(run: State, number: int) -> None:
     server = run.servers[uint64(number)]
-    station = run.stations[server.station]
+    station = run.stations[uint64(server.station)]
     set_key(run.events, len(run.rosters) + number, NEVER)
     server.row, server.activity = NOBODY, IDLE
     server.next_idle, station.idle, station.free = station.idle, number, station.free + 1
@@ -136,7 +136,7 @@ def join_queue(run: State, row: int) -> None:
     queue.tail = row
 
 
-@helper
+@inlined
 def leave_queue(run: State, row: int) -> None:
     """The head's `ahead`, and the tail of an empty queue, are not kept up to date."""
     step = run.rows[row]

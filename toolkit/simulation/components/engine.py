@@ -14,12 +14,14 @@ from toolkit.model.cycles import Cycle
 from toolkit.model.network import Network
 from toolkit.simulation.components import environment as order
 from toolkit.simulation.components.environment import Environment
+from toolkit.simulation.components.part import Helper
 from toolkit.simulation.components.pathway import Pathway
-from toolkit.simulation.components.patient import Patient, StepRecord
+from toolkit.simulation.components.patient import Patient
 from toolkit.simulation.components.reuse import Blank, PatientMaker
 from toolkit.simulation.components.salabim_import import sim
 from toolkit.simulation.components.station import Station
-from toolkit.simulation.ledger import ACTIVITIES, OVER, PATIENT, ROW, Ledger
+from toolkit.simulation.demand.station_times import station_times
+from toolkit.simulation.ledger import ACTIVITIES, OVER, PATIENT, ROW, Ledger, StepRecord
 from toolkit.simulation.run import RunControl
 from toolkit.simulation.shifts import shift_changes
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY, time_spent
@@ -46,14 +48,23 @@ class SalabimRun:
         self.present: dict[int, Patient] = {}
         self.has_begun = self.is_over = False
         self.steps = [step for route in network.routes for step in route.steps]
+        self.tickets = itertools.count()  # the order of reaching a queue, and of starting
+        self.station_times = station_times(network, self.spec.seed)
         self._departed: list[Journey] = []
         self.stations: dict[str, Station] = {}
         with self.env.turn():
             Timekeeper(name="timekeeper", run=self, suppress_trace=True)
             for index, settings in enumerate(network.stations):
                 self.stations[settings.name] = (settings.component or Station)(self, index)
-            by_index = [*self.stations.values(), None]
-            self.station_of_step = [by_index[index] for index in network.step_station]
+            by_index = list(self.stations.values())
+            groups: dict[int, list[Station]] = {}
+            for station, group in zip(by_index, network.needs.group.tolist(), strict=True):
+                station._group = groups.setdefault(group, [])
+                station._group.append(station)
+            # Per step: the stations that may do it, and how many servers of others must assist.
+            needs = network.needs.of_step
+            self.places = [[by_index[at] for at in n.stations] if n else [] for n in needs]
+            self.teams = [[(by_index[at], k) for at, k in n.team] if n else [] for n in needs]
             pathways = [(r.component or Pathway)(self, n) for n, r in enumerate(network.routes)]
             with self.env.suppress_trace():
                 blank = Blank(pathways[0])
@@ -108,7 +119,7 @@ class SalabimRun:
         now = self.env.now()
         self.tally_departed()
         oldest = next(iter(self.present.values())).arrival if self.present else now
-        self.is_over = self.control.is_over(now, oldest, len(self.present))
+        self.is_over = self.control.is_over(now, oldest, len(self.present), self._waiting)
         if self.is_over:
             self.control.finish(self.still_here(), now, self.caught_up())
 
@@ -126,14 +137,17 @@ class SalabimRun:
         servers = [server for station in self.stations.values() for server in station._all]
         totals = time_spent(
             len(self.stations),
-            np.array([server.station._index for server in servers]),
+            np.array([server.station._index for server in servers], int),
             np.reshape([server.spent for server in servers], (-1, ACTIVITIES)),
-            np.array([server.activity for server in servers]),
+            np.array([server.activity for server in servers], int),
             np.array([server.since for server in servers]),
             now=self.env.now(),
         )
         totals[:, EXTRA_DUTY] = [s._extra_duty_until_now() for s in self.stations.values()]
         return totals
+
+    def _waiting(self) -> np.ndarray:
+        return np.array([station._places_taken for station in self.stations.values()])
 
     def _journey(self, patient: Patient) -> Journey:
         last = patient._itinerary[-1]
@@ -142,19 +156,7 @@ class SalabimRun:
         return Journey(*who, patient._itinerary, lingered)
 
 
-class _Helper(sim.Component):
-    """A component of the engine's own, whose monitors would only grow."""
-
-    _running_hook = None
-
-    def setup(self, **attributes: Any) -> None:
-        for key, value in attributes.items():
-            setattr(self, key, value)
-        self.status.monitor(False)
-        self.mode.monitor(False)
-
-
-class Referrals(_Helper):
+class Referrals(Helper):
     """Brings the patients in, one block of the demand after another."""
 
     run: SalabimRun
@@ -172,7 +174,7 @@ class Referrals(_Helper):
             self.run.close_block()
 
 
-class Roster(_Helper):
+class Roster(Helper):
     """Brings a station's staff on and off duty."""
 
     station: Station
@@ -187,7 +189,7 @@ class Roster(_Helper):
                 self.station._staff(servers, servers)
 
 
-class Timekeeper(_Helper):
+class Timekeeper(Helper):
     """Reads the servers' totals at the edge of each batch."""
 
     run: SalabimRun
@@ -208,5 +210,7 @@ def _ledger(journeys: list[Journey]) -> Ledger:
     for key in ("step", "work", "station", "server", "state", "reached", "started", "ended"):
         ledger.rows[key] = [getattr(record, key) for record in records]
     ledger.interrupted = np.array([record.interrupted for record in records], float)
+    ledger.released = np.array([record.released for record in records], float)
+    ledger.served_at = np.array([record.served_at for record in records], int)
     ledger.lingered = np.array([journey.lingered for journey in journeys], float)
     return ledger

@@ -24,7 +24,9 @@ READS_SERVERS = -(1 << 40)
 SHIFT_CHANGES = -(1 << 32)
 AT_ONCE = -2
 VISIT_ENDS, SERVER_NUMBERS = 0, 1 << 24
-DELAY_ENDS, NO_PLACE_CAME, PATIENCE_ENDS, ARRIVES, BLOCK_ENDS = (n << 50 for n in range(1, 6))
+DELAY_ENDS, NO_PLACE_CAME, PATIENCE_ENDS, BREAKS, ARRIVES, BLOCK_ENDS = (
+    n << 50 for n in range(1, 7)
+)
 
 # salabim has one default environment and one generator in a process, so runs take turns.
 _turn = threading.RLock()

@@ -84,6 +84,18 @@ class Part(sim.Component):
         )
 
 
+class Helper(sim.Component):
+    """A component of the engine's own, whose monitors would only grow."""
+
+    _running_hook = None
+
+    def setup(self, **attributes: Any) -> None:
+        for key, value in attributes.items():
+            setattr(self, key, value)
+        self.status.monitor(False)
+        self.mode.monitor(False)
+
+
 def _is_idle(error: ValueError) -> bool:
     """Whether salabim was asked to hold a component that has no process."""
     return "data component not allowed" in str(error)

@@ -13,7 +13,8 @@ from toolkit.model import checks
 from toolkit.model.distributions import constant
 from toolkit.model.steps import Step
 from toolkit.simulation.components.part import Part, Story
-from toolkit.simulation.components.patient import Patient, StepRecord
+from toolkit.simulation.components.patient import Patient
+from toolkit.simulation.ledger import StepRecord
 
 if TYPE_CHECKING:
     from toolkit.simulation.components.engine import SalabimRun

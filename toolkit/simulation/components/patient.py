@@ -4,55 +4,43 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from toolkit.errors import ModelError
-from toolkit.model.network import NO_STATION
+from toolkit.model.needs import Need
 from toolkit.model.steps import Step
+from toolkit.simulation.components import steps
 from toolkit.simulation.components.environment import (
     AT_ONCE,
     DELAY_ENDS,
     NO_PLACE_CAME,
     PATIENCE_ENDS,
+    VISIT_ENDS,
 )
 from toolkit.simulation.components.part import Part, Story
 from toolkit.simulation.ledger import (
+    ASSISTING,
+    AT_WORK,
     DONE,
     GAVE_UP,
+    IN_QUEUE,
     INTERRUPTED,
     LOST,
     NO_PLACE,
     PAUSED,
-    PLANNED,
-    QUEUEING,
+    PREEMPTED,
     ROUNDING,
     SKIPPED,
     UNDER_WAY,
     WAITING,
     WORKING,
+    StepRecord,
 )
 
 if TYPE_CHECKING:
     from toolkit.simulation.components.pathway import Pathway
     from toolkit.simulation.components.server import Server
     from toolkit.simulation.components.station import Station
-
-
-@dataclass(slots=True)
-class StepRecord:
-    """One step of an itinerary, and what happened at it: a row of the ledger."""
-
-    step: int
-    work: float
-    patience: float
-    station: int = NO_STATION
-    server: int = 0
-    state: int = PLANNED
-    reached: float = 0.0
-    started: float = 0.0
-    ended: float = 0.0
-    interrupted: float = 0.0
 
 
 class Patient(Part):
@@ -76,7 +64,12 @@ class Patient(Part):
 
     _kind = "patient"
     _record: StepRecord  # of the present step
-    _server: Server | None
+    _need: Need
+    _places: list[Station]  # that may do the present visit, its own first
+    _team: list[tuple[Station, int]]
+    _claims_held: list[Server]  # the latest first
+    _server: Server | None  # the one of those that does the visit
+    _turn: tuple[int, int]  # the visit's priority, and a ticket drawn on reaching the queue
     _interrupted_at: float
 
     def __init__(self, pathway: Pathway, number: int, itinerary: Sequence[StepRecord]) -> None:
@@ -105,6 +98,7 @@ class Patient(Part):
             if self.is_lost:
                 break
             yield from self.pathway._route_on(self)
+        self._leave_servers()
         yield from self._through(self.on_departure)
         yield from self._through(self.pathway.on_departure, self)
         self._running_hook = outer
@@ -113,19 +107,21 @@ class Patient(Part):
         yield from self._through(station.on_arrival, self)
         record = self._record
         record.reached = self.env.now()
-        if not station._request(self):
+        if not steps.request(self, station):
             return self._go_home(LOST)
-        yield  # in the queue, and then at a server: the station holds us for the visit
-        if record.state == NO_PLACE and station._free_places > 0:
-            station._take_place(self)
+        yield  # in the queue, and then at a server: `steps.start` holds us for the visit
+        if self._is_at_the_door and record.state == NO_PLACE and station._has_place():
+            self._wait(WAITING)
+            steps.take_place(self)
             yield
-        if record.state in QUEUEING:  # nobody called us in time
-            station._leave_queue(self)
-            return self._go_home(GAVE_UP if record.state == WAITING else LOST)
+        if record.state in IN_QUEUE:  # nobody called us in time
+            steps.leave_queue(self)
+            self._go_home(LOST if self._is_at_the_door else GAVE_UP)
+            return self._leave_servers(station)
         self._end_step()
-        assert self._server
-        yield from station._finish(self, self._server)
-        self._server = None
+        own, self._server = self._server, None
+        assert own
+        yield from steps.finish(self, own)
         return None
 
     def _delay(self) -> Story:
@@ -133,6 +129,17 @@ class Patient(Part):
         self._record.state = UNDER_WAY
         yield self.hold(self.work, mode="delay", priority=DELAY_ENDS + self.number)
         self._end_step()
+        if self._claims_held:
+            group = self._claims_held[0].station._group
+            steps.settle(self, None)
+            steps.carry_on(group)
+
+    def _leave_servers(self, queued_at: Station | None = None) -> None:
+        station = self._claims_held[0].station if self._claims_held else queued_at
+        while self._claims_held:
+            steps.release(self._claims_held[0])
+        if station:
+            steps.carry_on(station._group)
 
     def _live(self) -> Iterator[Any]:
         if type(self).process is Patient.process:
@@ -146,44 +153,62 @@ class Patient(Part):
                 )
         self._run.departed(self)
 
-    # What the station does to a patient
+    # What the steps do to a patient
 
-    def _wait_for_server(self) -> None:
+    def _wait(self, state: int) -> None:
         record = self._record
-        record.state = WAITING
+        record.state, self._is_at_the_door = state, False
         if record.patience == math.inf:
             self.passivate(mode="waiting")
         else:
             deadline = (record.reached + record.patience) * (1 + ROUNDING)
             self.hold(till=deadline, mode="waiting", priority=PATIENCE_ENDS + self.number)
 
-    def _wait_for_place(self) -> None:
-        self._record.state = NO_PLACE
-        soon = self.env.now() * (1 + ROUNDING)
-        self.hold(till=soon, mode="waiting", priority=NO_PLACE_CAME + self.number)
+    def _wait_for_place(self, until: float) -> None:
+        self._record.state, self._is_at_the_door = NO_PLACE, True
+        self.hold(till=until, mode="waiting", priority=NO_PLACE_CAME + self.number)
 
     def _be_seen(self, server: Server, duration: float) -> None:
-        record, self._server = self._record, server
-        record.started, record.server, record.state = self.env.now(), server.number, UNDER_WAY
-        self.waited += record.started - record.reached
-        self.hold(duration, mode="visit", priority=server.event_priority)
+        record, now = self._record, self.env.now()
+        if record.state == PREEMPTED:
+            record.interrupted += now - self._interrupted_at
+            self.waited += now - self._interrupted_at
+        else:
+            record.started = now
+            self.waited += now - record.reached
+        record.served_at, record.server, record.state = (
+            server.station._index,
+            server.number,
+            UNDER_WAY,
+        )
+        self._server, self._start_turn = server, next(self._run.tickets)
+        self._is_at_the_door = self._awaits_repair = False
+        self.hold(duration, mode="visit", priority=VISIT_ENDS + server.order)
+
+    def _be_preempted(self) -> None:
+        assert self.station
+        self._work_left = self.remaining_duration() * self.station.speed
+        self._record.state, self._interrupted_at, self._server = PREEMPTED, self.env.now(), None
+        self.passivate(mode="pre-empted")
 
     # salabim's own methods
 
     def interrupt(self, mode: Any = None) -> None:
         """Stop the clock of a visit, a delay or a hook's hold. The patient keeps the server."""
-        if self._record.state in QUEUEING:
+        if self._record.state in IN_QUEUE:
             raise ModelError(f"{self.name()} is waiting in a queue, so cannot be interrupted")
         super().interrupt(mode)
         if self._server and self._record.state == UNDER_WAY:
             self._record.state, self._interrupted_at = INTERRUPTED, self.env.now()
-            self._server.turn_to(PAUSED)
+            for server in self._claims_held:
+                if server.activity in AT_WORK:
+                    server.turn_to(PAUSED)
 
     def resume(
         self, all: bool = False, mode: Any = None, priority: Any = None, urgent: bool = False
     ) -> None:
         if priority is None:
-            priority = self._server.event_priority if self._server else 0
+            priority = VISIT_ENDS + self._server.order if self._server else 0
         super().resume(all, mode, priority, urgent)
         if not self.isinterrupted():
             self._end_interruption()
@@ -210,7 +235,9 @@ class Patient(Part):
         self.step: Step = pathway._run.steps[self._record.step]
         self.work = self._record.work
         self.station: Station | None = None
-        self._server = None
+        self._server, self._claims_held, self._places, self._team = None, [], [], []
+        self._turn, self._start_turn, self._work_left = (0, 0), 0, 0.0
+        self._is_at_the_door = self._awaits_repair = False
 
     def _reach_next_step(self) -> bool:
         if self._at + 1 == len(self._itinerary):
@@ -222,8 +249,12 @@ class Patient(Part):
             record.work,
             self.env.now(),
         )
-        self.station = self._run.station_of_step[record.step]
-        record.station = self.station._index if self.station else NO_STATION
+        self._places, self._team = self._run.places[record.step], self._run.teams[record.step]
+        self.station = self._places[0] if self._places else None
+        if need := self._run.spec.network.needs.of_step[record.step]:
+            is_its_own = getattr(self.step, "priority", None) is not None
+            self._need, self._turn = need, (need.priority if is_its_own else self.pathway.rank, 0)
+            record.station = record.served_at = need.stations[0]
         if self._run.watcher:
             self._run.watcher(self, False)
         return True
@@ -238,7 +269,9 @@ class Patient(Part):
             self._record.interrupted += length
             self.waited += length
             self._record.state = UNDER_WAY
-            self._server.turn_to(WORKING)
+            for server in self._claims_held:
+                if server.activity == PAUSED:
+                    server.turn_to(WORKING if server is self._server else ASSISTING)
 
     def _go_home(self, outcome: int) -> None:
         now, record = self.env.now(), self._record

@@ -13,8 +13,9 @@ from typing import Any
 
 from toolkit.simulation.components.environment import AT_ONCE
 from toolkit.simulation.components.pathway import Pathway
-from toolkit.simulation.components.patient import Patient, StepRecord
+from toolkit.simulation.components.patient import Patient
 from toolkit.simulation.components.salabim_import import sim
+from toolkit.simulation.ledger import StepRecord
 
 # Classes that define one of these can see how their objects are made.
 _TELLTALE = ("__init__", "__new__", "__del__", "__slots__")

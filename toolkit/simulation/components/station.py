@@ -1,4 +1,4 @@
-"""A station: a queue and its servers. `compiled.steps` has the same steps under the same names."""
+"""A station: a queue and its servers, and the hooks by which a subclass has its say."""
 
 from __future__ import annotations
 
@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
-from toolkit.simulation.components.part import Part, Story
+from toolkit.simulation.components import steps
+from toolkit.simulation.components.choosing import placement
+from toolkit.simulation.components.part import Part
 from toolkit.simulation.components.salabim_import import sim
-from toolkit.simulation.components.server import Server
-from toolkit.simulation.ledger import HELD, IDLE, PAUSED, ROUNDING, WAITING, WORKING
+from toolkit.simulation.components.server import Breakdowns, Server
+from toolkit.simulation.ledger import DOWN, IDLE, PAUSED, PREEMPTED, WORKING
 
 if TYPE_CHECKING:
     from toolkit.simulation.components.engine import SalabimRun
@@ -30,7 +32,7 @@ class Station(Part):
     speed : float
         May be set, for the visits that start from then on. At 0, all work stands still.
     servers : int
-        Those on duty. May be set, also to 0; visits under way are finished.
+        Those on duty, or infinity. May be set, also to 0; visits under way are finished.
     busy : int
         How many visits are under way.
 
@@ -42,19 +44,22 @@ class Station(Part):
     """
 
     _kind = "station"
+    _group: list[Station]  # those that can hold each other up, itself included
 
     def __init__(self, run: SalabimRun, index: int) -> None:
-        network, name = run.spec.network, run.spec.network.stations[index].name
-        self._index, self._place = index, f"station {name!r}"
+        network = run.spec.network
+        self._run, self._index, self._settings = run, index, network.stations[index]
+        name, self._has_rules = self._settings.name, bool(network.has_rules[index])
+        self._place, self._may_make_room = f"station {name!r}", bool(network.may_make_room[index])
         self.queue = run.new_queue(f"{name} queue")
-        self.busy = 0
+        self.busy = self._places_taken = 0
         self._pace = float(network.speed[index])
-        self._all = [Server(self, number) for number in range(int(network.servers[index]))]
-        self._idle = self._all[::-1]  # a stack
+        self._all: list[Server] = []
+        self._idle: list[Server] = []  # a stack
+        self._add_servers(0 if self._settings.is_unlimited else int(network.servers[index]))
         roster = network.rosters.get(index)
-        self._on_duty = self._rostered = round(roster.values[0]) if roster else len(self._all)
-        self._extra_duty = self._duty_since = 0.0
-        self._free_places = network.room[index]
+        self._on_duty: Any = round(roster.values[0]) if roster else len(self._all) or math.inf
+        self._rostered, self._extra_duty, self._duty_since = self._on_duty, 0.0, 0.0
         self._caught_up = math.inf  # when a server first found nobody waiting
         self._stood_still: list[Patient] = []
         for hook in (self.select, self.duration):
@@ -67,9 +72,13 @@ class Station(Part):
 
     # Hooks
 
-    def select(self) -> Patient:
-        """Whom in ``queue`` a free server sees next. By default, the one at the front."""
-        return self.queue.head()
+    def select(self) -> Any:
+        """Whom in ``queue`` a free server sees next. By default, the first who can start."""
+        return self._first_ready()
+
+    def ready(self) -> list[Patient]:
+        """Those in ``queue`` who can start now. With teams or reserved servers, not all can."""
+        return [patient for patient in self.queue if placement(patient)]
 
     def duration(self, patient: Patient) -> float:
         """How long the visit that starts now takes."""
@@ -89,6 +98,8 @@ class Station(Part):
 
     @servers.setter
     def servers(self, count: int) -> None:
+        if self._settings.is_unlimited:
+            raise ModelError(f"{self._place}: its servers are unlimited, and cannot be set")
         count = checks.whole(count, f"{self._place}: servers", most=limits.SERVERS_AT_STATION)
         self._staff(count, self._rostered)
 
@@ -100,7 +111,8 @@ class Station(Part):
     def speed(self, speed: float) -> None:
         before, self._pace = self._pace, checks.number(speed, f"{self._place}: speed")
         if before and not self._pace:
-            seen = (s.patient for s in self._all if s.activity in (WORKING, PAUSED))
+            at_work = (s for s in self._all if s.activity in (WORKING, PAUSED))
+            seen = (s.patient for s in at_work if s.patient and s.patient._server is s)
             self._stood_still = [patient for patient in seen if patient and not patient.iscurrent()]
             for patient in self._stood_still:
                 patient.interrupt()
@@ -109,97 +121,84 @@ class Station(Part):
                 if patient.isinterrupted():
                     patient.resume()
             self._stood_still = []
-            self._dispatch()
+            steps.dispatch(self._group)
 
-    # The steps of a visit
+    # For the steps of a visit
 
-    def _request(self, patient: Patient) -> bool:
-        """Start the visit, or queue the patient for it. Gives False if there is no room."""
-        can_start = self._has_free_server()
-        if not (can_start or self._free_places > 0 or self._frees_within_rounding()):
-            return False
-        patient.enter(self.queue, patient.pathway.rank)
-        if can_start:
-            self._start(patient)
-        elif self._free_places > 0:
-            self._take_place(patient)
-        else:
-            patient._wait_for_place()
-        return True
+    def _free(self) -> float:
+        """Servers on duty that are up and not in use. Below 0 in overtime."""
+        free = self._on_duty - len(self._all) + len(self._idle)
+        if self._settings.breakdowns:
+            free -= sum(server.activity == DOWN for server in self._all[: self._on_duty])
+        return free if self._pace else -math.inf
 
-    def _start(self, patient: Patient) -> None:
-        """Take the server that was freed last, and hold the patient for the visit."""
-        self._leave_queue(patient)
-        server = self._idle.pop()
-        server.patient = patient
-        server.turn_to(HELD)
+    def _most_servers(self) -> float:
+        return math.inf if self._settings.is_unlimited else len(self._all)
+
+    def _has_place(self) -> bool:
+        return self._places_taken < self._settings.waiting_room
+
+    def _take_idle(self) -> Server:
+        """The server that was freed last; where they can fail, the first that is up."""
+        if not self._idle:
+            self._add_servers(len(self._all) + 1)
+        if self._settings.breakdowns:
+            server = next(server for server in self._all if server.activity == IDLE)
+            self._idle.remove(server)
+            return server
+        return self._idle.pop()
+
+    def _add_servers(self, total: int) -> None:
+        new = [Server(self, number) for number in range(len(self._all), total)]
+        self._all += new
+        self._idle[:0] = new[::-1]
+        for server in new if self._settings.breakdowns else ():
+            Breakdowns(name="breakdowns", server=server, change=steps.break_or_mend).begin()
+
+    def _first_ready(self) -> Patient | None:
+        patient = self.queue.head()
+        if not self._has_rules:
+            return patient if self._free() > 0 else None
+        refused = set()  # without servers of their own, patients with one need fare alike
+        while patient:
+            if patient._claims_held or patient._need not in refused:
+                if placement(patient):
+                    return patient
+                if not patient._claims_held:
+                    refused.add(patient._need)
+            patient = patient.successor(self.queue)
+        return None
+
+    def _selected(self) -> Patient | None:
+        first = self._first_ready()
+        if first is None or not self._run.is_observed:
+            return first
+        chosen = self._answer(self.select)
+        if not (isinstance(chosen, sim.Component) and chosen in self.queue and placement(chosen)):
+            raise ModelError(
+                f"{self._place}: select() must return a patient from the queue who can start, as "
+                f"ready() lists them, not {checks.shown(chosen)}"
+            )
+        return chosen
+
+    def _duration_of(self, patient: Patient) -> float:
+        patient.station = self
+        if patient._record.state == PREEMPTED:
+            return patient._work_left / self._pace
         duration = self._answer(self.duration, patient)
         if type(duration) is not float or not 0 <= duration <= checks.LARGEST:
-            duration = checks.number(duration, f"{self._place}: duration()")
-        self.busy += 1
-        server.turn_to(WORKING)
-        patient._be_seen(server, duration)
+            return checks.number(duration, f"{self._place}: duration()")
+        return duration
 
-    def _finish(self, patient: Patient, server: Server) -> Story:
-        """End a visit. The server takes the next patient before the one who was seen moves on."""
-        self.busy -= 1
-        server.turn_to(HELD)
-        yield from patient._through(self.on_departure, patient)
-        self._release_server(server)
-        self._dispatch()
-
-    def _release_server(self, server: Server) -> None:
-        server.patient = None
-        server.turn_to(IDLE)
-        self._idle.append(server)
-
-    def _dispatch(self) -> None:
-        """Give the free servers to the patients whom `select` chooses."""
-        while self._has_free_server():
-            if not self.queue:
-                self._caught_up = min(self._caught_up, self.env.now())
-                return
-            chosen = self._answer(self.select)
-            if not (isinstance(chosen, sim.Component) and chosen in self.queue):
-                raise ModelError(
-                    f"{self._place}: select() must return a patient from the queue, "
-                    f"not {checks.shown(chosen)}"
-                )
-            self._start(chosen)
-
-    def _take_place(self, patient: Patient) -> None:
-        self._free_places -= 1
-        patient._wait_for_server()
-
-    def _leave_queue(self, patient: Patient) -> None:
-        self._free_places += patient._record.state == WAITING
-        if patient in self.queue:
-            patient.leave(self.queue)
-
-    def _has_free_server(self) -> bool:
-        return len(self._all) - len(self._idle) < self._on_duty and self._pace > 0
-
-    def _frees_within_rounding(self) -> bool:
-        """Whether a visit has ended but for rounding, so that room may yet come."""
-        soon = self.env.now() * (1 + ROUNDING)
-        return self.env.peek() <= soon and any(
-            server.activity == WORKING
-            and server.patient
-            and server.patient.scheduled_time() <= soon
-            for server in self._all
-        )
-
-    def _staff(self, on_duty: int, rostered: int) -> None:
+    def _staff(self, on_duty: int, rostered: Any) -> None:
         self._extra_duty, self._duty_since = self._extra_duty_until_now(), self.env.now()
         self._on_duty, self._rostered = on_duty, rostered
-        while len(self._all) < on_duty:
-            self._all.append(Server(self, len(self._all)))
-            self._idle.insert(0, self._all[-1])
+        self._add_servers(on_duty)
         if self._run.has_begun:
-            self._dispatch()
+            steps.carry_on(self._group)
 
     def _extra_duty_until_now(self) -> float:
-        extra = self._on_duty - self._rostered
+        extra = 0 if self._on_duty == self._rostered else self._on_duty - self._rostered
         return self._extra_duty + extra * (self.env.now() - self._duty_since)
 
     def _answer(self, hook: Any, *arguments: Any) -> Any:

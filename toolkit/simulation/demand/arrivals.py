@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from toolkit.model.arrivals import Appointments
 from toolkit.model.cycles import Cycle
+from toolkit.model.distributions import constant
 from toolkit.model.routes import Route
 from toolkit.simulation.demand.pool import Source
 from toolkit.simulation.demand.seed import Seed
@@ -27,19 +31,35 @@ def arrivals(route: Route, seed: Seed, start: float, size: int) -> Source:
 
 
 def _pieces(route: Route, seed: Seed, start: float, size: int) -> Iterator[np.ndarray]:
-    while route.gaps is None:
+    if route.arrivals.appointments:
+        yield from _booked(route.arrivals.appointments, seed.child(route.name), start, size)
+    while route.arrivals.gaps is None:
         yield np.full(size, np.inf)
-    gaps = Source.of(route.gaps, seed, route.name, "gaps")
+    batch, cycle = route.arrivals.batch, route.cycle
+    gaps = Source.of(route.arrivals.gaps, seed, route.name, "gaps")
+    batches = Source.of(batch, seed, route.name, "batch")
+    size = math.ceil(size / max(batch.mean, 1))
+    size += -size % math.lcm(gaps.chunk, batches.chunk)
     # A rate that varies is a steady one on a clock that runs faster in busy hours.
-    clock = float(route.cycle.integral(np.array(start))) / route.rate if route.cycle else start
+    clock = float(cycle.integral(np.array(start))) / cycle.mean if cycle else start
     while True:
-        times = gaps.draw(size + -size % gaps.chunk)
+        times = gaps.draw(size)
         times[0] += clock
         clock = np.cumsum(times, out=times)[-1]
-        if route.cycle:
-            times = np.maximum.accumulate(np.maximum(_real_times(route.cycle, times), start))
+        if cycle:
+            times = np.maximum.accumulate(np.maximum(_real_times(cycle, times), start))
             start = times[-1]
-        yield times
+        yield times if batch == constant(1) else times.repeat(batches.draw(size).astype(int))
+
+
+def _booked(booked: Appointments, seed: Seed, start: float, size: int) -> Iterator[np.ndarray]:
+    counts = [Source.of(law, seed, "patients", n) for n, law in enumerate(booked.patients)]
+    periods = math.ceil(size / max(sum(law.mean for law in booked.patients), 1))
+    periods += -periods % max(source.chunk for source in counts)
+    for first in itertools.count(int(start // booked.period), periods):
+        times = np.arange(first, first + periods)[:, None] * booked.period + booked.moments
+        patients = np.column_stack([source.draw(periods) for source in counts]) * (times >= start)
+        yield times.repeat(patients.ravel().astype(int))
 
 
 def _real_times(rate: Cycle, clock: np.ndarray) -> np.ndarray:

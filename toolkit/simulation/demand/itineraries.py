@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from toolkit.model.distributions import Law, constant
+from toolkit.model.links import Links
 from toolkit.model.network import Network
-from toolkit.model.routes import Links, Route
+from toolkit.model.routes import Route
 from toolkit.simulation.demand.arrivals import arrivals
 from toolkit.simulation.demand.pool import NO_SOURCE, Pool, Source
 from toolkit.simulation.demand.seed import Seed
@@ -33,7 +34,10 @@ _STEP = record(
     ("station", "i4"),
 )
 _LINK = record(("up_to", "f8"), ("step", "i8"))
-_PATHWAY = record(("next_but_one", "f8"), ("arrival_source", "i4"), ("first_step", "i4"))
+_PATHWAY = record(
+    ("next_but_one", "f8"),
+    *((key, "i4") for key in ("arrival_source", "choice_source", "first_step", "first_link")),
+)
 # Where the last call stopped. `step` is LEAVE between patients.
 _CURSOR = record(*((name, "i8") for name in ("number", "patients", "rows", "step")))
 _CHOICE = Law(1 / 2, 1 / 3, 1 / 4, 0.0, np.random.Generator.random)
@@ -53,11 +57,15 @@ class Demand:
             for route, rate, first in zip(network.routes, rates, network.first_step, strict=False)
             for index in range(len(route.steps))
         ]
+        entries = [
+            self._choice(route.entry, first, rate, route.name, "start")
+            for route, rate, first in zip(network.routes, rates, network.first_step, strict=False)
+        ]
         sizes = _buffer_sizes(np.array(self._rates), duration)
         comings = [arrivals(r, seed, start, n) for r, n in zip(network.routes, sizes, strict=False)]
         self._pool = Pool(comings + self._sources, sizes)
         self._tree = new_tree(np.array([self._pool.take(n) for n in range(len(rates))]))
-        pathways = [(self._pool.take(n), n, network.first_step[n]) for n in range(len(rates))]
+        pathways = [(self._pool.take(n), n, *entry) for n, entry in enumerate(entries)]
         self._tables = (
             np.array(pathways, _PATHWAY),
             np.array(steps, _STEP),
@@ -93,17 +101,17 @@ class Demand:
     ) -> tuple[float, ...]:
         rate, ways = patients * route.visits[index], route.drawn_links[index]
         work, patience = route.laws[index], route.patience[index] or constant(np.inf)
-        has_choice = bool(ways) and ways[0][1] < 1
+        choice_source, onward, first_link = self._choice(
+            ways, first, rate, route.name, index, "next"
+        )
         step = {
             "work": work.mean,
             "patience": patience.mean,
             "work_source": self._source(work, rate, route.name, index, "work"),
             "patience_source": self._source(patience, rate, route.name, index, "patience"),
-            "choice_source": self._source(
-                _CHOICE if has_choice else constant(0), rate, route.name, index, "next"
-            ),
-            "onward": first + ways[0][0] if ways else LEAVE,
-            "first_link": self._add_links(ways, first) if has_choice else 0,
+            "choice_source": choice_source,
+            "onward": onward,
+            "first_link": first_link,
             "queue": network.step_queue[first + index],
             "station": network.step_station[first + index],
         }
@@ -116,10 +124,14 @@ class Demand:
         self._rates.append(rate)
         return len(self._rates) - 1
 
-    def _add_links(self, ways: Links, first: int) -> int:
+    def _choice(self, ways: Links, first: int, rate: float, *path: int | str) -> tuple[int, ...]:
+        """A source of choices, the step to go to without one, and the first link to choose from."""
+        if not ways or ways[0][1] == 1:
+            return NO_SOURCE, first + ways[0][0] if ways else LEAVE, 0
         up_to = np.cumsum([share for _, share in ways])
+        up_to[-1] += up_to[-1] > 1 - 1e-12  # so that rounding sends nobody home
         self._links += [*zip(up_to, (first + n for n, _ in ways), strict=True), (np.inf, LEAVE)]
-        return len(self._links) - len(ways) - 1
+        return self._source(_CHOICE, rate, *path), LEAVE, len(self._links) - len(ways) - 1
 
 
 def _buffer_sizes(rates: np.ndarray, duration: float) -> np.ndarray:
@@ -140,6 +152,14 @@ def _take(spans: np.ndarray, values: np.ndarray, source: int) -> float:
     span.at += np.uint64(1)
     prefetch(values, span.at + np.uint64(8))  # in a large model, every draw would miss the cache
     return values[span.at - np.uint64(1)]
+
+
+@inlined
+def _chosen(links: np.ndarray, first: int, choice: float) -> int:
+    link = np.uint64(first)
+    while choice >= links[link].up_to:
+        link += np.uint64(1)
+    return links[link].step
 
 
 @kernel
@@ -171,12 +191,17 @@ def _assemble(
             if _is_dry(spans, pathway.arrival_source):
                 stopped_by = pathway.arrival_source
                 break
+            if _is_dry(spans, pathway.choice_source):
+                stopped_by = pathway.choice_source
+                break
             patient = patients[np.uint64(patient_count)]
             patient.number, patient.arrival = number, time_of(tree[1].key)
             patient.pathway, patient.first = index, row_count
             set_key(tree, index, key_of(pathway.next_but_one))
             pathway.next_but_one = _take(spans, values, pathway.arrival_source)
             number, patient_count, at = number + 1, patient_count + 1, pathway.first_step
+            if pathway.choice_source != NO_SOURCE:
+                at = _chosen(links, pathway.first_link, _take(spans, values, pathway.choice_source))
         if row_count == len(rows):
             stopped_by = _OUT_OF_ROWS
             break
@@ -195,10 +220,7 @@ def _assemble(
             if step.patience_source != NO_SOURCE:
                 patience = _take(spans, values, step.patience_source)
             if step.choice_source != NO_SOURCE:
-                choice, link = _take(spans, values, step.choice_source), np.uint64(step.first_link)
-                while choice >= links[link].up_to:
-                    link += np.uint64(1)
-                onward = links[link].step
+                onward = _chosen(links, step.first_link, _take(spans, values, step.choice_source))
         if step.work_source != NO_SOURCE:
             work = _take(spans, values, step.work_source)
         row = rows[np.uint64(row_count)]

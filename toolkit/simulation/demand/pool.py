@@ -11,8 +11,8 @@ from toolkit.model.distributions import Law
 from toolkit.simulation.demand.seed import Seed
 from toolkit.simulation.jit import record
 
-# A source's unread draws are values[at:end].
-SPAN = record(("at", "u8"), ("end", "u8"))
+# A source's unread draws are values[at:end]. Past `low`, it is drawing on its reserve.
+SPAN = record(("at", "u8"), ("end", "u8"), ("low", "u8"))
 NO_SOURCE = -1
 
 
@@ -39,20 +39,30 @@ class Source:
 class Pool:
     """A buffer for each source, laid end to end. All start out empty."""
 
-    def __init__(self, sources: Sequence[Source], sizes: np.ndarray) -> None:
+    def __init__(
+        self, sources: Sequence[Source], sizes: np.ndarray, reserves: np.ndarray | int = 0
+    ) -> None:
         self._sources = sources
         sizes = sizes + -sizes % np.array([source.chunk for source in sources], int)
-        ends = np.cumsum(sizes)
+        ends = np.cumsum(sizes + reserves)
         self._bounds = list(zip((ends - sizes).tolist(), ends.tolist(), strict=True))
-        self.values = np.empty(sizes.sum())
+        self.values = np.empty(ends[-1])
         self.spans = np.zeros(len(sizes), SPAN)
         self.spans["at"] = self.spans["end"] = ends
+        self.spans["low"] = ends - reserves
         self._read_at = self.spans["at"]
 
     def refill(self, source: int) -> None:
+        """What is unread moves to just before the new draws."""
         start, end = self._bounds[source]
+        if unread := end - int(self._read_at[source]):
+            self.values[start - unread : start] = self.values[end - unread : end]
         self.values[start:end] = self._sources[source].draw(end - start)
-        self._read_at[source] = start
+        self._read_at[source] = start - unread
+
+    def top_up(self) -> None:
+        for source in np.flatnonzero(self._read_at > self.spans["low"]).tolist():
+            self.refill(source)
 
     def take(self, source: int) -> float:
         if self._read_at[source] == self._bounds[source][1]:

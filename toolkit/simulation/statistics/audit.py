@@ -13,10 +13,10 @@ from toolkit.model.network import Network, ratio
 from toolkit.simulation.ledger import WORKING
 from toolkit.simulation.statistics import tallies as column
 from toolkit.simulation.statistics.tallies import Tallies
+from toolkit.simulation.statistics.warmup import memory_of
 from toolkit.tables import figure, percent
 from toolkit.twin.lags import MISSING_SHARE_OF_SPARE
 from toolkit.twin.losses import thinned
-from toolkit.twin.relaxation import relaxation_time
 
 _FALSE_ALARM = 0.0005
 _SLICES = 16
@@ -29,7 +29,7 @@ _NEGLIGIBLE = 0.01
 
 def contradictions(network: Network, tallies: Tallies) -> list[str]:
     """The reasons why a run that followed a warm-up is not a sample of the long run."""
-    memory = relaxation_time(network)
+    memory = memory_of(network, tallies)
     found = _wrong_loads(network, tallies, memory) + _unequal_halves(network, tallies, memory)
     return found[:_MOST_NAMED]
 
@@ -38,7 +38,7 @@ def _wrong_loads(network: Network, tallies: Tallies, memory: np.ndarray) -> list
     """The work done within the horizon, against the work that should have come.
 
     Where the model does not fix that, it is the work that the measured patients brought in all,
-    since each of them was followed to the end.
+    since each of them was followed to the end. Stations that share visits are left out.
     """
     time, runs, is_known = tallies.duration, tallies.replications, network.has_known_load
     brought = tallies.stations[..., column.WORK]
@@ -64,12 +64,12 @@ def _wrong_loads(network: Network, tallies: Tallies, memory: np.ndarray) -> list
         f"{percent(expected[n] / hours[n])} busy."
         + " Part of its work had not yet arrived, so the warm-up was too short."
         * bool(is_low[n])
-        for n in np.flatnonzero((is_low | is_high) & (expected > 0))
+        for n in np.flatnonzero((is_low | is_high) & (expected > 0) & ~network.is_pooled)
     ]
 
 
 def _broken_period(network: Network, horizon: float) -> float:
-    cycles = [*network.rosters.values(), *(route.cycle for route in network.routes if route.cycle)]
+    cycles = network.cycles
     broken = (c.period for c in cycles if whole_periods(horizon, c.period) > horizon * (1 + 1e-9))
     return max(broken, default=0.0)
 

@@ -11,13 +11,20 @@ import numpy as np
 
 from toolkit.model.network import Network, ratio
 from toolkit.model.norms import Norm
-from toolkit.simulation.ledger import IN_USE
+from toolkit.simulation.ledger import ASSISTING, BLOCKED, IN_USE
 from toolkit.simulation.statistics import tallies as column
 from toolkit.simulation.statistics.intervals import Batches, Estimate, Proportion
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY
 from toolkit.simulation.statistics.tallies import Tallies
+from toolkit.simulation.statistics.warmup import memory_of
 from toolkit.twin.lags import Lag, lag_moments, station_lags
-from toolkit.twin.relaxation import relaxation_time
+
+
+@dataclass(frozen=True)
+class Occupancy:
+    """The servers in use over time, whatever holds them."""
+
+    mean: Estimate
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,8 @@ class StationResult:
     p_wait: Estimate
     lost: Estimate
     abandoned: Estimate
+    occupancy: Occupancy
+    blocked: Estimate
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,7 @@ class Estimator:
 
     def __init__(self, network: Network, tallies: Tallies, is_steady: bool = True) -> None:
         self.network, self.tallies, self._is_steady = network, tallies, is_steady
-        self._memory = relaxation_time(network)
+        self._memory = memory_of(network, tallies)
         lags = lag_moments(network)
         self._station_lags = station_lags(network, lags)
         self._step_lags = lags * ratio(network.step_flow, network.step_visits)
@@ -90,7 +99,9 @@ class Estimator:
             batches.mean(waits, seen, alpha, squares),
             batches.sd(waits, squares, seen, alpha),
         )
-        if network.room[index] == 0:
+        if (network.is_unlimited[index] or network.room[index] == 0) and not network.has_rules[
+            index
+        ]:
             p_wait = replace(p_wait, high=p_wait.mean)
         elif p_wait.mean == 0:
             # That nobody waited does not show that nobody will: allow for a visit's length.
@@ -110,9 +121,13 @@ class Estimator:
         is_impatient = network.per_station(network.step_impatience)[index] > 0
         # Work arrives whether or not the queue is long, so its memory is short.
         by_time = replace(batches, memory=0.0)
+        work = sums[column.WORK] + self.tallies.time_in(ASSISTING)[:, index]
+        in_use = self.tallies.time_in(*IN_USE)[:, index]
         return StationResult(
-            load=by_time.mean(sums[column.WORK] * network.stations[index].speed, time, alpha),
-            utilisation=batches.mean(self.tallies.time_in(*IN_USE)[:, index], on_duty, alpha),
+            load=by_time.mean(work * network.stations[index].speed, time, alpha),
+            utilisation=batches.mean(in_use, on_duty * ~network.is_unlimited[index], alpha),
+            occupancy=Occupancy(batches.mean(in_use, time, alpha)),
+            blocked=batches.mean(self.tallies.time_in(BLOCKED)[:, index], time, alpha),
             mean_wait=mean_wait,
             sd_wait=sd_wait,
             p_wait=p_wait,

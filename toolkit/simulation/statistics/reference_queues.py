@@ -38,7 +38,7 @@ class ReferenceQueues:
 def are_reliable(network: Network) -> bool:
     """Whether theory gives their means, and a run comes near them without freak visits."""
     routes = [route for route in network.routes if route.rate]
-    is_steady = all(route.is_poisson for route in routes) and not network.period
+    is_steady = all(route.arrivals.is_poisson for route in routes) and not network.period
     return is_steady and not network.is_work_uncertain and not network.has_long_visits.any()
 
 

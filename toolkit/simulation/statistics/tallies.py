@@ -20,6 +20,7 @@ from toolkit.simulation.ledger import (
     QUEUEING,
     ROUNDING,
     SKIPPED,
+    UNDER_WAY,
     Ledger,
 )
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY
@@ -60,6 +61,7 @@ class Tallies:
     histograms: np.ndarray
     spans: np.ndarray  # each batch's start and end
     replications: int = 1
+    runaways: list[int] = field(default_factory=list)  # stations whose queue kept growing
     records: list[list[np.ndarray]] = field(default_factory=list)  # per replication
     references: list[np.ndarray] = field(default_factory=list)
     timelines: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
@@ -101,6 +103,7 @@ class Tallies:
             histograms=np.sum([run.histograms for run in runs], axis=0),
             spans=np.concatenate([run.spans for run in runs]),
             replications=sum(run.replications for run in runs),
+            runaways=[at for run in runs for at in run.runaways],
             records=[ledgers for run in runs for ledgers in run.records],
             references=[sums for run in runs for sums in run.references],
             timelines=[timeline for run in runs for timeline in run.timelines],
@@ -153,7 +156,7 @@ class Tallier:
         """Add those who have left; or, at the end of the run, everyone."""
         patients, extras = (
             ledger.patients[: ledger.patient_count],
-            (ledger.interrupted, ledger.lingered),
+            (ledger.interrupted, ledger.served_at, ledger.lingered),
         )
         _add(patients, ledger.rows, *extras, self.edges, now, at_end, self._norms, self._sums)
 
@@ -168,6 +171,7 @@ def _add(
     patients: np.ndarray,
     rows: np.ndarray,
     interrupted: np.ndarray,
+    served_at: np.ndarray,
     lingered: np.ndarray,
     edges: np.ndarray,
     now: float,
@@ -199,7 +203,10 @@ def _add(
             wait, ended = _wait_and_end(row, pause, until)
             if row.station != NO_STATION and row.state not in (PLANNED, SKIPPED):
                 visits += 1
-                _add_visit(sums.stations[batch, np.uint64(row.station)], row, wait, ended, pause)
+                _add_wait(sums.stations[batch, np.uint64(row.station)], row.state, wait)
+                if row.state == DONE or row.state in BEING_SEEN:
+                    at = np.uint64(served_at[place] if len(served_at) else row.station)
+                    sums.stations[batch, at, WORK] += ended - row.started - pause
             _note_step(norms, row, wait, began, departure if place + one == stop else ended)
             began = ended
         arrivals += 1
@@ -232,13 +239,11 @@ def _wait_and_end(row: Any, interrupted: float, until: float) -> tuple[float, fl
 
 
 @inlined
-def _add_visit(sums: np.ndarray, row: Any, wait: float, ended: float, interrupted: float) -> None:
-    if row.state == DONE or row.state in BEING_SEEN:
-        sums[WORK] += ended - row.started - interrupted
-    elif row.state == LOST:
+def _add_wait(sums: np.ndarray, state: int, wait: float) -> None:
+    if state == LOST:
         sums[TURNED_AWAY] += 1
         return
-    elif row.state == GAVE_UP:
+    if state == GAVE_UP:
         sums[ABANDONED] += 1
     sums[SEEN] += 1
     sums[WAIT] += wait
@@ -251,7 +256,7 @@ def _note_step(norms: _Norms, row: Any, wait: float, began: float, ended: float)
     place, beyond = norms.step_starts[row.step], norms.step_starts[row.step + np.uint64(1)]
     while place < beyond:
         norm = norms.state[norms.of_step[place]]
-        is_settled = row.state == DONE or (row.state in BEING_SEEN and not norm.is_elapsed)
+        is_settled = row.state == DONE or (row.state == UNDER_WAY and not norm.is_elapsed)
         norm.began = min(norm.began, began)
         norm.waited += wait
         norm.ended = ended if is_settled else np.inf

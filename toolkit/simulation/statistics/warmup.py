@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from toolkit.model.network import Network
+from toolkit.model.network import Network, ratio
+from toolkit.simulation.statistics.tallies import SEEN, WAIT, WAITED, Tallies
 from toolkit.twin.lags import fill_time
-from toolkit.twin.relaxation import relaxation_time
+from toolkit.twin.relaxation import relaxation_time, slowest_of_group
 
 # From empty, the mean of a reflected Brownian motion is within 1% of its limit after this many
 # relaxation times (Abate and Whitt 1987).
 RELAXATIONS = 2.5
+_FEW_WAITS = 100
 # The most steps that a run spends on waiting for late work: a few minutes on either engine.
 MOST_FILL_STEPS = {"compiled": 1_000_000_000, "salabim": 10_000_000}
 
@@ -32,3 +34,18 @@ def mser(series: np.ndarray) -> int:
     """
     drops = range(len(series) // 2 + 1)
     return int(np.argmin([series[drop:].var() / (len(series) - drop) for drop in drops]))
+
+
+def memory_of(network: Network, tallies: Tallies) -> np.ndarray:
+    """Each station's relaxation time, by theory and by what the run shows.
+
+    Stations that hold each other up can be far nearer to full than theory thinks. Then their waits
+    are long: an M/M/c queue's relaxation time is 4 λ times the square of the mean wait, if any.
+    """
+    by_theory = relaxation_time(network)
+    if not network.needs.is_coupled.any():
+        return by_theory
+    sums = tallies.stations.sum(axis=0).T
+    wait = np.maximum(ratio(sums[WAIT], sums[WAITED]) - network.period / 2, 0.0)
+    by_run = 4 * sums[SEEN] / tallies.duration * wait**2 * network.needs.is_coupled
+    return np.maximum(by_theory, slowest_of_group(network, by_run * (sums[WAITED] > _FEW_WAITS)))

@@ -12,8 +12,10 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from toolkit.model.network import Network
+from toolkit.model.stations import StationSettings
 from toolkit.simulation.components.patient import Patient
-from toolkit.simulation.ledger import BEING_SEEN
+from toolkit.simulation.components.server import Server
+from toolkit.simulation.ledger import ASSISTING, IDLE, WORKING
 from toolkit.tables import figure, percent
 from toolkit.twin.twin import predicted
 from toolkit.views import palette
@@ -55,8 +57,10 @@ def patient_kinds(network: Network, colour_by: str | None) -> tuple[list[int], l
     return kinds, named + ["other"] * (len(named) in kinds)
 
 
-def _staff(servers: float, utilisation: float) -> str:
-    return f"{servers:.0f} server{'s' * int(servers != 1)}, {percent(utilisation)} busy"
+def _staff(station: StationSettings, servers: float, utilisation: float) -> str:
+    if station.is_unlimited:
+        return f"unlimited {station.unit or 'servers'}"
+    return f"{station.counted(servers)}, {percent(utilisation)} busy"
 
 
 class Painter:
@@ -95,20 +99,19 @@ class Painter:
         clock = f"{stage.now - start:,.{decimals}f} {self._unit}"
         write(image, (self.size[0] - _MARGIN, 26), clock, 17, bold=True, align=1)
         travelling = {move.patient for move in stage.moves}
-        being_seen: dict[int, list[Patient]] = defaultdict(list)
-        for patient in stage.run.present.values():
-            if patient._record.state in BEING_SEEN:
-                being_seen[patient.station._index if patient.station else -1].append(patient)
-        present = f"{len(stage.run.present):,} patients"
-        present += f", {len(being_seen[-1]):,} in a delay" if being_seen[-1] else ""
+        delayed = sum(not patient.station for patient in stage.run.present.values())
+        present = f"{len(stage.run.present):,} patients" + f", {delayed:,} in a delay" * bool(
+            delayed
+        )
         write(image, (self.size[0] - 170, 27), present, 13, palette.MUTED, align=1)
         waits = stage.mean_wait
         for index, station in enumerate(stage.stations):
-            staff = _staff(station.servers, stage.busy[index])
+            taken = [server for server in station._all if server.activity != IDLE]
+            staff = _staff(station._settings, station.servers, stage.busy[index])
             staff += f", {stage.lost[index]:,.0f} lost" * bool(stage.network.can_lose[index])
             self._figures(image, index, staff, stage.predicted[index], waits[index])
-            self._patients(image, stage, index, being_seen[index], travelling)
-            self._chairs(image, index, station.servers, station.busy)
+            self._chairs(image, index, station.servers, taken)
+            self._patients(image, stage, index, taken, travelling)
         for move in stage.moves:
             points, distances = self._road(move.source, move.target)
             gone = distances[-1] * (stage.now - move.time) / (TRAVEL_SECONDS * stage.pace)
@@ -131,11 +134,24 @@ class Painter:
         image = self._background.copy()
         for index in range(len(network.stations)):
             self._figures(
-                image, index, _staff(network.servers[index], busy[index]), waits[index], None
+                image,
+                index,
+                _staff(network.stations[index], network.servers[index], busy[index]),
+                waits[index],
+                None,
             )
             x, y = self._corner(index)
-            hours = f"{network.capacity[index] * network.units.hours_per_week:,.2f} hours a week"
-            write(image, (x + 10, y + 42), hours, 15, banner.colour, bold=True, width=CARD[0] - 20)
+            station, hours = (
+                network.stations[index],
+                network.capacity * network.units.hours_per_week,
+            )
+            size = (
+                station.counted(network.servers[index])
+                if station.unit
+                else f"{hours[index]:,.2f} hours a week"
+            )
+            size = "" if station.is_unlimited else size
+            write(image, (x + 10, y + 42), size, 15, banner.colour, bold=True, width=CARD[0] - 20)
         self._gauges(image, np.array(breach), [note] * len(breach))
         self._banner(image, banner)
         return image
@@ -174,6 +190,8 @@ class Painter:
         entries: list[tuple[int | None, str]] = list(enumerate(labels))
         entries += [(-1, "past a norm")] * bool(self._network.norms)
         entries.append((None, "Patients queue on the left of a station and are seen in its boxes."))
+        if self._network.has_rules.any():
+            entries.append((None, "A shaded box is held, blocked, being cleaned or down."))
         if (hidden := len(self._network.norms) - _MOST_GAUGES) > 0:
             entries.append((None, f"{hidden} more norms are not shown."))
         placed, x, y = [], _MARGIN, top
@@ -198,23 +216,32 @@ class Painter:
             waits = f"wait {so_far}, twin {expected}"
         write(image, (x + 10, y + 90), waits, 13, width=CARD[0] - 20)
 
-    def _chairs(self, image: Image.Image, index: int, servers: int, busy: int) -> None:
+    def _chairs(self, image: Image.Image, index: int, servers: float, taken: list[Server]) -> None:
+        """A box for each server, shaded if it is taken without working; or one bar for many."""
         x, y = self._corner(index)
         right, draw = x + CARD[0] - 9, ImageDraw.Draw(image)
-        chairs = max(servers, busy)
+        chairs = max(servers, len(taken))
+        is_idling = [server.activity not in (WORKING, ASSISTING) for server in taken]
         if chairs > _MOST_CHAIRS:
             left = right - _MOST_CHAIRS * (_SLOT + 3)
+            if any(is_idling):
+                share = sum(is_idling) / (len(taken) if math.isinf(chairs) else chairs)
+                draw.rectangle(
+                    (left + 2, y + 32, left + 2 + share * (right - left - 2), y + 52), palette.LINE
+                )
             draw.rectangle((left + 2, y + 32, right, y + 52), None, palette.MUTED)
             at = ((left + right) / 2 + 1, y + 42)
-            write(image, at, f"{busy}/{servers}", 13, bold=True, width=right - left - 6, align=0.5)
+            count = f"{len(taken)}" + f"/{servers}" * math.isfinite(servers)
+            write(image, at, count, 13, bold=True, width=right - left - 6, align=0.5)
         elif not chairs:
             write(image, (right, y + 42), "closed", 13, palette.MUTED, align=1)
-        for chair in range(chairs if chairs <= _MOST_CHAIRS else 0):
+        for chair in range(int(chairs) if chairs <= _MOST_CHAIRS else 0):
             edge = right - chair * (_SLOT + 3)
-            draw.rectangle((edge - _SLOT - 1, y + 32, edge, y + 52), None, palette.MUTED)
+            shade = palette.LINE if chair < len(taken) and is_idling[chair] else None
+            draw.rectangle((edge - _SLOT - 1, y + 32, edge, y + 52), shade, palette.MUTED)
 
     def _patients(
-        self, image: Image.Image, stage: Stage, index: int, seen: list[Patient], hidden: set[int]
+        self, image: Image.Image, stage: Stage, index: int, taken: list[Server], hidden: set[int]
     ) -> None:
         def place(patient: Patient, x: float) -> None:
             if patient.number not in hidden:
@@ -227,9 +254,10 @@ class Painter:
 
         left, top = self._corner(index)
         station, right = stage.stations[index], left + CARD[0] - 9
-        chairs = max(station.servers, station.busy) or _MOST_CHAIRS
-        for chair, patient in enumerate(seen if chairs <= _MOST_CHAIRS else ()):
-            place(patient, right - chair * (_SLOT + 3) - _SLOT / 2)
+        chairs = max(station.servers, len(taken)) or _MOST_CHAIRS
+        for chair, server in enumerate(taken if chairs <= _MOST_CHAIRS else ()):
+            if server.patient:
+                place(server.patient, right - chair * (_SLOT + 3) - _SLOT / 2)
         front = right - min(chairs, _MOST_CHAIRS) * (_SLOT + 3) - 6
         room = (front - left - 6) // _SLOT
         shown = len(station.queue) if len(station.queue) <= room else room - 3

@@ -126,13 +126,17 @@ class Controls:
         for index, station in enumerate(network.stations):
             if stage.slides_servers(index):
                 count = station.servers
-                self.stations.append(
-                    window.slider(f"{station.name}: servers", 1, 2 * count + 2, count, 1)
+                label, least = (
+                    f"{station.name}: {station.unit or 'servers'}",
+                    network.fewest_servers[index],
                 )
+                self.stations.append(window.slider(label, least, 2 * count + 2, count, 1))
                 continue
+            if station.is_unlimited:  # which has no hours, so this is its speed in per cent
+                self._hours[index] = 100 / station.speed
             hours = station.speed * self._hours[index]
             step = 10.0 ** math.floor(math.log10(hours / 300))
-            label = f"{station.name}: h a week"
+            label = f"{station.name}: {'speed, %' if station.is_unlimited else 'h a week'}"
             self.stations.append(window.slider(label, 0.7 * hours, 1.5 * hours, hours, step))
         self._seen = [slider.get() for slider in (*self.stations, self.demand)]
 

@@ -1,0 +1,160 @@
+"""How a pathway's patients come: at random, at gaps or by appointment; alone or together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from toolkit.errors import ModelError
+from toolkit.model import checks, limits
+from toolkit.model.cycles import Cycle, is_list, read_cycle, read_moments
+from toolkit.model.distributions import (
+    Empirical,
+    Exponential,
+    Law,
+    constant,
+    exponential,
+    is_scipy,
+    resolve,
+    scaled,
+)
+from toolkit.model.steps import PathwaySpec
+from toolkit.model.units import Units
+
+
+@dataclass(frozen=True, eq=False)
+class Appointments:
+    """In every period, ``patients[n]`` come at ``moments[n]``."""
+
+    period: float
+    moments: np.ndarray
+    patients: tuple[Law, ...]
+    warning: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Arrivals:
+    """With neither `gaps` nor `appointments`, nobody comes."""
+
+    gaps: Law | None = None
+    is_memoryless: bool = True
+    cycle: Cycle | None = None  # of the rate, whose mean gives the gaps
+    batch: Law = constant(1)
+    appointments: Appointments | None = None
+    rate: float = 0.0  # patients per time unit
+
+    @property
+    def is_poisson(self) -> bool:
+        """Whether patients come one by one, at random."""
+        return self.is_memoryless and self.batch.second == self.batch.mean == 1
+
+    @property
+    def dispersion(self) -> float:
+        """The variance of the number who come in a long time, over its mean."""
+        gaps = self.gaps.scv if self.gaps else float(not self.appointments)
+        return gaps * self.batch.mean + self.batch.variance / (self.batch.mean or 1)
+
+    @property
+    def companions(self) -> float:
+        """How many others a patient comes with, on average."""
+        return self.batch.second / self.batch.mean - 1 if self.batch.mean else 0.0
+
+
+def read_arrivals(spec: PathwaySpec, units: Units, place: str) -> Arrivals:
+    ways = [key for key in ("rate", "gaps", "appointments") if getattr(spec, key) is not None]
+    if len(ways) != 1 and (ways or not spec.backlog):
+        raise ModelError(
+            f"{place}: give either rate or gaps (the time between arrivals), or appointments"
+        )
+    if spec.batch is not None and ways in ([], ["appointments"]):
+        raise ModelError(f"{place}: batch goes with rate or gaps; appointments take patients")
+    if spec.appointments is not None:
+        return _booked(spec.appointments, units, f"{place}: appointments")
+    batch = constant(1) if spec.batch is None else _count(spec.batch, units, f"{place}: batch")
+    if not batch.mean:
+        raise ModelError(f"{place}: batch must be above 0, or nobody would come")
+    if spec.gaps is not None:
+        gaps = resolve(spec.gaps, units, f"{place}: gaps")
+        if gaps.mean == 0:
+            raise ModelError(f"{place}: gaps must be above 0, or arrivals would never end")
+        is_memoryless = isinstance(spec.gaps, Exponential)
+        return Arrivals(gaps, is_memoryless, batch=batch, rate=batch.mean / gaps.mean)
+    is_cycle = isinstance(spec.rate, Mapping)
+    cycle = read_cycle(spec.rate, units, f"{place}: rate", units.rate) if is_cycle else None
+    rate = cycle.mean if cycle else units.rate(spec.rate if ways else 0, f"{place}: rate")
+    if not rate:
+        return Arrivals()
+    return Arrivals(exponential(1 / rate), cycle=cycle, batch=batch, rate=rate * batch.mean)
+
+
+def _booked(given: Any, units: Units, place: str) -> Arrivals:
+    table = checks.table(given, ("period", "at"), ("patients",), place)
+    period, moments, warning = read_moments(table, "at", units, place)
+    counts = table.get("patients", 1)
+    if not is_list(counts):
+        counts = [counts] * len(moments)
+    if len(counts) != len(moments):
+        raise ModelError(
+            f"{place}: at and patients must be equally long, but at has {len(moments)} entries "
+            f"and patients has {len(counts)}"
+        )
+    laws = [_count(n, units, f"{place}: entry {k} of patients") for k, n in enumerate(counts, 1)]
+    mean, variance = sum(law.mean for law in laws), sum(law.variance for law in laws)
+    if not mean:
+        return Arrivals()
+    # For theory, one batch stands for all: of the size that a patient finds, and as uncertain.
+    size = sum(law.mean**2 for law in laws) / mean
+    batch = Law(size, size**2 + size * variance / mean, size**3, 0.0, np.random.Generator.random)
+    booked = Appointments(period, np.array(moments), tuple(laws), warning)
+    return Arrivals(is_memoryless=False, batch=batch, appointments=booked, rate=mean / period)
+
+
+def _count(given: Any, units: Units, place: str) -> Law:
+    """A whole number of patients, or a distribution of such."""
+    if isinstance(given, Empirical):
+        for number, value in enumerate(given.values if is_list(given.values) else (), 1):
+            checks.whole(value, f"{place}: value {number}", most=limits.BATCH)
+    elif not is_scipy(given):
+        if not isinstance(given, int | float | np.number):
+            raise ModelError(
+                f"{place} must be a whole number, or a distribution of whole numbers (empirical, "
+                f"or a discrete one of scipy's), not {checks.shown(given)}"
+            )
+        return constant(checks.whole(given, place, most=limits.BATCH))
+    law = resolve(given, units, place)
+    if is_scipy(given) and (not hasattr(given.dist, "pmf") or law.least % 1):
+        raise ModelError(f"{place}: the scipy distribution must give whole numbers")
+    checks.within_limit(int(law.second / (law.mean or 1)), limits.BATCH, "patients at once", place)
+    return law
+
+
+def grow(spec: PathwaySpec, factor: float, units: Units) -> None:
+    """Make `factor` times as many patients come."""
+    if isinstance(spec.rate, Mapping):
+        values = [factor * units.rate(value, "rate") for value in spec.rate["values"]]
+        spec.rate = {**spec.rate, "values": values}
+    elif spec.rate is not None:
+        spec.rate = factor * units.rate(spec.rate, "rate")
+    elif spec.gaps is not None:
+        spec.gaps = scaled(spec.gaps, 1 / factor, units)
+    elif spec.appointments is not None and factor != 1:
+        counts = spec.appointments.get("patients", 1)
+        more = [_times(n, factor) for n in counts] if is_list(counts) else _times(counts, factor)
+        spec.appointments = {**spec.appointments, "patients": more}
+
+
+def _times(count: Any, factor: float) -> Empirical:
+    """Each count becomes one of the two whole numbers around its multiple, with the right mean."""
+    if is_scipy(count):
+        values = np.arange(count.ppf(1e-12), count.isf(1e-12) + 1)
+        weights = count.pmf(values)
+    else:
+        given = count if isinstance(count, Empirical) else Empirical([count])
+        values = np.array(given.values, float)
+        weights = np.ones(len(values)) if given.weights is None else np.array(given.weights)
+    lower, part = np.divmod(values * factor, 1)
+    chances = np.concatenate([weights * (1 - part), weights * part]).round(12)
+    return Empirical(np.concatenate([lower, lower + 1]).tolist(), chances.tolist())

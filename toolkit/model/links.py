@@ -1,0 +1,142 @@
+"""The ways from step to step: a pathway as an absorbing Markov chain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from toolkit.errors import ModelError
+from toolkit.model import checks, limits
+from toolkit.model.steps import Step
+
+# Shares such as 0.33, 0.56 and 0.11 add up to 1 only within rounding.
+_ROUNDING = 1e-9
+# The share that is assumed to reach a step by a hook alone, until a run has shown it.
+_SELDOM = 1e-6
+
+Links = tuple[tuple[int, float], ...]
+FROM_THE_TOP: Links = ((0, 1.0),)
+
+
+def step_ids(steps: Sequence[Step], places: Sequence[str]) -> dict[str, int]:
+    ids: dict[str, int] = {}
+    for index, step in enumerate(steps):
+        if step.id is not None and ids.setdefault(step.id, index) != index:
+            raise ModelError(f"{places[index]}: the id {step.id!r} is used twice in the pathway")
+    return ids
+
+
+def read_links(steps: Sequence[Step], ids: Mapping[str, int], places: Sequence[str]) -> list[Links]:
+    onward: list[Links] = [((index, 1.0),) for index in range(1, len(steps))]
+    return [
+        following if step.next is None else _choice(step.next, ids, place, "next")
+        for step, place, following in zip(steps, places, [*onward, ()], strict=True)
+    ]
+
+
+def read_entry(given: Any, ids: Mapping[str, int], place: str) -> Links:
+    entry = FROM_THE_TOP if given is None else _choice(given, ids, place, "start")
+    if (total := sum(share for _, share in entry)) < 1 - _ROUNDING:
+        raise ModelError(f"{place}: the shares in start add up to {total:.10g}, and not to 1")
+    return entry
+
+
+def _choice(given: Any, ids: Mapping[str, int], place: str, key: str) -> Links:
+    if not isinstance(given, Mapping):
+        raise ModelError(
+            f"{place}: {key} must give a share for each id, as in {{'scan': 0.3}}, "
+            f"not {checks.shown(given)}"
+        )
+    shares = {
+        ids[checks.known(target, ids, f"{place}: {key}", "id")]: checks.number(
+            share, f"{place}: the share for {target!r}", most=1 + _ROUNDING
+        )
+        for target, share in given.items()
+    }
+    total = math.fsum(shares.values())
+    if total > 1 + _ROUNDING:
+        raise ModelError(f"{place}: the shares in {key} add up to {total:.10g}, which is above 1")
+    scale = total if total > 1 - _ROUNDING else 1.0
+    return tuple((target, shares[target] / scale) for target in sorted(shares))
+
+
+def taken(links: Sequence[Links]) -> tuple[Links, ...]:
+    return tuple(tuple(link for link in row if link[1] > 0) for row in links)
+
+
+def with_ways_to_every_id(links: list[Links], entry: Links, steps: Sequence[Step]) -> list[Links]:
+    """A custom pathway may send patients to a step that no share leads to."""
+    ways = taken([*links, entry])
+    graph = nx.DiGraph((source, to) for source, row in enumerate(ways) for to, _ in row)
+    reached, first = nx.descendants(graph, len(links)), ways[-1][0][0]
+    hidden = [n for n, step in enumerate(steps) if step.id is not None and n not in reached]
+    shares = {to: share * (1 - _SELDOM * len(hidden)) for to, share in links[first]}
+    widened = tuple(sorted((shares | dict.fromkeys(hidden, _SELDOM)).items()))
+    return [*links[:first], widened, *links[first + 1 :]]
+
+
+def is_straight(links: Sequence[Links]) -> bool:
+    return not links[-1] and all(row == ((n + 1, 1.0),) for n, row in enumerate(links[:-1]))
+
+
+def as_matrix(links: Sequence[Links]) -> np.ndarray:
+    return np.array([as_shares(row, len(links)) for row in links])
+
+
+def as_shares(links: Links, size: int) -> np.ndarray:
+    shares = np.zeros(size)
+    shares[[target for target, _ in links]] = [share for _, share in links]
+    return shares
+
+
+def checked_visits(
+    links: Sequence[Links], entry: Links, places: Sequence[str], place: str
+) -> np.ndarray:
+    if entry == FROM_THE_TOP and is_straight(links):
+        return np.ones(len(links))
+    _check_connected(links, entry, places)
+    visits = expected_visits(links, entry)
+    if visits.sum() > limits.MEAN_STEPS_OF_PATIENT:
+        raise ModelError(
+            f"{place}: its loops keep a patient for {visits.sum():,.0f} steps on average; "
+            f"the limit is {limits.MEAN_STEPS_OF_PATIENT:,}"
+        )
+    return visits
+
+
+def expected_visits(links: Sequence[Links], entry: Links) -> np.ndarray:
+    visits = np.linalg.solve(np.eye(len(links)) - as_matrix(links).T, as_shares(entry, len(links)))
+    return np.where(visits > 1e-14, visits, 0.0)
+
+
+def _check_connected(links: Sequence[Links], entry: Links, places: Sequence[str]) -> None:
+    """Every step has a way in, if only with a share of 0, and a real way out."""
+    outside = -1
+    ways_in, ways_out = nx.DiGraph([(outside, step) for step, _ in entry]), nx.DiGraph()
+    ways_out.add_node(outside)
+    for source, row in enumerate(links):
+        ways_in.add_edges_from((source, target) for target, _ in row)
+        ways_out.add_edges_from((source, target) for target, share in row if share > 0)
+        if sum(share for _, share in row) < 1 - _ROUNDING:
+            ways_out.add_edge(source, outside)
+    steps = set(range(len(links)))
+    if unreached := steps - nx.descendants(ways_in, outside):
+        raise ModelError(f"{places[min(unreached)]}: no step leads to it, so no patient takes it")
+    if trapped := steps - nx.ancestors(ways_out, outside):
+        loop = nx.find_cycle(ways_out.subgraph(trapped))
+        raise ModelError(
+            f"{places[loop[0][0]]} is in a loop with no way out: make the shares in a step's next "
+            "add up to less than 1, so that the rest leave"
+        )
+
+
+def count_covariance(start: np.ndarray, transitions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and covariance of how often an absorbing chain takes each step (Kemeny and Snell)."""
+    fundamental = np.linalg.inv(np.eye(len(start)) - transitions)
+    mean = start @ fundamental
+    ordered = mean[:, None] * fundamental
+    return mean, ordered + ordered.T - np.diag(mean) - np.outer(mean, mean)

@@ -1,0 +1,148 @@
+"""What the compiled engine knows besides, if servers are held, shared, reserved or can fail."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from toolkit.model.needs import Need
+from toolkit.model.network import Network
+from toolkit.simulation.compiled.state import NOBODY
+from toolkit.simulation.demand.pool import Pool
+from toolkit.simulation.jit import record
+
+
+def _whole(*keys: str) -> list[tuple[str, str]]:
+    return [(key, "i8") for key in keys]
+
+
+def _flags(*keys: str) -> list[tuple[str, str]]:
+    return [(key, "?") for key in keys]
+
+
+# Beside each row.
+PROGRESS = record(
+    ("interrupted", "f8"),
+    ("interrupted_at", "f8"),
+    ("time_left", "f8"),  # while a server is down
+    ("work_left", "f8"),  # while it is pre-empted
+    ("released", "f8"),
+    ("ticket", "i8"),  # the order of reaching a queue
+    ("start_ticket", "i8"),
+    # `claims` heads a chain of all the patient's servers, of which `own` does the visit.
+    *_whole("need", "claims", "own", "served_at"),
+)
+# Beside each server.
+CLAIM = record(*_whole("next_claim", "kept_for", "visit"), *_flags("is_down", "is_stuck"))
+STEP = record(*_whole("need", "first_release", "end_release"), *_flags("keeps"))
+# A need's stations are parts[first:first_of_team], and its team is parts[first_of_team:end].
+NEED = record(*_whole("priority", "queue", "first", "first_of_team", "end"))
+PART = record(*_whole("station", "count", "reserved"))
+STATION = record(
+    # Patients who are pre-empted, or hold a server that they need, go in the `mixed_queue`.
+    *_whole("group", "on_duty", "queueing", "mixed_queue"),
+    *_flags("blocks", "preempts", "turns_over", "breaks", "has_room_limit", "may_make_room"),
+    # While a circle is sought:
+    *_whole("spare", "leaver", "target"),
+    *_flags("is_left"),
+)
+GROUP = record(
+    *_whole("first_member", "end_member", "first_queue", "end_queue"),
+    *_flags("may_circle", "can_fail", "has_rooms"),
+)
+# The clock, the tickets given out, and why the loop has stopped; with a deadlock, in which `group`.
+SIGNALS = record(
+    ("time", "f8"), ("tickets", "i8"), *_whole("group"), *_flags("needs_draws", "is_deadlocked")
+)
+
+
+class Rules(NamedTuple):
+    progress: np.ndarray
+    claims: np.ndarray
+    steps: np.ndarray
+    releases: np.ndarray
+    needs: np.ndarray
+    parts: np.ndarray
+    stations: np.ndarray
+    groups: np.ndarray
+    members: np.ndarray  # stations, group by group
+    bottlenecks: np.ndarray  # per queue: a station that must have a free server, or else NOBODY
+    spans: np.ndarray  # of `draws`: the stations' own times
+    draws: np.ndarray
+    signals: np.ndarray
+
+
+def lay_out_rules(network: Network, times: Pool) -> Rules:
+    """There is a queue for each need and one for each station, numbered group by group."""
+    group = network.needs.group
+    distinct = list(dict.fromkeys(need for need in network.needs.of_step if need))
+    queue_group = np.concatenate([group[[need.stations[0] for need in distinct]], group])
+    queue = np.argsort(np.argsort(queue_group, kind="stable"))
+    groups = np.zeros(group.max() + 1, GROUP)
+    for kind, belongs in (("member", group), ("queue", queue_group)):
+        groups[f"end_{kind}"] = np.cumsum(np.bincount(belongs))
+        groups[f"first_{kind}"][1:] = groups[f"end_{kind}"][:-1]
+    groups["may_circle"][group] = network.needs.may_circle
+    groups["can_fail"][group[network.setting("breakdowns")]] = True
+    groups["has_rooms"][group[np.isfinite(network.room) & (network.room > 0)]] = True
+    claims = np.zeros(int(network.servers.sum()), CLAIM)
+    claims["kept_for"] = claims["visit"] = NOBODY
+    bottlenecks = np.full(len(queue), NOBODY)
+    for need, own_queue in zip(distinct, queue, strict=False):
+        if len(need.stations) == 1 and not network.stations[need.stations[0]].preemptive:
+            bottlenecks[own_queue] = need.stations[0]
+    return Rules(
+        np.zeros(0, PROGRESS),
+        claims,
+        *_steps(network, distinct),
+        *_needs(network, distinct, queue),
+        _stations(network, queue[len(distinct) :]),
+        groups,
+        np.argsort(group, kind="stable"),
+        bottlenecks,
+        times.spans,
+        times.values,
+        np.zeros(1, SIGNALS),
+    )
+
+
+def _steps(network: Network, distinct: list[Need]) -> tuple[np.ndarray, np.ndarray]:
+    needs, number = network.needs, {need: n for n, need in enumerate(distinct)}
+    steps = np.zeros(len(needs.of_step), STEP)
+    steps["need"] = [number[need] if need else NOBODY for need in needs.of_step]
+    steps["keeps"] = needs.keeps
+    steps["end_release"] = np.cumsum([len(stations) for stations in needs.releases])
+    steps["first_release"][1:] = steps["end_release"][:-1]
+    return steps, np.array([at for stations in needs.releases for at in stations], int)
+
+
+def _needs(
+    network: Network, distinct: list[Need], queue: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    needs: list[tuple[int, ...]] = []
+    parts: list[tuple[int, ...]] = []
+    for need, own_queue in zip(distinct, queue, strict=False):
+        first = len(parts)
+        for at, count in (*((at, 1) for at in need.stations), *need.team):
+            parts.append((at, count, 0 if at in need.privileged else network.stations[at].reserved))
+        needs.append((need.priority, own_queue, first, first + len(need.stations), len(parts)))
+    return np.array(needs, NEED), np.array(parts, PART)
+
+
+def _stations(network: Network, mixed_queues: np.ndarray) -> np.ndarray:
+    stations = np.zeros(len(network.stations), STATION)
+    stations["group"], stations["mixed_queue"] = network.needs.group, mixed_queues
+    stations["on_duty"] = network.servers
+    stations["on_duty"][list(network.rosters)] = [r.values[0] for r in network.rosters.values()]
+    stations["blocks"], stations["preempts"] = (
+        network.setting("blocking"),
+        network.setting("preemptive"),
+    )
+    stations["turns_over"], stations["breaks"] = (
+        network.setting("turnover"),
+        network.setting("breakdowns"),
+    )
+    stations["has_room_limit"] = np.isfinite(network.room)
+    stations["may_make_room"] = network.may_make_room
+    return stations

@@ -1,0 +1,97 @@
+"""Each station as a queue on its own: what is asked of it, and what it has, while it is open.
+
+A server is taken for longer than its visit by turnover, by breakdowns, and by later steps for which
+the patient holds it. That *effective service time* is the decomposition of Koizumi, Kuno and Smith
+(A Queuing Network Model with Blocking); `spillback` adds the time spent waiting in the server.
+"""
+
+from __future__ import annotations
+
+import weakref
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from toolkit.model.network import Network, ratio
+from toolkit.twin.erlang import erlang_b
+
+_LEAST_SERVERS = 0.01  # keeps a station finite whose every server is reserved
+
+
+@dataclass(frozen=True, eq=False)
+class Offered:
+    rate: np.ndarray  # λ
+    erlangs: np.ndarray  # a: the servers that would be in use, if there were enough
+    scv: np.ndarray  # of the time for which a server is taken
+    servers: np.ndarray  # c, with those to spare at its alternatives
+    overflow: np.ndarray  # servers in use for other stations' visits, less its own done elsewhere
+
+    @property
+    def service(self) -> np.ndarray:
+        return ratio(self.erlangs, self.rate)
+
+    @property
+    def utilisation(self) -> np.ndarray:
+        return self.erlangs / self.servers
+
+
+_known: weakref.WeakKeyDictionary[Network, Offered] = weakref.WeakKeyDictionary()
+
+
+def offered(network: Network) -> Offered:
+    if network not in _known:
+        _known[network] = _offered(network)
+    return _known[network]
+
+
+def _offered(network: Network) -> Offered:
+    is_open, servers = network.open_share, network.mean_servers / network.open_share
+    second = network.per_station(network.step_flow * network.step_moments[1])
+    scv = np.maximum(ratio(second * network.visit_rate, network.load**2, 1.0) - 1, 0)
+    own = network.load / network.speed
+    if not network.has_rules.any():
+        return Offered(network.visit_rate, own / is_open, scv, servers, 0 * own)
+    rate, besides = network.claim_rate, network.claimed_besides
+    if network.is_thinned and (network.can_lose & network.needs.is_held).any():
+        # Whoever is turned away would have held the server over the later steps too.
+        everyone = replace(network, step_flow=network.step_flow_without_losses)
+        as_offered = everyone.claimed_besides * ratio(rate, everyone.claim_rate)
+        besides = np.where(network.can_lose, as_offered, besides)
+    erlangs = own / network.availability + besides
+    service, visit = ratio(erlangs, rate), ratio(own / network.availability, rate)
+    # Time in a team, or held over other steps, is taken to be exponential.
+    variance = scv * visit**2 + (ratio(besides, rate) - network.turnover) ** 2
+    for index, station in enumerate(network.stations):
+        variance[index] += station.turnover.variance if station.turnover else 0.0
+        if failures := station.breakdowns:
+            repairs = visit[index] * failures.availability / failures.up.mean
+            variance[index] += repairs * failures.down.second
+    erlangs = erlangs / is_open
+    borrowed, overflow = _pooled(network, erlangs, servers)
+    # Reserved servers count in full only where losses have their own formula.
+    barred = network.reserved * unprivileged_share(network) * (network.room > 0)
+    servers = np.maximum(servers + borrowed - barred, _LEAST_SERVERS)
+    erlangs = erlangs + np.maximum(overflow, 0) * (borrowed == 0)
+    rate = np.where(service > 0, ratio(erlangs * is_open, service), rate)
+    return Offered(rate, erlangs, ratio(variance, service**2, 1.0), servers, overflow)
+
+
+def unprivileged_share(network: Network) -> np.ndarray:
+    return ratio(network.per_station(network.step_load * network.step_is_barred), network.load)
+
+
+def _pooled(network: Network, erlangs: np.ndarray, servers: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A station's queue also has the spare servers of its alternatives, which is exact if they
+    have no visits of their own. What Erlang B would turn away goes to them.
+    """
+    if not network.is_pooled.any():
+        return 0 * servers, 0 * servers
+    spare, alternatives = np.maximum(servers - erlangs, 0.0), network.needs.alternatives
+    at_hand = alternatives.T @ spare
+    borrowed = ratio(network.per_station(network.step_load * at_hand), network.load)
+    beyond_own = erlangs * (erlang_b(servers, erlangs) - erlang_b(servers + borrowed, erlangs))
+    of_step = np.append(
+        ratio(beyond_own, network.per_station(network.step_load * (at_hand > 0))), 0
+    )
+    moved = np.minimum(of_step[network.step_station] * network.step_load, at_hand)
+    return borrowed, spare * (alternatives @ ratio(moved, at_hand)) - network.per_station(moved)
