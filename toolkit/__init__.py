@@ -43,6 +43,8 @@ if TYPE_CHECKING:
         plot_warmup,
     )
     from toolkit.views.report import report
+    from toolkit.views.result_plots import plot_by_time, plot_occupancy, plot_sweep
+    from toolkit.what_if import sweep
 
 # These bring in numba, salabim and more, so they load on first use.
 _LAZY = {
@@ -59,6 +61,10 @@ _LAZY = {
     "Twin": "twin.twin",
     "Animation": "views.animation.animation",
     "report": "views.report",
+    "sweep": "what_if",
+    "plot_by_time": "views.result_plots",
+    "plot_occupancy": "views.result_plots",
+    "plot_sweep": "views.result_plots",
     "plot_curve": "views.plots",
     "plot_network": "views.network_plot",
     "plot_norm": "views.plots",
@@ -96,15 +102,19 @@ __all__ = [
     "export",
     "fit",
     "load",
+    "plot_by_time",
     "plot_curve",
     "plot_network",
     "plot_norm",
+    "plot_occupancy",
     "plot_queue",
     "plot_rounds",
+    "plot_sweep",
     "plot_waits",
     "plot_warmup",
     "report",
     "save",
+    "sweep",
 ]
 
 

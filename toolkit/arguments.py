@@ -20,15 +20,16 @@ def parser() -> Parser:
 
     def command(name: str, summary: str, *groups: Callable[[Parser], None]) -> None:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.set_defaults(out=[], json=False)
+        sub.set_defaults(out=[], json=False, details=False)
         for add in groups:
             add(sub)
 
-    simulating = (_model, _results, _running, _length)
+    simulating = (_model, _results, _running, _length, _report)
     judging = (_model, _results, _running, _certifying)
     command("analyse", "estimate waits at once, with the analytic twin", _model, _results)
     command("simulate", "measure waits by simulation", *simulating, _events)
     command("compare", "simulate two scenarios on the same patients", *simulating, _other)
+    command("sweep", "simulate every combination of the values in --set", *simulating)
     command(
         "plan", "find the least capacity that meets the norms", *judging, _method, _report, _watch
     )
@@ -43,10 +44,13 @@ def parser() -> Parser:
 def _model(parser: Parser) -> None:
     kinds = "a .toml file, a .py file that defines `hospital`, or a ready-made model's name"
     parser.add_argument("model", metavar="MODEL", help=kinds)
+    what = "change a key by its path in the file, as in stations.beds.servers=25; may be repeated"
+    parser.add_argument("--set", action="append", metavar="PATH=VALUE", help=what)
 
 
 def _other(parser: Parser) -> None:
-    parser.add_argument("other", metavar="OTHER", help="the second scenario")
+    what = "the second scenario, and --set changes both; without it, MODEL as --set changes it"
+    parser.add_argument("other", metavar="OTHER", nargs="?", help=what)
 
 
 def _json(parser: Parser) -> None:
@@ -55,6 +59,7 @@ def _json(parser: Parser) -> None:
 
 def _results(parser: Parser) -> None:
     _json(parser)
+    parser.add_argument("--details", action="store_true", help="print every table")
     kinds = "save the result as .csv or .xlsx, or a plan's hospital as .toml; may be repeated"
     parser.add_argument("--out", action="append", metavar="FILE", help=kinds)
 
@@ -70,6 +75,8 @@ def _length(parser: Parser) -> None:
     parser.add_argument("--warmup", metavar="T", help="time before measuring; 0 starts from empty")
     parser.add_argument("--horizon", metavar="T", help="time to measure, such as 2000 or '1 year'")
     parser.add_argument("--replications", type=int, metavar="N")
+    what = "count only what has ended by the horizon, which flatters long waits"
+    parser.add_argument("--stop-at-horizon", action="store_true", help=what)
 
 
 def _events(parser: Parser) -> None:
@@ -89,7 +96,7 @@ def _method(parser: Parser) -> None:
 
 
 def _report(parser: Parser) -> None:
-    parser.add_argument("--report", metavar="FILE.html", help="write a page for a clinic manager")
+    parser.add_argument("--report", metavar="FILE.html", help="write a page for a manager")
 
 
 def _watch(parser: Parser) -> None:

@@ -18,9 +18,10 @@ from toolkit.arguments import parser
 from toolkit.errors import CaretwinError, InfeasibleError, ModelError, WorkerError
 from toolkit.files.model_file import read_toml
 from toolkit.files.model_writer import toml_text
+from toolkit.files.paths import typed_values, with_values
 from toolkit.files.sources import blamed_on_script, open_model
 from toolkit.model import checks
-from toolkit.model.hospital import snapshot
+from toolkit.model.hospital import Hospital, snapshot
 from toolkit.planning.iterative.options import ThesisOptions
 from toolkit.tables import Result, Table
 from toolkit.views import terminal
@@ -29,7 +30,7 @@ from toolkit.writing import SPREADSHEETS, known_suffix
 DONE, NOT_CERTIFIED, BAD_INPUT, WORKER_FAILED, CRASHED, INTERRUPTED = 0, 1, 2, 3, 4, 130
 Arguments = argparse.Namespace
 _RUNNING = ("engine", "seed", "workers", "scheduler")
-_LENGTH = ("horizon", "warmup", "replications")
+_LENGTH = ("horizon", "warmup", "replications", "stop_at_horizon")
 _FITTING = ("hours_per_week", "hours_per_day", "date_order", "length_unit", "time_unit", "sheet")
 
 
@@ -70,7 +71,7 @@ def _carry_out(arguments: Arguments) -> int:
         result = _COMMANDS[arguments.command](arguments)
     if result is not None:
         # Print before writing files, so that a full disk does not cost the result.
-        terminal.show(result, arguments.json)
+        terminal.show(result.details() if arguments.details else result, arguments.json)
         _write_outputs(result, arguments)
     return DONE if getattr(result, "certified", True) else NOT_CERTIFIED
 
@@ -106,7 +107,7 @@ def _write_outputs(result: Any, arguments: Arguments) -> None:
         toolkit.export(toolkit.event_log(result, arguments.events_layout), arguments.events)
         _say_written(arguments.events)
     if getattr(arguments, "report", None):
-        seed = [] if arguments.seed is not None else ["--seed", str(result.seed)]
+        seed = [] if arguments.seed is not None else ["--seed", "0"]
         command = shlex.join(["caretwin", *arguments.typed, *seed])
         toolkit.report(result, arguments.report, command=command)
         _say_written(arguments.report)
@@ -131,12 +132,45 @@ def _pairs(arguments: Arguments, flag: str) -> dict[str, str]:
         name, has_value, value = pair.partition("=")
         if not has_value:
             raise ModelError(f"--{flag} must be NAME=VALUE, not {pair!r}")
+        if flag == "set" and name.strip() in pairs:
+            raise ModelError(f"--set {name.strip()} is given twice")
         pairs[name.strip()] = value
     return pairs
 
 
-def _simulation(arguments: Arguments) -> Any:
-    return toolkit.Simulation(open_model(arguments.model), **_given(arguments, _RUNNING))
+def _hospital(arguments: Arguments, source: str | None = None) -> Hospital:
+    """The model, as --set changes it."""
+    values = {}
+    for path, text in _pairs(arguments, "set").items():
+        if len(typed := typed_values(text)) > 1:
+            raise ModelError(
+                f"--set {path}={text} has several values, which only sweep takes. Write decimals "
+                "with a point, a list in [brackets], and text that has a comma in quotes"
+            )
+        values[path] = typed[0]
+    hospital = open_model(source or arguments.model)
+    return with_values(hospital, values) if values else hospital
+
+
+def _simulate(arguments: Arguments) -> Result:
+    simulation = toolkit.Simulation(_hospital(arguments), **_given(arguments, _RUNNING))
+    return simulation.run(**_given(arguments, _LENGTH), records=bool(arguments.events))
+
+
+def _compare(arguments: Arguments) -> Result:
+    if not (arguments.other or arguments.set):
+        raise ModelError("compare needs a second scenario: another model, or a change with --set")
+    first = _hospital(arguments) if arguments.other else open_model(arguments.model)
+    simulation = toolkit.Simulation(first, **_given(arguments, _RUNNING))
+    return simulation.compare(_hospital(arguments, arguments.other), **_given(arguments, _LENGTH))
+
+
+def _sweep(arguments: Arguments) -> Result:
+    values = {path: typed_values(text) for path, text in _pairs(arguments, "set").items()}
+    if not values:
+        raise ModelError("sweep needs values to try, as in --set stations.beds.servers=22,24,26")
+    options = _given(arguments, (*_RUNNING, *_LENGTH))
+    return toolkit.sweep(open_model(arguments.model), values, **options)
 
 
 def _optimiser(arguments: Arguments) -> Any:
@@ -146,7 +180,7 @@ def _optimiser(arguments: Arguments) -> Any:
             options[name] = tomllib.loads(f"value = {text}")["value"]
     ThesisOptions.checked(options, "--option")
     options |= _given(arguments, (*_RUNNING, "effort", "confidence", "method"))
-    return toolkit.Optimiser(open_model(arguments.model), **options)
+    return toolkit.Optimiser(_hospital(arguments), **options)
 
 
 def _plan(arguments: Arguments) -> Result:
@@ -164,7 +198,7 @@ def _plan(arguments: Arguments) -> Result:
 
 def _animate(arguments: Arguments) -> None:
     options = _given(arguments, ("seed", "pace", "warmup", "colour_by"))
-    hospital = open_model(arguments.model)
+    hospital = _hospital(arguments)
     for warning in snapshot(hospital).warnings:
         terminal.say(f"Warning: {warning}")
     animation = toolkit.Animation(hospital, **options)
@@ -193,9 +227,10 @@ def _list_models(as_json: bool) -> None:
 
 
 _COMMANDS: dict[str, Callable[[Arguments], Result | None]] = {
-    "analyse": lambda a: toolkit.Twin(open_model(a.model)).analyse(),
-    "simulate": lambda a: _simulation(a).run(**_given(a, _LENGTH), records=bool(a.events)),
-    "compare": lambda a: _simulation(a).compare(open_model(a.other), **_given(a, _LENGTH)),
+    "analyse": lambda a: toolkit.Twin(_hospital(a)).analyse(),
+    "simulate": _simulate,
+    "compare": _compare,
+    "sweep": _sweep,
     "plan": _plan,
     "check": lambda a: _optimiser(a).check(),
     "curve": lambda a: _optimiser(a).curve(max_breach=a.max_breach, growth=a.growth),

@@ -60,18 +60,24 @@ class Result(ABC):
     def _sections(self) -> Sequence[str | Table]:
         """The sentences and tables to show, in order."""
 
+    def _detail_sections(self) -> Sequence[str | Table]:
+        """What is shown after those, on request."""
+        return []
+
+    def _data(self) -> dict[str, Any]:
+        """What goes into frames and spreadsheets."""
+        return self.to_dict()
+
+    def details(self) -> Result:
+        """The same result, which shows all its tables and not only the main ones."""
+        return _InDetail(self)
+
     def to_frame(self, table: str = "stations") -> pd.DataFrame:
         """One table of :meth:`to_dict`. An estimate gives columns ``x``, ``x_low``, ``x_high``."""
-        import pandas as pd
-
-        tables = tables_of(self.to_dict())
+        tables = tables_of(self._data())
         if table not in tables:
             raise ModelError(f"table must be one of {', '.join(tables)}, not {table!r}")
-        rows = tables[table]
-        if isinstance(rows, list):
-            return pd.DataFrame([dict(_columns(row)) for row in rows])
-        frame = pd.DataFrame([dict(_columns(row)) for row in rows.values()], index=list(rows))
-        return frame.rename_axis(table.removesuffix("s"))
+        return frame_of(table, tables[table])
 
     def __rich__(self) -> rich.console.Group:
         parts: list[Any] = []
@@ -96,6 +102,20 @@ class Result(ABC):
         return [s for s in self._sections() if isinstance(s, str) or s.rows]
 
 
+class _InDetail(Result):
+    def __init__(self, result: Result) -> None:
+        self._result, self.warnings = result, result.warnings
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._result.to_dict()
+
+    def _data(self) -> dict[str, Any]:
+        return self._result._data()
+
+    def _sections(self) -> Sequence[str | Table]:
+        return [*self._result._sections(), *self._result._detail_sections()]
+
+
 def _printable(text: str) -> str:
     """Within standard output's encoding, which on Windows is a code page once it is redirected."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
@@ -111,6 +131,15 @@ def tables_of(data: Mapping[str, Any]) -> dict[str, Any]:
         return is_group and all(isinstance(row, dict) for row in rows)
 
     return {key: value for key, value in data.items() if holds_rows(key, value)}
+
+
+def frame_of(table: str, rows: Any) -> pd.DataFrame:
+    import pandas as pd
+
+    if isinstance(rows, list):
+        return pd.DataFrame([dict(_columns(row)) for row in rows])
+    frame = pd.DataFrame([dict(_columns(row)) for row in rows.values()], index=list(rows))
+    return frame.rename_axis(table.removesuffix("s"))
 
 
 def _columns(row: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -32,7 +32,11 @@ VISIT_OPTIONS = ("patience", "also", "alternatives", "keep", "priority")
 _TOP_KEYS = ("format", "name", *CLOCK_KEYS, "stations", "parts", "pathways", "norms", "iterative")
 
 
-def hospital_from(document: dict[str, Any]) -> Hospital:
+def hospital_from(
+    document: dict[str, Any], besides: dict[tuple[str, str], dict[str, Any]] | None = None
+) -> Hospital:
+    """`besides` has options that no file can hold, by section and name."""
+    besides = besides or {}
     version = checks.whole(document.get("format", FORMAT), "format", least=1)
     if version > FORMAT:
         raise ModelError(
@@ -49,7 +53,7 @@ def hospital_from(document: dict[str, Any]) -> Hospital:
             options["breakdowns"] = _with_times(
                 failures, ["every", "lasts"], f"{place}: breakdowns"
             )
-        hospital.add_station(name, **options)
+        hospital.add_station(name, **options, **besides.get(("stations", name), {}))
     for name, steps in _section(document, "parts", limits.PATHWAYS).items():
         hospital.add_part(name, _steps(steps, f"part {name!r}"))
     for name, table in _section(document, "pathways", limits.PATHWAYS).items():
@@ -57,6 +61,7 @@ def hospital_from(document: dict[str, Any]) -> Hospital:
         options = _with_times(_table(table, PATHWAY_KEYS, place), ["gaps", "batch"], place)
         if isinstance(booked := options.get("appointments"), dict):
             options["appointments"] = _with_times(booked, ["patients"], f"{place}: appointments")
+        options |= besides.get(("pathways", name), {})
         hospital.add_pathway(name, _steps(options.pop("steps", []), place), **options)
     for name, table in _section(document, "norms", limits.NORMS).items():
         hospital.add_norm(name, **_table(table, NormSpec.__slots__, f"norm {name!r}"))

@@ -24,21 +24,42 @@ def toml_text(hospital: Hospital) -> str:
             "keep it as a .py file"
         )
     ThesisOptions.checked(hospital.iterative, "hospital.iterative")
-    blocks = [_pairs({"format": keys.FORMAT, **_picked(hospital, ("name", *keys.CLOCK_KEYS))})]
-    for name, node in hospital.graph.nodes.data():
-        stated = [key for key in keys.STATION_KEYS if not isinstance(node.get(key), ByDefault)]
-        blocks.append(_table("stations", name, {key: node.get(key) for key in stated}))
-    if hospital.parts:
-        blocks.append("[parts]\n" + _pairs({n: _steps(s) for n, s in hospital.parts.items()}))
-    for name, pathway in hospital.pathways.items():
-        values = {**_picked(pathway, keys.PATHWAY_KEYS), "steps": _steps(pathway.steps)}
-        values.update({key: None for key in ("priority", "backlog") if not values[key]})
-        blocks.append(_table("pathways", name, values))
-    for name, norm in hospital.norms.items():
-        blocks.append(_table("norms", name, _picked(norm, norm.__slots__)))
-    if hospital.iterative:
-        blocks.append("[iterative]\n" + _pairs(hospital.iterative))
+    document = document_of(hospital)
+    blocks = [_pairs({key: document[key] for key in ("format", "name", *keys.CLOCK_KEYS)})]
+    for section in ("stations", "parts", "pathways", "norms", "iterative"):
+        if section not in ("parts", "iterative"):
+            blocks += [_table(section, name, table) for name, table in document[section].items()]
+        elif document[section]:
+            blocks.append(f"[{section}]\n{_pairs(document[section])}")
     return "\n".join(blocks)
+
+
+def document_of(hospital: Hospital) -> dict[str, Any]:
+    """The tables of its file, with None for each key that is left out."""
+
+    def station(node: Mapping[str, Any]) -> dict[str, Any]:
+        values = {key: node.get(key) for key in keys.STATION_KEYS}
+        return {key: None if isinstance(v, ByDefault) else v for key, v in values.items()}
+
+    def pathway(spec: Any) -> dict[str, Any]:
+        values = {**_picked(spec, keys.PATHWAY_KEYS), "steps": _steps(spec.steps)}
+        return values | {key: None for key in ("priority", "backlog") if not values[key]}
+
+    return {
+        "format": keys.FORMAT,
+        **_picked(hospital, ("name", *keys.CLOCK_KEYS)),
+        "stations": {name: station(node) for name, node in hospital.graph.nodes.data()},
+        "parts": {name: _steps(steps) for name, steps in hospital.parts.items()},
+        "pathways": {name: pathway(spec) for name, spec in hospital.pathways.items()},
+        "norms": {name: _picked(norm, norm.__slots__) for name, norm in hospital.norms.items()},
+        "iterative": hospital.iterative,
+    }
+
+
+def as_table(value: Any) -> Any:
+    """A distribution as a file has it; anything else as it is."""
+    is_distribution = isinstance(value, distributions.Distribution) or distributions.is_scipy(value)
+    return _distribution(value) if is_distribution else value
 
 
 class _Lines(list):
@@ -79,8 +100,7 @@ def _key(name: str) -> str:
 
 def _value(value: Any) -> str:
     """tomli-w quotes and escapes; it would spread each step over a table of its own."""
-    if isinstance(value, distributions.Distribution) or distributions.is_scipy(value):
-        value = _distribution(value)
+    value = as_table(value)
     if isinstance(value, Mapping):
         return f"{{ {', '.join(_assignments(value))} }}" if value else "{}"
     if isinstance(value, _Lines):

@@ -13,7 +13,7 @@ from openpyxl.utils import get_column_letter
 from toolkit.errors import ModelError
 from toolkit.model import checks
 from toolkit.progress import Progress
-from toolkit.tables import Result, tables_of
+from toolkit.tables import Result, frame_of, tables_of
 from toolkit.writing import SPREADSHEETS, PathLike, known_suffix, replacing
 
 FORMULA_STARTS = ("=", "+", "-", "@")
@@ -41,11 +41,11 @@ def export(result: Result | pd.DataFrame, path: PathLike) -> None:
 
 
 def _tables(result: Result) -> dict[str, pd.DataFrame]:
-    data, tables = result.to_dict(), {}
+    data, tables = result._data(), {}
     for name, rows in tables_of(data).items():
         data.pop(name)
         if rows:
-            table = result.to_frame(name)
+            table = frame_of(name, rows)
             is_named = isinstance(rows, dict)
             tables[name] = table.rename_axis("name").reset_index() if is_named else table
     warnings = [("warning", warning) for warning in data.pop("warnings")]

@@ -113,6 +113,7 @@ class Hospital:
         reserved: Mapping[str, Any] | None = None,
         preemptive: bool | None = None,
         breakdowns: Mapping[str, Any] | None = None,
+        overtime: bool | None = None,
         component: type | None = None,
         **other: Any,
     ) -> None:
@@ -148,6 +149,8 @@ class Hospital:
             Whether a more urgent patient interrupts a visit, which later resumes.
         breakdowns : dict, optional
             Each server is up for a time ``every``, and then down for a time ``lasts``.
+        overtime : bool, optional
+            Whether, when the roster closes the station, its staff stay until nobody waits.
         component : type, optional
             A subclass of :class:`toolkit.Station`.
         **other

@@ -23,7 +23,7 @@ NO_STATION = -1
 _WHATEVER_THE_CAPACITY = (
     "visit_rate", "load", "can_lose", "impatience", "open_share", "period", "is_unlimited",
     "has_rules", "step_reuse", "turnover", "availability", "step_has_alternatives", "is_pooled",
-    "reserved", "step_is_barred", "step_companions",
+    "reserved", "step_is_barred", "step_companions", "nobody_waits",
 )  # fmt: skip
 
 
@@ -79,9 +79,22 @@ class Network:
     @cached_property
     def has_rules(self) -> np.ndarray:
         """Per station: whether a visit there may do more than take a free server for its length."""
-        keys = ("blocking", "turnover", "reserved", "preemptive", "breakdowns")
+        keys = ("blocking", "turnover", "reserved", "preemptive", "breakdowns", "overtime")
         keeps = self.per_station(self.needs.keeps) > 0
         return np.any([*map(self.setting, keys), keeps, self.needs.is_coupled], axis=0)
+
+    @cached_property
+    def nobody_waits(self) -> np.ndarray:
+        """Per station: whether the model rules out a wait."""
+        needs_team = self.per_station(self.needs.team.sum(axis=0)) > 0
+        return self.is_unlimited & ~needs_team | (self.room == 0) & ~self.has_rules
+
+    @property
+    def overtime_feeds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The stations that work overtime, and whether each passes patients on to each other."""
+        late, everyone = np.flatnonzero(self.setting("overtime")), np.arange(len(self.stations))
+        feeds = np.array([self.after(everyone == at)[late] for at in late], bool)
+        return late, feeds.reshape(len(late), len(late))
 
     @cached_property
     def may_make_room(self) -> np.ndarray:

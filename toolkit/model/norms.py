@@ -23,6 +23,11 @@ class Norm:
     elapsed: bool
     steps: dict[int, tuple[int, ...]]  # per route that it applies to: the steps that count
 
+    def target(self, units: Units) -> str:
+        if math.isinf(self.within):
+            return "seen, not lost"
+        return f"{'take' if self.elapsed else 'wait'} under {units.words(self.within)}"
+
 
 def read_norm(name: str, spec: NormSpec, routes: Sequence[Route], units: Units) -> Norm:
     name = checks.name(name, "the name of a norm")

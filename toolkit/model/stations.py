@@ -35,6 +35,7 @@ DEFAULTS: dict[str, Any] = {
     "reserved": None,
     "preemptive": None,
     "breakdowns": None,
+    "overtime": None,
     "component": None,
 }
 # What networkx users put on nodes and edges for drawing. It has no effect on any figure.
@@ -72,6 +73,7 @@ class StationSettings:
     reserved_for: frozenset[str]  # pathways and groups
     preemptive: bool
     breakdowns: Breakdowns | None
+    overtime: bool
     plan: str
     is_plan_default: bool
     cost: float
@@ -81,12 +83,22 @@ class StationSettings:
     max_utilisation: float | None
     component: type | None
 
+    @property
+    def size(self) -> str:
+        """Such as "12 beds", "up to 3 nurses" or "unlimited beds"."""
+        if self.is_unlimited:
+            return f"unlimited {self.unit or 'servers'}"
+        return "up to " * bool(self.roster) + self.counted(self.servers)
+
     def counted(self, servers: float) -> str:
-        """Such as "12 beds" or "1 bed"."""
-        word = self.unit or "servers"
-        # Only a plain English plural is made singular.
-        one = word[:-1] if word.endswith("s") and not word.endswith(("ss", "ies", "ches")) else word
-        return f"{servers:,.0f} {one if servers == 1 else word}"
+        return counted(f"{servers:,.0f}", self.unit)
+
+
+def counted(number: str, unit: str | None) -> str:
+    """Such as "12 beds" or "1 bed". Only a plain English plural is made singular."""
+    word = unit or "servers"
+    one = word[:-1] if word.endswith("s") and not word.endswith(("ss", "ies", "ches")) else word
+    return f"{number} {one if number == '1' else word}"
 
 
 def default_plan(attributes: Mapping[str, Any], assists: bool = False) -> ByDefault:
@@ -129,6 +141,9 @@ def read_station(
     room = optional("waiting_room", checks.whole, most=limits.WAITING_ROOM)
     reserved, reserved_for = optional("reserved", _reserved, servers) or (0, frozenset())
     turnover = optional("turnover", resolve, units)
+    overtime = bool(optional("overtime", checks.flag))
+    if overtime and (roster is None or roster.values.all()):
+        raise ModelError(f"{place}: overtime needs a closing time: a roster of servers with a 0")
     return StationSettings(
         name=name,
         speed=checks.number(given["speed"], f"{place}: speed", positive=True),
@@ -143,6 +158,7 @@ def read_station(
         reserved_for=reserved_for,
         preemptive=bool(optional("preemptive", checks.flag)),
         breakdowns=optional("breakdowns", _breakdowns, units),
+        overtime=overtime,
         plan=str(plan),
         is_plan_default=is_plan_default,
         cost=checks.number(given["cost"], f"{place}: cost"),

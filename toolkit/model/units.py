@@ -93,18 +93,30 @@ class Units:
         )
 
     def words(self, time: float) -> str:
-        """A time in the largest unit that shows it simply, such as ``"3 weeks"``.
-
-        The only infinite time is the target of a norm on losses alone.
-        """
-        if math.isinf(time):
-            return "not lost"
+        """A time in the largest unit that shows it simply, such as ``"3 weeks"``."""
         seconds = time * self._seconds(self.time_unit)
         for unit in ("week", "day", "hour", "minute"):
             amount = seconds / self._seconds(unit)
             if amount >= 1 - 1e-9 and abs(amount - round(amount)) < 1e-9:
                 return f"{round(amount):,} {unit}{'s' * (round(amount) != 1)}"
         return f"{float(f'{time:.4g}'):,.10g} {self.time_unit}s"
+
+    def clock(self, time: float, period: float) -> str:
+        """A moment in a period: as "08:00" or "Mon 08:00" where it is on the calendar."""
+        days = period * self._seconds(self.time_unit) / 86_400
+        is_calendar = (self.hours_per_day, self.hours_per_week) == (24, 168)
+        if not (is_calendar and (days <= 1 + 1e-9 or math.isclose(days, 7))):
+            return f"{self.time_unit} {time:,.6g}"
+        day, minutes = divmod(round(time * self._seconds(self.time_unit) / 60), 24 * 60)
+        weekday = f"{_WEEKDAYS[day % 7][:3].title()} " * (days > 2)
+        return f"{weekday}{minutes // 60:02}:{minutes % 60:02}"
+
+    @property
+    def counting_span(self) -> tuple[str, float]:
+        """Over what a flow of patients is told in a table, and how long that is."""
+        is_long = self.hours_per_week != 168 or self._seconds(self.time_unit) > self._seconds("day")
+        span = "week" if is_long else "day"
+        return f"a {span}", self.time(f"1 {span}", span)
 
     def _seconds(self, unit: str) -> float:
         week = 3600 * self.hours_per_week

@@ -39,7 +39,9 @@ class DecisionSpace:
         self.work_factor = work_factor
         stations = network.stations
         # A fixed station is measured in servers if its speed does not say how much it can do.
-        in_servers = network.has_rules & [s.plan == "fixed" for s in stations]
+        in_servers = (network.has_rules | network.setting("unit")) & [
+            s.plan == "fixed" for s in stations
+        ]
         self.plans_servers = in_servers | [s.plan == "servers" for s in stations]
         self.is_fixed = np.array([s.plan == "fixed" for s in stations])
         self.in_norm = network.norm_stations.any(axis=0)
@@ -191,7 +193,7 @@ class DecisionSpace:
 
     def _refuse_impossible(self, index: int, least: float, most: float) -> None:
         network, station = self._network, self._network.stations[index]
-        quantity = "servers" if self.plans_servers[index] else "speed"
+        quantity = (station.unit or "servers") if self.plans_servers[index] else "speed"
         limit = "its fixed capacity" if self.is_fixed[index] else f"its max ({quantity} {most:g})"
         utilisation = self._utilisation(index, self.need[index] - self._origin[index], most)
         if least > most:
@@ -200,10 +202,10 @@ class DecisionSpace:
             )
         elif utilisation >= 1 - 1e-9:
             capacity = (self.need - self._origin)[index] * self.capacity_per_unit[index]
-            hours = capacity * network.units.hours_per_week
+            hours = f" ({capacity * network.units.hours_per_week:.2f} hours a week)"
             cause = (
                 f"at {limit} it is {utilisation:.1%} utilised, so its queue grows without end; it "
-                f"needs {quantity} above {self.need[index]:.6g} ({hours:.2f} hours a week)"
+                f"needs {quantity} above {self.need[index]:.6g}{'' if station.unit else hours}"
             )
         elif utilisation > (station.max_utilisation or 1) * (1 + 1e-9):
             cause = (

@@ -7,23 +7,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from toolkit.model.hospital import Hospital
-from toolkit.model.network import Network
+from toolkit.model.network import Network, ratio
+from toolkit.model.stations import counted
+from toolkit.planning import display
 from toolkit.planning.certificate import InterimAnalysis
+from toolkit.planning.margins import margins, with_one
 from toolkit.planning.rounds import Round, capacities, staffed
 from toolkit.planning.search import Search
+from toolkit.simulation.display import norm_table
 from toolkit.simulation.ledger import ASSISTING, IN_USE
-from toolkit.simulation.results import norm_table
 from toolkit.simulation.statistics.estimator import Estimator, NormResult
 from toolkit.simulation.statistics.tallies import WORK
 from toolkit.tables import Result, Table, figure, percent, strict
 from toolkit.twin.losses import thinned
 from toolkit.twin.twin import predicted
 
-# A norm binds if it would lose its margin with this share of a station's spare capacity less.
-_NOTICEABLY_LESS = 0.15
 _PLAN_SERVERS = (
     'Speed was planned by default: give the station plan = "servers" to plan beds or staff, or '
     'plan = "speed" if this is what you want.'
@@ -32,7 +32,17 @@ _PLAN_SERVERS = (
 
 @dataclass(frozen=True)
 class StationPlan:
-    """``extra_hour`` is the estimated change in each norm's breach from one more hour a week."""
+    """A station's capacity, and the twin's estimates of what a little more or less would do.
+
+    Attributes
+    ----------
+    extra_hour : dict
+        The change in each norm's breach from one more hour a week.
+    visits_per_week : float
+        How many visits the capacity is enough for.
+    one_more, one_fewer : dict
+        At a station with a unit, each norm's breach; NaN if one fewer could not keep up.
+    """
 
     speed: float
     servers: int | str | dict[str, Any]  # a roster keeps the form that the model gave it
@@ -41,6 +51,18 @@ class StationPlan:
     present_hours_per_week: float
     utilisation: float
     extra_hour: dict[str, float]
+    unit: str | None
+    occupancy: float
+    visits_per_week: float
+    one_more: dict[str, float]
+    one_fewer: dict[str, float]
+
+    @property
+    def size(self) -> str:
+        """Such as "12 beds" or, with a roster, "up to 3 nurses"."""
+        if isinstance(self.servers, dict):
+            return "up to " + counted(str(max(self.servers["values"])), self.unit)
+        return counted(str(self.servers), self.unit)
 
     @property
     def staff(self) -> str:
@@ -82,13 +104,16 @@ class Plan(Result):
     interrupted: bool
     warnings: list[str]
     _network: Network
+    _present: Network  # as it was given
     _estimator: Estimator | None  # of the certificate
     _options: dict[str, Any]
     _stretched: list[str]  # in words, what planning speed by default does to visits
 
     @property
     def hours_per_week(self) -> float:
-        return sum(station.hours_per_week for station in self.stations.values())
+        """In all. Beds are not added to hours: a station with a unit counts only if all have."""
+        in_hours = [station for station in self.stations.values() if not station.unit]
+        return sum(station.hours_per_week for station in in_hours or self.stations.values())
 
     def to_dict(self) -> dict[str, Any]:
         keys = [key for key in self.__dataclass_fields__ if key[0] != "_" and key != "hospital"]
@@ -96,29 +121,18 @@ class Plan(Result):
         return strict({"time_unit": self._network.units.time_unit, **figures})
 
     def _sections(self) -> Sequence[str | Table]:
-        plans = self.stations.values()
-        stations = [
-            [name, figure(s.speed, 5), s.staff, f"{s.hours_per_week:,.2f}"]
-            + [f"{s.load_hours_per_week:,.2f}", percent(s.utilisation)]
-            for name, s in self.stations.items()
-        ]
-        load = sum(station.load_hours_per_week for station in plans)
-        stations.append(["total", "", "", f"{self.hours_per_week:,.2f}", f"{load:,.2f}", ""])
-        gains = []
-        for name, station in self.stations.items():
-            if changes := station.extra_hour:
-                norm = min(changes, key=changes.__getitem__)
-                gains.append([name, norm, f"{100 * changes[norm]:+.2f} points"])
         what = "the given capacities" if self.method == "check" else f"{self.method} plan"
         return [
             f"{self._network.name}: {what}, cost {figure(self.cost, 5)} ({self.engine} engine, "
             f"seed {self.seed})",
-            Table(["station", "speed", "servers", "hours a week", "bare load", "busy"], stations),
+            display.unit_table(self),
+            display.hours_table(self),
             *self._stretched,
             norm_table(self._network, self.norms),
             self._certificate(),
             *([f"Norms that bind: {', '.join(self.binding)}."] if self.binding else []),
-            Table(["an extra hour a week at", "does most for", "breach, about"], gains),
+            *display.neighbours(self),
+            display.extra_hour_table(self),
         ]
 
     def _certificate(self) -> str:
@@ -144,12 +158,15 @@ def build_plan(
     load, busy = _work(network, space.work_factor, estimator)
     week, present = network.units.hours_per_week, search.runner.base.network
     stretched = _stretched_visits(present, network) if details["method"] != "check" else []
-    changes, binding = _margins(search, allocation)
+    changes, binding = margins(search, allocation)
+    more, fewer = (with_one(search, allocation, norms, step) for step in (1, -1))
+    visit_rate = thinned(network).visit_rate
+    visits = ratio(visit_rate * network.capacity * ~network.is_unlimited, load, np.nan)
     # An unlimited station has the servers that are in use.
     share = np.where(network.is_unlimited, busy, 1.0)
     stations = {}
     for index, (name, capacity) in enumerate(capacities(hospital, network).items()):
-        counted = np.flatnonzero(network.norm_stations[:, index])
+        in_norms = np.flatnonzero(network.norm_stations[:, index])
         stations[name] = StationPlan(
             speed=capacity["speed"],
             servers=capacity["servers"],
@@ -157,7 +174,12 @@ def build_plan(
             load_hours_per_week=float(load[index] * week),
             present_hours_per_week=float(present.capacity[index] * share[index] * week),
             utilisation=np.nan if network.is_unlimited[index] else float(busy[index]),
-            extra_hour={network.norms[n].name: float(changes[index, n]) for n in counted},
+            extra_hour={network.norms[n].name: float(changes[index, n]) for n in in_norms},
+            unit=network.stations[index].unit,
+            occupancy=float(busy[index] * network.mean_servers[index]),
+            visits_per_week=float(visits[index] * network.units.time("1 week", "week")) or np.nan,
+            one_more=more.get(index, {}),
+            one_fewer=fewer.get(index, {}),
         )
     return Plan(
         hospital=staffed(hospital, capacities(hospital, network)),
@@ -179,6 +201,7 @@ def build_plan(
         _stretched=stretched,
         _estimator=estimator,
         _network=network,
+        _present=present,
         **details,
     )
 
@@ -230,23 +253,3 @@ def _unmet(look: InterimAnalysis | None) -> list[str]:
         for name, norm in look.norms.items()
         if not norm.met
     ]
-
-
-def _margins(search: Search, allocation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By the corrected twin: what an hour buys at each station, and which norms bind."""
-    space, twin = search.space, search.calibration
-    twin.focus(allocation)
-    fit = twin.regression_at(allocation)
-    aim = special.logit(search.surrogate.max_breach) if search.aim is None else search.aim
-    hour = 1 / (search.runner.base.network.units.hours_per_week * space.capacity_per_unit)
-    less = space.rounded_down(allocation - _NOTICEABLY_LESS * space.spare(allocation))
-    changes = np.zeros((len(allocation), len(aim)))
-    binding = np.zeros(len(aim), bool)
-    for index in np.flatnonzero(space.in_norm & ~search.runner.base.network.is_unlimited):
-        is_it = np.arange(len(allocation)) == index
-        more = twin.along(fit, allocation + hour * is_it)
-        changes[index] = special.expit(more) - special.expit(fit.level)
-        if less[index] < allocation[index]:
-            after = twin.along(fit, np.where(is_it, less, allocation))
-            binding |= (after > aim) & (after > fit.level)
-    return changes, binding

@@ -50,22 +50,30 @@ class Curve(Result):
         def row(name: str, load: str, cell: Callable[[Plan], str]) -> list[str]:
             return [name, load, *(cell(plan) if plan else "-" for plan in self.plans)]
 
-        def hours(name: str) -> Callable[[Plan], str]:
+        def size(name: str) -> Callable[[Plan], str]:
+            if first.stations[name].unit:
+                return lambda plan: plan.stations[name].size
             return lambda plan: f"{plan.stations[name].hours_per_week:,.2f}"
 
         at = self.values[self.plans.index(first)]
         today = 1 / (1 + at) if self.parameter == "growth" else 1.0
-        loads = {name: s.load_hours_per_week * today for name, s in first.stations.items()}
-        rows = [row(name, f"{load:,.2f}", hours(name)) for name, load in loads.items()]
+        week, rows, hours = first._network.units.hours_per_week, [], []
+        for name, station in first.stations.items():
+            load = station.load_hours_per_week * today
+            hours += [] if station.unit else [load]
+            in_unit = f"{figure(load / week / station.speed)} {station.unit}"
+            rows.append(row(name, in_unit if station.unit else f"{load:,.2f}", size(name)))
+        if hours:
+            title = "total" if len(hours) == len(rows) else "total of the hours"
+            rows.append(row(title, f"{sum(hours):,.2f}", lambda p: f"{p.hours_per_week:,.2f}"))
         rows += [
-            row("total", f"{sum(loads.values()):,.2f}", lambda p: f"{p.hours_per_week:,.2f}"),
             row("cost", "", lambda plan: figure(plan.cost, 5)),
             row("certified", "", lambda plan: "yes" if plan.certified else "NO"),
         ]
         by = "growth in demand" if self.parameter == "growth" else "the share that may miss a norm"
         return [
-            f"{first.hospital.name}: hours a week, by {by}",
-            Table(["station", "bare load", *map(self.label, self.values)], rows),
+            f"{first.hospital.name}: {'hours a week' if hours else 'capacity'}, by {by}",
+            Table(["station", "load", *map(self.label, self.values)], rows),
         ]
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from toolkit.model.network import ratio
-from toolkit.simulation.results import SimulationResult, with_interval
+from toolkit.simulation.display import with_interval
+from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.statistics import tallies as column
 from toolkit.simulation.statistics.intervals import UNOBSERVED, Batches, Estimate
 from toolkit.tables import Result, Table, figure, percent, strict
@@ -52,16 +53,21 @@ class Comparison(Result):
                 + [with_interval(c.difference, show), "yes" if c.is_clear else "no"]
                 for name, c in changes.items()
             ]
-            return Table([title, "first", "second", "difference", "clear"], rows)
+            return Table([title, "first", "second", "difference", "beyond chance"], rows)
 
         first, second = self.first._network, self.second._network
+        other = "as changed" if second.name == first.name else second.name
         return [
-            f"First {first.name}, then {second.name}, on the same patients. Times are in "
+            f"First {first.name}, then {other}, on the same patients. Times are in "
             f"{first.units.time_unit}s, with {self.first.confidence * 100:g}% intervals.",
             table("mean wait at", self.stations, figure),
             table("mean time of", self.pathways, figure),
-            table("breach of", self.norms, percent),
+            table("share who miss", self.norms, percent),
         ]
+
+    def _detail_sections(self) -> Sequence[str | Table]:
+        first, second = self.first._sections(), self.second._sections()
+        return [f"First. {first[0]}", *first[1:], f"Second. {second[0]}", *second[1:]]
 
 
 def compare(first: SimulationResult, second: SimulationResult) -> Comparison:

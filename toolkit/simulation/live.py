@@ -60,6 +60,7 @@ class LiveRun:
             while not control.is_over(self.env.now(), self._oldest(), len(run.present)):
                 self.env.step()
         run.tally_departed()
+        control.note_changes(np.concatenate(history.changes))
         for ledger in history.ledgers:
             control.tally(ledger, self.env.now())
         while (moment := control.next_reading) < np.inf:
@@ -80,11 +81,15 @@ class _History(RunControl):
     def __init__(self, spec: RunSpec) -> None:
         super().__init__(spec)
         self.ledgers: list[Ledger] = []
+        self.changes: list[np.ndarray] = []
         self._totals: dict[float, np.ndarray] = {}
         self._readings_due = [spec.warmup]
 
     def draw(self, ledger: Ledger, present: int) -> None:
         self._demand.draw(ledger, _BLOCK_ROWS)
+
+    def note_changes(self, changes: np.ndarray) -> None:
+        self.changes.append(changes)
 
     def tally(self, ledger: Ledger, now: float, at_end: bool = False) -> None:
         self.ledgers.append(ledger)

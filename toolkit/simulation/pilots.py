@@ -107,6 +107,7 @@ def lengths(
     horizon: float | None,
     replications: int,
     workers: Workers,
+    budget_share: float = 1.0,
 ) -> tuple[float, float]:
     network = base.network
     # Pilots take the quickest engine that gives the same waits, so both get the same warm-up.
@@ -128,7 +129,7 @@ def lengths(
         )
         wanted = min(
             max(_RELAXATIONS_IN_HORIZON * memory + _FILLS_IN_HORIZON * fill, _LEAST_STEPS / flow),
-            budget / flow,
+            budget * budget_share / flow,
         )
         horizon = whole_periods(
             rounded_up(wanted / min(replications, BATCHES)), BATCHES * network.period

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 from toolkit.errors import ModelError
 from toolkit.model.network import Network
+from toolkit.simulation import display
 from toolkit.simulation.records import records_frame
 from toolkit.simulation.run import RunSpec
 from toolkit.simulation.statistics import tallies as column
 from toolkit.simulation.statistics.estimator import (
     Estimator,
     NormResult,
-    PathwayResult,
-    StationResult,
 )
-from toolkit.simulation.statistics.intervals import Estimate
+from toolkit.simulation.statistics.figures import Figures, PathwayResult, StationResult
+from toolkit.simulation.statistics.replications import by_replication
 from toolkit.simulation.statistics.timeline import Clearance, Moment, read_timelines
-from toolkit.tables import Result, Table, figure, percent, strict
+from toolkit.tables import Result, Table, strict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,6 +59,7 @@ class SimulationResult(Result):
     warnings: list[str]
     _network: Network
     _estimator: Estimator
+    _stopped_at_horizon: bool
 
     @cached_property
     def records(self) -> pd.DataFrame:
@@ -77,51 +77,37 @@ class SimulationResult(Result):
     def to_dict(self) -> dict[str, Any]:
         return {"time_unit": self._network.units.time_unit, **strict(self)}
 
-    def _sections(self) -> Sequence[str | Table]:
-        unit = self._network.units.time_unit
-        stations = [
-            [name, percent(s.utilisation.mean), with_interval(s.mean_wait, figure)]
-            + [figure(s.sd_wait.mean), percent(s.p_wait.mean)]
-            for name, s in self.stations.items()
-        ]
-        pathways = [[name, with_interval(p.mean_time, figure)] for name, p in self.pathways.items()]
-        losses = [
-            [name, with_interval(s.lost, percent), with_interval(s.abandoned, percent)]
-            for (name, s), can_lose in zip(
-                self.stations.items(), self._network.can_lose, strict=True
-            )
-            if can_lose
-        ]
-        in_use = [
-            [name, with_interval(s.occupancy.mean, figure), figure(s.blocked.mean)]
-            for (name, s), settings in zip(
-                self.stations.items(), self._network.stations, strict=True
-            )
-            if settings.unit or settings.blocking or settings.is_unlimited
-        ]
-        cleared = [
-            [
-                name,
-                figure(self.queue[0].waiting[name].mean),
-                figure(self.queue[-1].waiting[name].mean),
+    def _data(self) -> dict[str, Any]:
+        """What is a list or a table within a station gets a table of its own."""
+        data = self.to_dict()
+        tables: dict[str, list[Any]] = {"by_pathway": [], "by_time": [], "occupancy": []}
+        for name, figures in data["stations"].items():
+            station, occupancy = {"station": name}, figures["occupancy"]
+            by_pathway = figures["by_pathway"].items()
+            tables["by_pathway"] += [station | {"pathway": key} | row for key, row in by_pathway]
+            tables["by_time"] += [station | slot for slot in figures["by_time"]]
+            levels = enumerate(zip(occupancy["shares"], occupancy["delay"], strict=True))
+            tables["occupancy"] += [
+                station | {"in_use": n, "share": share, "delay": delay}
+                for n, (share, delay) in levels
             ]
-            + [percent(c.share.mean), with_interval(c.time, figure) if c.time else "not always"]
-            for name, c in self.cleared.items()
-        ]
-        runs = f"{self.replications} runs of " if self.replications > 1 else ""
-        return [
-            f"{self._network.name}: {runs}{figure(self.horizon)} {unit}s after a warm-up of "
-            f"{figure(self.warmup)}.\n{self.visits:,} visits, {self.engine} engine, seed "
-            f"{self.seed}. Times are in {unit}s, with {self.confidence * 100:g}% intervals.",
-            Table(["station", "utilisation", "mean wait", "sd wait", "waits"], stations),
-            Table(["station", "occupancy", "blocked"], in_use),
-            Table(["station", "lost", "gave up"], losses),
-            Table(
-                ["backlog at", "at the start", "at the end", "runs that clear it", "when"], cleared
-            ),
-            Table(["pathway", "mean time"], pathways),
-            norm_table(self._network, self.norms),
-        ]
+        stations = self._brief()["stations"]
+        for figures in stations.values():
+            del figures["by_pathway"]
+        return data | tables | {"stations": stations, "runs": by_replication(self._estimator)}
+
+    def _brief(self) -> dict[str, Any]:
+        """The figures that fit in one row of a table."""
+        data = strict({key: getattr(self, key) for key in ("stations", "pathways", "norms")})
+        for station in data["stations"].values():
+            del station["by_time"], station["occupancy"]["shares"], station["occupancy"]["delay"]
+        return data
+
+    def _sections(self) -> Sequence[str | Table]:
+        return display.summary(self)
+
+    def _detail_sections(self) -> Sequence[str | Table]:
+        return display.details(self)
 
 
 def read_run(
@@ -131,9 +117,11 @@ def read_run(
     arrivals, finished = counts[column.ARRIVALS], counts[column.FINISHED_IN_TIME]
     lost = counts[column.LOST_IN_TIME]
     queue, cleared = read_timelines(network, estimator.tallies.timelines, spec.end, alpha)
+    assert estimator.tallies.details
+    figures = Figures(estimator, estimator.tallies.details, alpha)
     return SimulationResult(
-        stations={s.name: estimator.station(n, alpha) for n, s in enumerate(network.stations)},
-        pathways={r.name: estimator.pathway(n, alpha) for n, r in enumerate(network.routes)},
+        stations={s.name: figures.station(n) for n, s in enumerate(network.stations)},
+        pathways={r.name: figures.pathway(n) for n, r in enumerate(network.routes)},
         norms=estimator.norms(alpha),
         patients=PatientCounts(arrivals, finished, lost, arrivals - finished - lost),
         queue=queue,
@@ -148,21 +136,5 @@ def read_run(
         warnings=warnings,
         _network=network,
         _estimator=estimator,
+        _stopped_at_horizon=spec.stops_at_horizon,
     )
-
-
-def with_interval(estimate: Estimate, show: Any) -> str:
-    if math.isnan(estimate.mean):
-        return "nobody came"
-    if math.isinf(estimate.high):
-        return f"{show(estimate.mean)} (no interval)"
-    return f"{show(estimate.mean)} ({show(estimate.low)} to {show(estimate.high)})"
-
-
-def norm_table(network: Network, norms: dict[str, NormResult]) -> Table:
-    rows = [
-        [name, network.units.words(norm.within), percent(norm.max_breach)]
-        + [with_interval(norm.breach, percent), norm.verdict]
-        for name, norm in norms.items()
-    ]
-    return Table(["norm", "within", "allowed", "breach", "met"], rows)

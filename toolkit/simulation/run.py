@@ -15,6 +15,7 @@ from toolkit.model.network import NO_STATION, Network
 from toolkit.simulation.demand.itineraries import Demand, Seed
 from toolkit.simulation.ledger import Ledger
 from toolkit.simulation.records import kept_rows
+from toolkit.simulation.statistics.details import DetailGatherer
 from toolkit.simulation.statistics.growth import GrowthWatch
 from toolkit.simulation.statistics.reference_queues import ReferenceQueues
 from toolkit.simulation.statistics.tallies import Tallier, Tallies
@@ -52,11 +53,17 @@ class RunSpec:
     timeline: bool = False  # whether to keep the queues over time
     references: bool = False  # whether to keep reference queues, as control variates
     seeks_steady_state: bool = False  # if so, a queue that grows without end stops it
-    stops_at_horizon: bool = False  # whether it ends there, with some patients unfinished
+    stops_at_horizon: bool = False  # whether it ends there, and leaves out what is unfinished
+    details: bool = False  # whether to gather percentiles, and figures by pathway and by time
 
     @property
     def end(self) -> float:
         return self.warmup + self.horizon
+
+    @property
+    def stop(self) -> float:
+        """The last moment at which anything may happen."""
+        return self.end if self.stops_at_horizon else np.inf
 
     @property
     def steps(self) -> float:
@@ -104,7 +111,12 @@ class RunControl:
         self.spec = spec
         self._report = report
         self._demand = Demand(spec.network, spec.seed, spec.end)
-        self._tallier = Tallier(spec.network, spec.warmup, spec.horizon, spec.batches)
+        self._tallier = Tallier(
+            spec.network, spec.warmup, spec.horizon, spec.batches, spec.stops_at_horizon
+        )
+        self._details = None
+        if spec.details:
+            self._details = DetailGatherer(spec.network, self._tallier.edges, spec.stops_at_horizon)
         self._timeline = Timeline(spec.network, spec.end) if spec.timeline else None
         spans = self._tallier.tallies.spans
         self._references = ReferenceQueues(spec.network, spans) if spec.references else None
@@ -120,7 +132,7 @@ class RunControl:
         overrun = spec.end + longest + _OVERRUN_STEPS * spec.end / spec.steps
         if starves(network):  # waiting for them would only let the crowd grow
             overrun = min(overrun, 10 * network.utilisation.max() * spec.end + longest)
-        self._gives_up_at = spec.end + overrun * (not spec.stops_at_horizon)
+        self._gives_up_at = min(spec.end + overrun, spec.stop)
 
     def draw(self, ledger: Ledger, present: int) -> None:
         # Those present are carried over at each block, so a crowd calls for larger blocks.
@@ -154,8 +166,15 @@ class RunControl:
         self._readings_due.pop()
         self._readings.append(totals)
 
+    def note_changes(self, changes: np.ndarray) -> None:
+        """Take over an engine's log of CHANGEs, which it keeps if details are wanted."""
+        if self._details:
+            self._details.levels.add(changes)
+
     def tally(self, ledger: Ledger, now: float, at_end: bool = False) -> None:
         self._tallier.add(ledger, now, at_end)
+        if self._details:
+            self._details.add(ledger, now, at_end)
         if self._timeline:
             self._timeline.add(ledger, at_end)
         if self.spec.records:
@@ -163,6 +182,8 @@ class RunControl:
 
     def finish(self, present: Ledger, now: float, caught_up: np.ndarray) -> None:
         self.tally(present, now, at_end=True)
+        if self._details:
+            self._tallier.tallies.details = self._details.until(now)
         if self._timeline:
             self._tallier.tallies.timelines.append((self._timeline.waiting(), caught_up.copy()))
 

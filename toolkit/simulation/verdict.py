@@ -20,7 +20,7 @@ from toolkit.simulation.statistics.warmup import (
     warmup_floor,
     warmup_needed,
 )
-from toolkit.tables import rounded_up
+from toolkit.tables import percent, rounded_up
 from toolkit.twin.losses import thinned
 from toolkit.twin.stability import unstable
 
@@ -117,7 +117,7 @@ def _warnings(
             f"The warm-up is too short for station {last!r} to fill, so waits are lower than in "
             f"the long run. For the steady state, use a warm-up of {rounded_up(needed):g} {unit}s."
         )
-    if spec.warmup:
+    if spec.warmup and not spec.stops_at_horizon:
         warnings += contradictions(network, tallies)
     if is_steady and not unstable(network).any() and tallies.duration < 50 * memory.max():
         warnings.append(
@@ -134,9 +134,30 @@ def _warnings(
         )
     if not is_steady and tallies.replications == 1:
         warnings.append("One run of a fixed period gives no intervals: ask for replications.")
-    if unresolved := int(tallies.counts[column.UNRESOLVED]):
+    warnings += _closed_hours(network, tallies)
+    unresolved = int(tallies.counts[column.UNRESOLVED])
+    if spec.stops_at_horizon:
+        warnings.append(
+            "The run stopped at the horizon and counts only what had ended by then, which flatters "
+            f"long waits: {percent(unresolved / max(tallies.counts[column.ARRIVALS], 1))} of the "
+            "patients had not left. A norm is met only if it would be with all of those missing it."
+        )
+    elif unresolved:
         warnings.append(
             f"{unresolved:,} measured patients had still not left long after the horizon. They "
             "count as breaches of the norms that they had not finished, and mean times are too low."
         )
     return warnings
+
+
+def _closed_hours(network: Network, tallies: Tallies) -> list[str]:
+    assert tallies.details
+    held_over = tallies.details.sums.held_over.sum(axis=0)
+    share = ratio(held_over, tallies.stations[..., column.SEEN].sum(axis=0))
+    return [
+        f"At station {station.name!r}, {percent(share[at])} of visits wait at closing time and on "
+        "through the closed hours, which count in their wait. If staff stay to finish the queue, "
+        "give it overtime = true."
+        for at, station in enumerate(network.stations)
+        if held_over[at] and not station.overtime
+    ]

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from functools import partial
-from typing import TypeVar
+from typing import cast
 
 import cloudpickle
 
@@ -24,7 +24,8 @@ from toolkit.simulation.statistics.tallies import Tallies
 # Less salabim work than this is done before a new process has started.
 _WORTH_PROCESSES = 400_000
 
-Outcome = TypeVar("Outcome")
+Outcome = Tallies | Exception
+Errors = tuple[type[Exception], ...]
 
 
 def simulate(spec: RunSpec, report: Report | None = None) -> Tallies:
@@ -63,34 +64,37 @@ class Workers(contextlib.ExitStack):
         self._processes: futures.Executor | None = None
 
     def run(self, specs: Sequence[RunSpec], report: Report | None = None) -> list[Tallies]:
-        report = report or (lambda _: None)
+        return cast(list[Tallies], self.outcomes(specs, report or (lambda _: None), ()))
+
+    def outcomes(self, specs: Sequence[RunSpec], report: Report, kept: Errors) -> list[Outcome]:
+        """A run that fails with one of the errors to be `kept` gives that, and the rest go on."""
         if self._given is not None:
-            return self._elsewhere(self._given, specs, report)
+            return self._elsewhere(self._given, specs, report, kept)
         if self._count > 1 and len(specs) > 1:
             if specs[0].engine == "compiled":
-                return self._on_threads(specs, report)
+                return self._on_threads(specs, report, kept)
             may_leave = self._is_count_given or not specs[0].network.is_custom
             if may_leave and (self._processes or sum(s.steps for s in specs) > _WORTH_PROCESSES):
-                return self._elsewhere(self._process_pool(len(specs)), specs, report)
+                return self._elsewhere(self._process_pool(len(specs)), specs, report, kept)
 
         def progress(index: int, share: float) -> None:
             report((index + share) / len(specs))
 
-        return [simulate(spec, partial(progress, n)) for n, spec in enumerate(specs)]
+        return [_attempt(spec, partial(progress, n), kept) for n, spec in enumerate(specs)]
 
     def _elsewhere(
-        self, executor: futures.Executor, specs: Sequence[RunSpec], report: Report
-    ) -> list[Tallies]:
+        self, executor: futures.Executor, specs: Sequence[RunSpec], report: Report, kept: Errors
+    ) -> list[Outcome]:
         """A run's own error comes back as a value, so whatever is raised is the executor's."""
         is_here = isinstance(executor, futures.ThreadPoolExecutor)
         parcels = specs if is_here else [_packed(spec) for spec in specs]
         with _as_worker_error():
             tasks = [executor.submit(_outcome_of, parcel) for parcel in parcels]
 
-        def result(task: futures.Future[Tallies | Exception]) -> Tallies:
+        def result(task: futures.Future[Outcome]) -> Outcome:
             with _as_worker_error():
                 outcome = task.result()
-            if isinstance(outcome, Exception):
+            if isinstance(outcome, Exception) and not isinstance(outcome, kept):
                 raise outcome
             return outcome
 
@@ -101,7 +105,7 @@ class Workers(contextlib.ExitStack):
 
         return _gather(tasks, result, watch)
 
-    def _on_threads(self, specs: Sequence[RunSpec], report: Report) -> list[Tallies]:
+    def _on_threads(self, specs: Sequence[RunSpec], report: Report, kept: Errors) -> list[Outcome]:
         done = [0.0] * len(specs)
         cancelled = threading.Event()
 
@@ -113,7 +117,8 @@ class Workers(contextlib.ExitStack):
         with futures.ThreadPoolExecutor(self._count) as pool:
             try:
                 tasks = [
-                    pool.submit(simulate, s, partial(progress, n)) for n, s in enumerate(specs)
+                    pool.submit(_attempt, s, partial(progress, n), kept)
+                    for n, s in enumerate(specs)
                 ]
                 return _gather(
                     tasks, futures.Future.result, lambda _: report(sum(done) / len(specs))
@@ -140,7 +145,7 @@ def _packed(spec: RunSpec) -> bytes:
         raise WorkerError(f"the model cannot be sent to a worker: {error}") from error
 
 
-def _outcome_of(parcel: RunSpec | bytes) -> Tallies | Exception:
+def _outcome_of(parcel: RunSpec | bytes) -> Outcome:
     try:
         spec = pickle.loads(parcel) if isinstance(parcel, bytes) else parcel
     except Exception as error:
@@ -148,9 +153,13 @@ def _outcome_of(parcel: RunSpec | bytes) -> Tallies | Exception:
             f"a worker cannot load the model ({error}): install the module with its components "
             "there, or define them in the model's own file"
         )
+    return _attempt(spec, None, (Exception,))
+
+
+def _attempt(spec: RunSpec, report: Report | None, kept: Errors) -> Outcome:
     try:
-        return simulate(spec)
-    except Exception as error:
+        return simulate(spec, report)
+    except kept as error:
         return error
 
 
@@ -165,9 +174,9 @@ def _as_worker_error() -> Iterator[None]:
 
 def _gather(
     tasks: list[futures.Future[Outcome]],
-    result: Callable[[futures.Future[Outcome]], Tallies],
+    result: Callable[[futures.Future[Outcome]], Outcome],
     report: Report,
-) -> list[Tallies]:
+) -> list[Outcome]:
     pending = set(tasks)
     try:
         while pending:

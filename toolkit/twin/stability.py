@@ -87,9 +87,14 @@ def require_stable(network: Network) -> None:
 
 def _overload(network: Network, index: int) -> str:
     utilisation, capacity = least_utilisation(network)[index], network.capacity[index]
-    load = utilisation * capacity
-    return (
-        f"station {network.stations[index].name!r} is unstable: at {utilisation:.1%} "
-        f"utilisation its queue grows without end. It needs speed x servers above {load:.6g} "
-        f"({load * network.units.hours_per_week:.2f} hours a week) and has {capacity:.6g}"
-    )
+    load, station = utilisation * capacity, network.stations[index]
+    hours = load * network.units.hours_per_week
+    needs = f"speed x servers above {load:.6g} ({hours:.2f} hours a week) and has {capacity:.6g}"
+    if station.unit:
+        has = network.mean_servers[index]
+        needs = f"more than {utilisation * has:.4g} {station.unit} on average, and has {has:.4g}"
+    fault = "its queue grows without end"
+    if station.overtime:
+        fault = "the work does not fit in its rostered hours, which a long run requires"
+    where = f"station {station.name!r} is unstable"
+    return f"{where}: at {utilisation:.1%} utilisation {fault}. It needs {needs}"

@@ -54,10 +54,8 @@ class NormAnalysis:
     rough: bool  # if so, the breach may be far off, and `met` is no verdict
 
     @property
-    def verdicts(self) -> list[str]:
-        if self.rough:
-            return ["simulate", "-"]
-        return ["yes" if self.met else "no", "passes" if self.chebyshev_met else "fails"]
+    def verdict(self) -> str:
+        return "simulate" if self.rough else "yes" if self.met else "no"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,25 +72,53 @@ class Analysis(Result):
         return {"time_unit": self._network.units.time_unit, **strict(self)}
 
     def _sections(self) -> Sequence[str | Table]:
-        units, can_lose = self._network.units, bool(self._network.can_lose.any())
-        header = ["station", "load", "utilisation", "mean wait", "sd wait", "waits"]
+        network, can_lose = self._network, bool(self._network.can_lose.any())
+        header = ["station", "has", "mean in use", "utilisation", "mean wait", "share who wait"]
         stations = [
-            [name, figure(s.load, 4), percent(s.utilisation)]
-            + [figure(s.mean_wait), figure(s.sd_wait), percent(s.p_wait)]
+            [given.name, given.size, figure(s.occupancy), percent(s.utilisation)]
+            + [figure(s.mean_wait), percent(s.p_wait)]
             + [percent(s.lost), percent(s.abandoned)] * can_lose
-            for name, s in self.stations.items()
+            for given, s in zip(network.stations, self.stations.values(), strict=True)
         ]
         norms = [
-            [name, units.words(n.within), figure(n.mean), percent(n.max_breach), percent(n.breach)]
-            + n.verdicts
-            for name, n in self.norms.items()
+            [
+                given.name,
+                given.target(network.units),
+                percent(n.max_breach),
+                percent(n.breach),
+                n.verdict,
+            ]
+            for given, n in zip(network.norms, self.norms.values(), strict=True)
         ]
         pathways = [[name, figure(p.mean_time)] for name, p in self.pathways.items()]
         return [
-            f"{self._network.name}: the twin's estimates, with times in {units.time_unit}s",
-            Table(header + ["lost", "gave up"] * can_lose, stations),
+            f"{network.name}: the twin's estimates, with times in {network.units.time_unit}s",
+            Table(header + ["turned away", "gave up"] * can_lose, stations),
             Table(["pathway", "mean time"], pathways),
-            Table(["norm", "within", "mean", "allowed", "breach", "met", "Chebyshev"], norms),
+            Table(["norm", "target", "may miss it", "miss it", "met"], norms),
+        ]
+
+    def _detail_sections(self) -> Sequence[str | Table]:
+        stations = [
+            [name, figure(s.load, 4), *map(figure, (s.sd_wait, s.arrival_scv, s.service_scv))]
+            for name, s in self.stations.items()
+        ]
+        norms = [
+            [name, figure(n.mean), figure(n.variance**0.5), figure(n.chebyshev_bound)]
+            + ["simulate" if n.rough else "yes" if n.chebyshev_met else "no"]
+            for name, n in self.norms.items()
+        ]
+        header = ["station", "load", "standard deviation of the wait"]
+        return [
+            Table([*header, "variability of arrivals", "of visits"], stations),
+            "The load is the number of servers that the work would fill at speed 1. Variability is "
+            "the variance over the squared mean: 0 for clockwork, and 1 for pure chance.",
+            Table(["norm", "mean", "standard deviation", "safe bound", "within the target"], norms),
+            *[
+                "The safe bound is a time that no more than the allowed share can exceed, whatever "
+                "the distribution with that mean and deviation (Chebyshev's inequality)."
+            ]
+            * bool(norms),
         ]
 
 
@@ -121,6 +147,7 @@ def analyse(given: Network) -> Analysis:
     flows, ca2, waits = _solved(network)
     mean, variance = _over_priorities(waits, network)
     chance = 1 - (1 - waits.chance) * (1 - waits.cycle_chance)
+    mean, variance, chance = np.array([mean, variance, chance]) * ~network.nobody_waits
     occupancy = _occupancy(waits, network)
     load = network.load + network.speed * (
         network.needs.team @ (network.step_flow * network.step_duration)
@@ -174,7 +201,9 @@ def predicted(network: Network) -> tuple[np.ndarray, np.ndarray]:
     network = thinned(network)
     _, _, waits = _solved(network)
     busy, is_unstable = _occupancy(waits, network) / network.mean_servers, unstable(network)
-    mean = np.where(is_unstable, np.inf, _over_priorities(waits, network)[0])
+    mean = np.where(
+        is_unstable, np.inf, _over_priorities(waits, network)[0] * ~network.nobody_waits
+    )
     return mean, np.where(
         is_unstable, np.maximum(network.utilisation, least_utilisation(network)), busy
     )

@@ -10,6 +10,9 @@ from matplotlib.transforms import offset_copy
 
 from toolkit.views import palette
 
+SIZE = (6.4, 4.4)
+DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)))
+
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
     if ax is None:

@@ -64,14 +64,12 @@ def plot_network(
         ):
             bar = Rectangle((x + 10, y + 44), (_CARD[0] - 20) * share, 7, color=fill, zorder=4)
             ax.add_patch(bar)
+        use = "unlimited" if network.is_unlimited[index] else f"utilisation {percent(busy)}"
+        visits = figure(max(network.visit_rate[index], network.claim_rate[index]), 2)
         for down, text, weight in (
             (22, plain(name, 17), "bold"),
-            (64, "unlimited" if network.is_unlimited[index] else f"{percent(busy)} busy", "normal"),
-            (
-                80,
-                f"{figure(max(network.visit_rate[index], network.claim_rate[index]), 2)} visits per {unit}",
-                "normal",
-            ),
+            (64, use, "normal"),
+            (80, f"{visits} visits per {unit}", "normal"),
         ):
             style: dict[str, Any] = {
                 "ha": "center",

@@ -31,10 +31,8 @@ from toolkit.twin.relaxation import relaxation_time
 from toolkit.twin.stability import unstable
 from toolkit.twin.twin import predicted, predicted_tail
 from toolkit.views import palette
-from toolkit.views.axes import axes_or_new, legend_below, plain
+from toolkit.views.axes import DASHES, SIZE, axes_or_new, legend_below, plain
 
-_SIZE = (6.4, 4.4)
-_DASHES = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)))
 _PLAIN_NUMBERS = "{x:,.10g}"
 
 
@@ -43,7 +41,7 @@ def plot_waits(result: SimulationResult | Plan, ax: Axes | None = None) -> Axes:
     estimator = _estimator(result)
     network = estimator.network
     confidence = result.confidence
-    waits = [estimator.station(n, 1 - confidence).mean_wait for n in range(len(network.stations))]
+    waits = [estimator.waits(n, 1 - confidence)[0] for n in range(len(network.stations))]
     ax = axes_or_new(ax, waits_size(len(waits)))
     rows, twin = np.arange(len(waits)), predicted(network)[0]
     mean, low, high = np.array([(wait.mean, wait.low, wait.high) for wait in waits]).T
@@ -69,7 +67,7 @@ def plot_waits(result: SimulationResult | Plan, ax: Axes | None = None) -> Axes:
 
 
 def waits_size(stations: int) -> tuple[float, float]:
-    return _SIZE[0], 1.7 + 0.4 * stations
+    return SIZE[0], 1.7 + 0.4 * stations
 
 
 def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None) -> Axes:
@@ -82,7 +80,7 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
     if np.isinf(rule.within):
         raise ModelError(f"norm {norm!r} limits only losses, so it has no times to draw")
     times = np.arange(BINS) * rule.within / BINS_PER_TARGET
-    ax = axes_or_new(ax, _SIZE)
+    ax = axes_or_new(ax, SIZE)
     beyond = ratio(counts[::-1].cumsum()[::-1], counts.sum())
     ax.plot(
         times,
@@ -121,7 +119,7 @@ def plot_rounds(plan: Plan, ax: Axes | None = None, *, restart: int | None = Non
     each round's situation and number of QNA iterations: the thesis's figures 4.2 and 4.4.
     """
     rounds = _course(plan, restart)
-    ax = axes_or_new(ax, _SIZE)
+    ax = axes_or_new(ax, SIZE)
     places, costs = np.arange(1, len(rounds) + 1), np.array([entry.cost for entry in rounds])
     ax.plot(places, costs, color=palette.LINE)
     kinds = np.array([_kind(entry) for entry in rounds])
@@ -154,23 +152,26 @@ def plot_rounds(plan: Plan, ax: Axes | None = None, *, restart: int | None = Non
 
 
 def plot_curve(curve: Curve, ax: Axes | None = None) -> Axes:
-    """Hours a week in all against the threshold or the growth, beside the bare load."""
+    """The capacity in all against the threshold or the growth, beside the load.
+
+    Stations that are counted in different units cannot be added up, so then it shows the cost.
+    """
     points = sorted(
         ((value, plan) for value, plan in zip(curve.values, curve.plans, strict=True) if plan),
         key=lambda point: point[0],
     )
     if not points:
         raise ModelError("this curve has no plan to draw")
-    ax = axes_or_new(ax, _SIZE)
+    ax = axes_or_new(ax, SIZE)
     values = np.array([100 * value for value, _ in points])
-    hours = np.array([plan.hours_per_week for _, plan in points])
-    loads = [sum(s.load_hours_per_week for s in plan.stations.values()) for _, plan in points]
-    ax.plot(values, hours, "o-", color=palette.BLUE, label="plan")
-    ax.plot(values, loads, "--", color=palette.MUTED, label="bare load")
+    what, totals, loads = _in_all([plan for _, plan in points])
+    ax.plot(values, totals, "o-", color=palette.BLUE, label="plan")
+    if len(loads):
+        ax.plot(values, loads, "--", color=palette.MUTED, label="load")
     if (failed := np.array([not plan.certified for _, plan in points])).any():
         ax.plot(
             values[failed],
-            hours[failed],
+            totals[failed],
             "X",
             color=palette.VERMILION,
             ms=12,
@@ -179,7 +180,7 @@ def plot_curve(curve: Curve, ax: Axes | None = None) -> Axes:
     is_growth = curve.parameter == "growth"
     ax.set_title("The price of more patients" if is_growth else "The price of a stricter norm")
     ax.set_xlabel("growth in demand" if is_growth else "share of patients that may miss a norm")
-    ax.set_ylabel("hours a week, all stations")
+    ax.set_ylabel(plain(what))
     ax.xaxis.set_major_formatter("{x:g}%")
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.grid(color=palette.CARD)
@@ -210,9 +211,9 @@ def plot_warmup(hospital: Hospital, ax: Axes | None = None, *, seed: int | None 
         sums[slices // 2 :, :, WAIT].sum(axis=0), sums[slices // 2 :, :, SEEN].sum(axis=0)
     )
     slowest = [n for n in np.argsort(-relaxation_time(network)) if settled[n] > 0][:3]
-    ax = axes_or_new(ax, _SIZE)
+    ax = axes_or_new(ax, SIZE)
     times = (np.arange(slices) + 0.5) * horizon / slices
-    for station, colour, dashes in zip(slowest, palette.SERIES, _DASHES, strict=False):
+    for station, colour, dashes in zip(slowest, palette.SERIES, DASHES, strict=False):
         label = plain(network.stations[station].name, 28)
         ax.plot(
             times, waits[:, station] / settled[station], color=colour, linestyle=dashes, label=label
@@ -236,14 +237,14 @@ def plot_queue(result: SimulationResult, ax: Axes | None = None) -> Axes:
         raise ModelError(
             "plot_queue needs a run of fixed length: run(horizon, warmup=0, replications=30)"
         )
-    ax = axes_or_new(ax, _SIZE)
+    ax = axes_or_new(ax, SIZE)
     times = [moment.time for moment in result.queue]
     series = {
         name: np.array([astuple(moment.waiting[name]) for moment in result.queue]).T
         for name in result.stations
     }
     longest = sorted(series, key=lambda name: -series[name][0].max())[: len(palette.SERIES)]
-    for name, colour, dashes in zip(longest, palette.SERIES, _DASHES, strict=False):
+    for name, colour, dashes in zip(longest, palette.SERIES, DASHES, strict=False):
         mean, low, high = series[name]
         label = plain(name, 24)
         if (clearance := result.cleared.get(name)) and clearance.time:
@@ -259,6 +260,19 @@ def plot_queue(result: SimulationResult, ax: Axes | None = None) -> Axes:
     ax.grid(color=palette.CARD)
     legend_below(ax)
     return ax
+
+
+def _in_all(plans: list[Plan]) -> tuple[str, np.ndarray, np.ndarray]:
+    """What is added up, and for each plan its total and its load."""
+    unit, *others = {station.unit for station in plans[0].stations.values()}
+    if others:
+        return "cost", np.array([plan.cost for plan in plans]), np.zeros(0)
+    hours = [
+        [(s.hours_per_week, s.load_hours_per_week) for s in p.stations.values()] for p in plans
+    ]
+    each = [plan._network.speed * plan._network.units.hours_per_week for plan in plans]
+    totals, loads = (np.array(hours).T / (np.transpose(each) if unit else 1)).sum(axis=1)
+    return f"{unit or 'hours a week'}, all stations", totals, loads
 
 
 def _estimator(result: Any) -> Estimator:

@@ -1,58 +1,124 @@
-"""A plan as one page for a clinic manager. It loads nothing from anywhere."""
+"""A result as one page for a manager. It loads nothing from anywhere."""
 
 from __future__ import annotations
 
-import base64
-import io
 import math
-from collections.abc import Callable
-from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 import jinja2
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from toolkit.errors import ModelError
 from toolkit.model import checks
 from toolkit.model.norms import Norm
+from toolkit.planning import display
 from toolkit.planning.plan import Plan
+from toolkit.simulation.comparison import Comparison
+from toolkit.simulation.results import SimulationResult
+from toolkit.simulation.sweep import Sweep, shown
 from toolkit.tables import figure, percent
-from toolkit.views import plots
-from toolkit.views.network_plot import network_size, plot_network
+from toolkit.views import pictures
 from toolkit.writing import PathLike, replacing
 
-_MOST_NORM_PLOTS = 6
-_MOST_STATIONS_DRAWN = 60
-_SMALL = (5.2, 4.3)
+_MOST_NAMED = 4
 
 
-def report(plan: Plan, path: PathLike, *, command: str | None = None) -> None:
-    """Write a plan to a self-contained HTML page. `command` is shown as the way to repeat it."""
-    if not isinstance(plan, Plan):
-        raise ModelError(f"report needs a plan, not {checks.shown(plan)}")
+def report(
+    plan: Plan | SimulationResult | Comparison | Sweep,
+    path: PathLike,
+    *,
+    command: str | None = None,
+) -> None:
+    """Write a plan, a simulation's result, a comparison or a sweep to a self-contained HTML page.
+
+    `command` is shown as the way to repeat it.
+    """
+    if isinstance(plan, Plan):
+        template, content = "plan.html", _of_plan(plan)
+    elif isinstance(plan, SimulationResult | Comparison | Sweep):
+        template, content = "result.html", _of_runs(plan)
+    else:
+        raise ModelError(
+            f"report needs a plan, a simulation, a comparison or a sweep, not {checks.shown(plan)}"
+        )
     pages = jinja2.Environment(
-        loader=jinja2.PackageLoader("toolkit.views", "."),
+        loader=jinja2.PackageLoader("toolkit.views", "pages"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
     pages.filters.update(percent=percent, figure=figure, hours="{:,.2f}".format, change=_change)
-    network = plan._network
-    page = pages.get_template("report.html").render(
-        plan=plan,
-        units=network.units,
-        routes=network.routes,
-        network=network,
-        stretched=plan._stretched,
-        has_priorities=len(network.queue_station) > len(network.stations),
-        rules={norm.name: _in_words(plan, norm) for norm in network.norms},
-        pictures=_pictures(plan),
-        command=command or _python_call(plan),
-        version=version("caretwin"),
-    )
+    content |= {"command": command} if command else {}
+    page = pages.get_template(template).render(result=plan, version=version("caretwin"), **content)
     with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8")
+
+
+def _of_plan(plan: Plan) -> dict[str, Any]:
+    network, stations = plan._network, plan.stations.values()
+    today = sum(station.present_hours_per_week for station in stations if not station.unit)
+    return {
+        "title": f"{plan.hospital.name}: capacity plan",
+        "plan": plan,
+        "run": plan,
+        "planned": _in_all(plan, [station.size for station in stations], plan.hours_per_week),
+        "present": _in_all(plan, [station.size for station in plan._present.stations], today),
+        "counted": display.unit_table(plan),
+        "neighbours": display.neighbours(plan),
+        "units": network.units,
+        "routes": network.routes,
+        "network": network,
+        "stretched": plan._stretched,
+        "has_priorities": len(network.queue_station) > len(network.stations),
+        "rules": {norm.name: _in_words(plan, norm) for norm in network.norms},
+        "pictures": pictures.of_plan(plan),
+        "command": _python_call(plan),
+    }
+
+
+def _in_all(plan: Plan, sizes: list[str], hours: float) -> str:
+    """Such as "30 beds and 41.50 hours a week"."""
+    units = [station.unit for station in plan.stations.values()]
+    parts = [
+        size + f" ({name})" * (units.count(unit) > 1)
+        for name, size, unit in zip(plan.stations, sizes, units, strict=True)
+        if unit
+    ]
+    if len(parts) > _MOST_NAMED:
+        parts = [f"the numbers in the table at {len(parts)} stations"]
+    return _and([*parts, *[f"{hours:,.2f} hours a week"] * (None in units)])
+
+
+def _of_runs(result: SimulationResult | Comparison | Sweep) -> dict[str, Any]:
+    if isinstance(result, Sweep):
+        if not result._results:
+            raise ModelError("every point of this sweep is unstable, so there is nothing to report")
+        values = {
+            p: list({shown(x.values[p]): x.values[p] for x in result.points}.values())
+            for p in result.points[0].values
+        }
+        run, kind, drawn = result._results[0], "what if", pictures.of_sweep(result)
+        call = f"sweep(hospital, {values!r}, {{running}}, {{length}})"
+    elif isinstance(result, Comparison):
+        run, kind, drawn = result.first, "comparison", pictures.of_comparison(result)
+        call = "Simulation(first, {running}).compare(second, {length})"
+    else:
+        run, kind, drawn = result, "simulation", pictures.of_run(result)
+        call = "Simulation(hospital, {running}).run({length})"
+    length = {key: getattr(run, key) for key in ("horizon", "warmup", "replications", "confidence")}
+    length |= {"stop_at_horizon": True} if run._stopped_at_horizon else {}
+    running = _keywords({"engine": run.engine, "seed": run.seed})
+    return {
+        "title": f"{run._network.name}: {kind}",
+        "run": run,
+        "sections": result._sections(),
+        "details": result._detail_sections(),
+        "pictures": drawn,
+        "command": call.replace("{running}", running).replace("{length}", _keywords(length)),
+    }
+
+
+def _keywords(options: dict[str, Any]) -> str:
+    return ", ".join(f"{key}={value!r}" for key, value in options.items())
 
 
 def _change(hours: float) -> str:
@@ -60,20 +126,25 @@ def _change(hours: float) -> str:
 
 
 def _in_words(plan: Plan, norm: Norm) -> str:
-    spec, target = plan.hospital.norms[norm.name], plan._network.units.words(norm.within)
+    spec = plan.hospital.norms[norm.name]
     share = f"At least {100 * (1 - norm.max_breach):.10g}% of patients"
     if spec.patients is not None:
         share += f" ({_listed(spec.patients)})"
     steps = "their whole pathway" if spec.phases is None else _listed(spec.phases)
     if math.isinf(norm.within):
         return f"{share} get through {steps} without being turned away or giving up."
+    target = plan._network.units.words(norm.within)
     if norm.elapsed:
         return f"{share} get through {steps} in under {target}."
     return f"{share} wait under {target} in all for {steps}."
 
 
 def _listed(given: Any) -> str:
-    *others, last = (f"“{name}”" for name in checks.names(given, "names"))
+    return _and([f"“{name}”" for name in checks.names(given, "names")])
+
+
+def _and(parts: list[str]) -> str:
+    *others, last = parts
     return f"{', '.join(others)} and {last}" if others else last
 
 
@@ -82,52 +153,4 @@ def _python_call(plan: Plan) -> str:
         key: getattr(plan, key) for key in ("method", "engine", "seed", "effort", "confidence")
     }
     call = "check" if plan.method == "check" and options.pop("method") else "run"
-    listed = ", ".join(f"{key}={value!r}" for key, value in {**options, **plan._options}.items())
-    return f"Optimiser(hospital, {listed}).{call}()"
-
-
-def _pictures(plan: Plan) -> list[dict[str, Any]]:
-    pictures = []
-
-    def add(draw: Callable[..., Axes], size: tuple[float, float], caption: str) -> None:
-        canvas, drawn = Figure(figsize=size, layout="constrained"), io.BytesIO()
-        draw(ax=canvas.subplots())
-        canvas.savefig(drawn, format="svg", metadata={"Date": None, "Creator": None})
-        source = base64.b64encode(drawn.getvalue()).decode()
-        pictures.append(
-            {
-                "source": source,
-                "caption": caption,
-                "is_wide": size[0] > _SMALL[0],
-                "inches": size[0],
-            }
-        )
-
-    is_small = len(plan.stations) <= _MOST_STATIONS_DRAWN
-    if is_small:
-        caption = "Where patients go, and how busy each station is under this plan."
-        add(partial(plot_network, plan.hospital), network_size(plan.hospital), caption)
-    if plan._estimator:
-        tightest = sorted(
-            plan.norms, key=lambda n: -plan.norms[n].breach.mean / plan.norms[n].max_breach
-        )
-        tightest = [name for name in tightest if math.isfinite(plan.norms[name].within)]
-        for name in tightest[:_MOST_NORM_PLOTS]:
-            caption = f"{name}: the norm holds when the solid line passes under the cross."
-            add(partial(plots.plot_norm, plan, name), _SMALL, caption)
-    if plan._estimator and is_small:
-        caption = (
-            "The mean wait for one visit. Formulas (the twin) guide the search; simulation decides."
-        )
-        add(
-            partial(plots.plot_waits, plan),
-            (_SMALL[0], plots.waits_size(len(plan.stations))[1]),
-            caption,
-        )
-    if plan.rounds and plan.method != "check":
-        add(
-            partial(plots.plot_rounds, plan),
-            _SMALL,
-            "The plans that were tried on the way to this one.",
-        )
-    return pictures
+    return f"Optimiser(hospital, {_keywords(options | plan._options)}).{call}()"

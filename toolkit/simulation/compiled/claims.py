@@ -40,8 +40,9 @@ def take_idle(run: State, rules: Rules, row: int, at: int, now: float) -> int:
         number, station.free = station.first_server, station.free - 1
         while run.servers[number].activity != IDLE:
             number += 1
+        steps.log_change(run, at, 1, 0, now)
     else:
-        number = steps.claim(run, station)
+        number = steps.claim(run, station, now)
     run.servers[number].row = row
     turn_to(run.servers[number], HELD, now)
     rules.claims[number].next_claim, rules.progress[row].claims = rules.progress[row].claims, number
@@ -79,4 +80,5 @@ def make_free(run: State, rules: Rules, number: int, now: float) -> None:
     server = run.servers[number]
     station = run.stations[server.station]
     turn_to(server, DOWN if rules.claims[number].is_down else IDLE, now)
+    steps.log_change(run, server.station, -1, 0, now)
     server.next_idle, station.idle, station.free = station.idle, number, station.free + 1

@@ -12,6 +12,7 @@ from toolkit.simulation.compiled.compaction import keep_present
 from toolkit.simulation.compiled.event_loop import advance, advance_with_rules
 from toolkit.simulation.compiled.rules import Rules, lay_out_rules
 from toolkit.simulation.compiled.state import UNLIMITED_PLACES, empty_hospital
+from toolkit.simulation.compiled.steps import is_log_full
 from toolkit.simulation.deadlock import deadlock_error
 from toolkit.simulation.demand.station_times import KINDS, UP_TIME, station_times
 from toolkit.simulation.ledger import IDLE, Ledger, grown
@@ -50,7 +51,7 @@ class _Engine:
             failures = self._first_failures(network)
             self._rules = lay_out_rules(network, self._times)
             queues = len(self._rules.bottlenecks)
-        self._run = empty_hospital(network, queues, failures)
+        self._run = empty_hospital(network, queues, failures, control.spec.details)
 
     def run_to_the_end(self) -> Tallies:
         control, ledger, now = self._control, self._ledger, 0.0
@@ -58,6 +59,8 @@ class _Engine:
             has_arrivals = self._draw()
             patients = self._run.patients
             now = float(patients[-1]["arrival"]) if has_arrivals else control.pause_after(now)
+            if now >= control.spec.stop:
+                now, has_arrivals = control.spec.stop, False
             while (moment := control.next_reading) <= now:
                 self._advance(moment, has_arrivals)
                 servers = self._run.servers
@@ -86,14 +89,18 @@ class _Engine:
 
     def _advance(self, before: float, ends_with_arrivals: bool) -> None:
         run, rules = self._run, self._rules
-        if rules is None:
-            advance(run, before, ends_with_arrivals)
-        while rules:
-            self._times.top_up()
-            rules.signals["needs_draws"] = False
-            advance_with_rules(run, rules, before, ends_with_arrivals)
-            if rules.signals[0]["is_deadlocked"] or not rules.signals[0]["needs_draws"]:
-                break
+        is_paused = True
+        while is_paused:
+            if rules:
+                self._times.top_up()
+                rules.signals["needs_draws"] = False
+                advance_with_rules(run, rules, before, ends_with_arrivals)
+            else:
+                advance(run, before, ends_with_arrivals)
+            is_paused = is_log_full(run) or bool(rules and rules.signals[0]["needs_draws"])
+            is_paused &= not (rules and rules.signals[0]["is_deadlocked"])
+            self._control.note_changes(run.changes[: run.counts[0]["changes"]])
+            run.counts["changes"] = 0
         self._refuse_outgrown()
         if rules and rules.signals[0]["is_deadlocked"]:
             group = rules.stations["group"][run.servers["station"]]

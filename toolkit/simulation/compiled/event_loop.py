@@ -15,7 +15,7 @@ A model in which each visit takes one free server gets a short loop, and pays fo
 import numpy as np
 from numpy import uint64
 
-from toolkit.simulation.compiled import shared_steps, steps
+from toolkit.simulation.compiled import overtime, shared_steps, steps
 from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.compiled.timers import DELAY_ENDS, NO_PLACE_CAME, pop_timer
@@ -26,11 +26,14 @@ from toolkit.simulation.tournament import NEVER, key_of, set_key, time_of
 
 @kernel
 def advance(run: State, before: float, ends_with_arrivals: bool) -> None:
-    """Play the events `before` a time, or only until the last of the patients has arrived."""
+    """Play the events `before` a time, or only until the last of the patients has arrived.
+
+    It stops sooner if the log needs emptying.
+    """
     arrived, limit = run.counts[0].arrived, key_of(before)
     while arrived < len(run.patients) or not ends_with_arrivals:
         arrival, event, leaf = _next_arrival(run, arrived), run.events[1].key, run.events[1].leaf
-        if min(arrival, event) >= limit:
+        if min(arrival, event) >= limit or steps.is_log_full(run):
             break
         if arrival < event:
             now, row = time_of(arrival), np.int64(run.patients[uint64(arrived)].first)
@@ -41,7 +44,7 @@ def advance(run: State, before: float, ends_with_arrivals: bool) -> None:
                 row = run.servers[uint64(number)].row
                 steps.finish(run, number, now)
             elif number < 0:
-                steps.dispatch(run, _change_shift(run, leaf), now)
+                steps.dispatch(run, _change_shift(run, leaf, now), now)
                 continue
             else:
                 row, outcome = _ring(run, now)
@@ -71,9 +74,11 @@ def advance_with_rules(run: State, rules: Rules, before: float, ends_with_arriva
         else:
             reaching, is_first = moving + 1, moving == NOBODY
             if is_first:
+                overtime.send_home(run, rules)
                 arrival, event = _next_arrival(run, counts.arrived), run.events[1].key
                 is_over = arrival == NEVER and ends_with_arrivals
-                if is_over or min(arrival, event) >= limit or signals.needs_draws:
+                needs_engine = signals.needs_draws or steps.is_log_full(run)
+                if is_over or min(arrival, event) >= limit or needs_engine:
                     return
                 signals.time = now = time_of(min(arrival, event))
                 if arrival < event:
@@ -99,8 +104,8 @@ def _play_event(run: State, rules: Rules, now: float) -> tuple[int, int, bool]:
     leaf = run.events[1].leaf
     number = leaf - len(run.rosters)
     if number < 0:
-        at = _change_shift(run, leaf)
-        rules.stations[at].on_duty = run.rosters[leaf].on_duty
+        at = _change_shift(run, leaf, now)
+        overtime.change_staff(run, rules, at, run.rosters[leaf].on_duty)
         return at, NOBODY, True
     if number < len(run.servers):
         row = run.servers[number].row
@@ -157,11 +162,12 @@ def _ring(run: State, now: float) -> tuple[int, int]:
 
 
 @helper
-def _change_shift(run: State, index: int) -> int:
+def _change_shift(run: State, index: int, now: float) -> int:
     """Gives the station."""
     roster = run.rosters[index]
     on_duty, is_last = run.shifts[roster.next_shift].servers, roster.next_shift == roster.last_shift
     run.stations[roster.station].free += on_duty - roster.on_duty
+    steps.log_change(run, roster.station, 0, on_duty - roster.on_duty, now)
     roster.on_duty = on_duty
     roster.periods_gone += is_last
     roster.next_shift = roster.first_shift if is_last else roster.next_shift + 1

@@ -43,6 +43,9 @@ STATION = record(
     # Patients who are pre-empted, or hold a server that they need, go in the `mixed_queue`.
     *_whole("group", "on_duty", "queueing", "mixed_queue"),
     *_flags("blocks", "preempts", "turns_over", "breaks", "has_room_limit", "may_make_room"),
+    # With overtime, those of `on_duty` who are past closing time:
+    *_whole("staying"),
+    *_flags("works_overtime"),
     # While a circle is sought:
     *_whole("spare", "leaver", "target"),
     *_flags("is_left"),
@@ -51,9 +54,12 @@ GROUP = record(
     *_whole("first_member", "end_member", "first_queue", "end_queue"),
     *_flags("may_circle", "can_fail", "has_rooms"),
 )
-# The clock, the tickets given out, and why the loop has stopped; with a deadlock, in which `group`.
 SIGNALS = record(
-    ("time", "f8"), ("tickets", "i8"), *_whole("group"), *_flags("needs_draws", "is_deadlocked")
+    ("time", "f8"),
+    *_whole("tickets", "staying"),  # given out; and staff in overtime, at all stations
+    # Why the loop has stopped, and with a deadlock, in which group.
+    *_flags("needs_draws", "is_deadlocked"),
+    *_whole("group"),
 )
 
 
@@ -68,6 +74,8 @@ class Rules(NamedTuple):
     groups: np.ndarray
     members: np.ndarray  # stations, group by group
     bottlenecks: np.ndarray  # per queue: a station that must have a free server, or else NOBODY
+    overtime: np.ndarray  # the stations that work it
+    feeds: np.ndarray  # among those, whether the first passes patients on to the second
     spans: np.ndarray  # of `draws`: the stations' own times
     draws: np.ndarray
     signals: np.ndarray
@@ -101,6 +109,7 @@ def lay_out_rules(network: Network, times: Pool) -> Rules:
         groups,
         np.argsort(group, kind="stable"),
         bottlenecks,
+        *network.overtime_feeds,
         times.spans,
         times.values,
         np.zeros(1, SIGNALS),
@@ -143,6 +152,7 @@ def _stations(network: Network, mixed_queues: np.ndarray) -> np.ndarray:
         network.setting("turnover"),
         network.setting("breakdowns"),
     )
+    stations["works_overtime"] = network.setting("overtime")
     stations["has_room_limit"] = np.isfinite(network.room)
     stations["may_make_room"] = network.may_make_room
     return stations

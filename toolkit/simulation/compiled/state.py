@@ -9,7 +9,7 @@ import numpy as np
 from toolkit.model.network import Network
 from toolkit.simulation.compiled.timers import TIMER
 from toolkit.simulation.jit import record
-from toolkit.simulation.ledger import ACTIVITIES, PATIENT, ROW
+from toolkit.simulation.ledger import ACTIVITIES, CHANGE, PATIENT, ROW
 from toolkit.simulation.shifts import SHIFT, shift_changes
 from toolkit.simulation.tournament import new_tree
 
@@ -40,7 +40,9 @@ ROSTER = record(
     ("periods_gone", "i8"),
     *((key, "i8") for key in ("station", "on_duty", "first_shift", "last_shift", "next_shift")),
 )
-COUNTS = record(("arrived", "i8"), ("timers", "i8"))
+COUNTS = record(("arrived", "i8"), ("timers", "i8"), ("changes", "i8"))
+# The log is emptied once it is half full. The other half has room for whatever one event does.
+_LEAST_CHANGES, _CHANGES_PER_SERVER = 16_384, 16
 
 
 class State(NamedTuple):
@@ -57,10 +59,13 @@ class State(NamedTuple):
     shifts: np.ndarray
     events: np.ndarray
     timers: np.ndarray
+    changes: np.ndarray  # the log, which has no room at all if it is not wanted
     counts: np.ndarray
 
 
-def empty_hospital(network: Network, queues: int | None, failures: np.ndarray) -> State:
+def empty_hospital(
+    network: Network, queues: int | None, failures: np.ndarray, keeps_log: bool
+) -> State:
     """With rules, they say how many `queues` there are, and give each server's first failure."""
     sizes = network.servers.astype(int)
     stations = np.zeros(len(sizes), STATION)
@@ -86,6 +91,7 @@ def empty_hospital(network: Network, queues: int | None, failures: np.ndarray) -
             np.concatenate([first_changes, np.full(len(servers) + 1, np.inf), failures])
         ),
         timers=np.zeros(0, TIMER),
+        changes=np.zeros(keeps_log * (_LEAST_CHANGES + _CHANGES_PER_SERVER * len(servers)), CHANGE),
         counts=np.zeros(1, COUNTS),
     )
 

@@ -44,7 +44,7 @@ def request(run: State, row: int, now: float) -> None:
     step = run.rows[uint64(row)]
     station = run.stations[uint64(step.station)]
     if station.free > 0:
-        start(run, row, station, claim(run, station), now)
+        start(run, row, station, claim(run, station, now), now)
     elif station.places > 0:
         join_queue(run, row)
         take_place(run, row)
@@ -57,9 +57,10 @@ def request(run: State, row: int, now: float) -> None:
 
 
 @inlined
-def claim(run: State, station: Any) -> int:
+def claim(run: State, station: Any, now: float) -> int:
     """Take the server that was freed last."""
     number = station.idle
+    log_change(run, run.servers[uint64(number)].station, 1, 0, now)
     station.idle, station.free = run.servers[uint64(number)].next_idle, station.free - 1
     return number
 
@@ -83,16 +84,17 @@ def finish(run: State, number: int, now: float) -> None:
     step.ended, step.state = now, DONE
     server.spent[WORKING] += now - server.since
     if following == NOBODY:
-        release(run, number)
+        release(run, number, now)
     else:
         start(run, following, station, number, now)
 
 
 @inlined
-def release(run: State, number: int) -> None:
+def release(run: State, number: int, now: float) -> None:
     server = run.servers[uint64(number)]
     station = run.stations[uint64(server.station)]
     set_key(run.events, len(run.rosters) + number, NEVER)
+    log_change(run, server.station, -1, 0, now)
     server.row, server.activity = NOBODY, IDLE
     server.next_idle, station.idle, station.free = station.idle, number, station.free + 1
 
@@ -105,7 +107,7 @@ def dispatch(run: State, at: int, now: float) -> None:
         row = select(run, at, now)
         if row == NOBODY:
             return
-        start(run, row, station, claim(run, station), now)
+        start(run, row, station, claim(run, station, now), now)
 
 
 @inlined
@@ -188,3 +190,17 @@ def set_timer(run: State, time: float, kind: int, row: int) -> None:
     push_timer(run.timers, counts.timers, key_of(time), kind, row)
     counts.timers += 1
     set_key(run.events, len(run.rosters) + len(run.servers), run.timers[0].key)
+
+
+@inlined
+def log_change(run: State, at: int, in_use: int, rostered: int, now: float) -> None:
+    counts = run.counts[0]
+    if counts.changes < len(run.changes):
+        change = run.changes[uint64(counts.changes)]
+        change.time, change.station, change.in_use, change.rostered = now, at, in_use, rostered
+        counts.changes += 1
+
+
+@inlined
+def is_log_full(run: State) -> bool:
+    return 2 * run.counts[0].changes > len(run.changes)

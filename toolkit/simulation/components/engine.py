@@ -14,6 +14,7 @@ from toolkit.model.cycles import Cycle
 from toolkit.model.network import Network
 from toolkit.simulation.components import environment as order
 from toolkit.simulation.components.environment import Environment
+from toolkit.simulation.components.overtime import Overtime
 from toolkit.simulation.components.part import Helper
 from toolkit.simulation.components.pathway import Pathway
 from toolkit.simulation.components.patient import Patient
@@ -21,7 +22,7 @@ from toolkit.simulation.components.reuse import Blank, PatientMaker
 from toolkit.simulation.components.salabim_import import sim
 from toolkit.simulation.components.station import Station
 from toolkit.simulation.demand.station_times import station_times
-from toolkit.simulation.ledger import ACTIVITIES, OVER, PATIENT, ROW, Ledger, StepRecord
+from toolkit.simulation.ledger import ACTIVITIES, CHANGE, OVER, PATIENT, ROW, Ledger, StepRecord
 from toolkit.simulation.run import RunControl
 from toolkit.simulation.shifts import shift_changes
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY, time_spent
@@ -50,6 +51,7 @@ class SalabimRun:
         self.steps = [step for route in network.routes for step in route.steps]
         self.tickets = itertools.count()  # the order of reaching a queue, and of starting
         self.station_times = station_times(network, self.spec.seed)
+        self.changes: list[tuple[float, int, int, int]] = []  # the log, as ledger.CHANGE
         self._departed: list[Journey] = []
         self.stations: dict[str, Station] = {}
         with self.env.turn():
@@ -69,8 +71,15 @@ class SalabimRun:
             with self.env.suppress_trace():
                 blank = Blank(pathways[0])
             self._makers = [PatientMaker(pathway, blank) for pathway in pathways]
-            for index, roster in network.rosters.items():
-                Roster(name="roster", station=by_index[index], roster=roster)
+            late, feeds = network.overtime_feeds
+            stay = {
+                at: Overtime(
+                    name="overtime", station=by_index[at], earlier=[by_index[n] for n in late[fed]]
+                )
+                for at, fed in zip(late.tolist(), feeds.T, strict=True)
+            }
+            for at, roster in network.rosters.items():
+                Roster(name="roster", station=by_index[at], roster=roster, overtime=stay.get(at))
             self._referrals = Referrals(name="referrals", run=self, suppress_trace=True)
         self.pathways = {pathway.name(): pathway for pathway in pathways}
         self.has_begun = True
@@ -124,6 +133,8 @@ class SalabimRun:
             self.control.finish(self.still_here(), now, self.caught_up())
 
     def tally_departed(self) -> None:
+        self.control.note_changes(np.array(self.changes, CHANGE))
+        self.changes.clear()
         self.control.tally(_ledger(sorted(self._departed)), self.env.now())
         self._departed.clear()
 
@@ -179,18 +190,24 @@ class Roster(Helper):
 
     station: Station
     roster: Cycle
+    overtime: Overtime | None
 
     def process(self) -> Iterator[Any]:
-        changes, priority = shift_changes(self.roster), order.SHIFT_CHANGES + self.station._index
+        station, changes, before = self.station, shift_changes(self.roster), self.station.servers
         for periods_gone in itertools.count():
-            for start, early, servers in changes.tolist():
+            for start, early, rostered in changes.tolist():
                 time = (periods_gone * self.roster.period + start) * early
-                yield self.hold(till=time, priority=priority)
-                self.station._staff(servers, servers)
+                yield self.hold(till=time, priority=order.SHIFT_CHANGES + station._index)
+                station._run.changes.append((time, station._index, 0, rostered - before))
+                before, station._is_closed = rostered, bool(self.overtime) and not rostered
+                staff = station.servers if station._is_closed else rostered
+                station._staff(staff, staff)
+                if self.overtime and station._is_closed and self.overtime.ispassive():
+                    self.overtime.activate(priority=order.SHIFT_CHANGES - 1)
 
 
 class Timekeeper(Helper):
-    """Reads the servers' totals at the edge of each batch."""
+    """Reads the servers' totals at the edge of each batch, and ends a run that has a stop."""
 
     run: SalabimRun
 
@@ -198,6 +215,9 @@ class Timekeeper(Helper):
         while (moment := self.run.control.next_reading) < math.inf:
             yield self.hold(till=moment, priority=order.READS_SERVERS)
             self.run.control.read_servers(self.run.time_spent())
+        if self.run.spec.stops_at_horizon:
+            yield self.hold(priority=order.BLOCK_ENDS)
+            self.run.close_block()
 
 
 def _ledger(journeys: list[Journey]) -> Ledger:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from toolkit.simulation.components.environment import BREAKS, SERVER_NUMBERS, VISIT_ENDS
 from toolkit.simulation.components.part import Helper
 from toolkit.simulation.demand.station_times import DOWN_TIME, KINDS, TURNOVER_TIME, UP_TIME
-from toolkit.simulation.ledger import ACTIVITIES, IDLE
+from toolkit.simulation.ledger import ACTIVITIES, IDLE, IN_USE
 
 if TYPE_CHECKING:
     from toolkit.simulation.components.patient import Patient
@@ -33,6 +33,8 @@ class Server:
     def turn_to(self, activity: int) -> None:
         now = self.station._run.env.now()
         self.spent[self.activity] += now - self.since
+        if change := (activity in IN_USE) - (self.activity in IN_USE):
+            self.station._run.changes.append((now, self.station._index, change, 0))
         self.activity, self.since = activity, now
 
     def draw(self, kind: int) -> float:

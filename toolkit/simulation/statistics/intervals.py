@@ -27,6 +27,7 @@ class Estimate:
 
 
 UNOBSERVED = Estimate(math.nan, math.nan, math.nan)
+NONE = Estimate(0.0, 0.0, 0.0)  # of what the model rules out
 
 
 @dataclass(frozen=True)

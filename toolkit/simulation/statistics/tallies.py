@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -25,10 +25,13 @@ from toolkit.simulation.ledger import (
 )
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY
 
+if TYPE_CHECKING:
+    from toolkit.simulation.statistics.details import Details
+
 # The last axis of Tallies.stations, .pathways, .norms and .counts.
-SEEN, WAIT, WAIT_SQUARED, WAITED, WORK, TURNED_AWAY, ABANDONED = range(7)
+SEEN, WAIT, WAIT_SQUARED, WAITED, WORK, TURNED_AWAY, ABANDONED = range(STATION_COLUMNS := 7)
 FINISHED, TIME = range(2)
-PATIENTS, BREACHES, TOTAL, TOTAL_SQUARED = range(4)
+PATIENTS, BREACHES, TOTAL, TOTAL_SQUARED, LEFT_OUT = range(5)
 VISITS, ARRIVALS, FINISHED_IN_TIME, LOST_IN_TIME, UNRESOLVED = range(5)
 
 # Each norm's totals are also counted in bins, of which the last holds all that is beyond.
@@ -65,6 +68,7 @@ class Tallies:
     records: list[list[np.ndarray]] = field(default_factory=list)  # per replication
     references: list[np.ndarray] = field(default_factory=list)
     timelines: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+    details: Details | None = None
 
     @property
     def lengths(self) -> np.ndarray:
@@ -82,10 +86,10 @@ class Tallies:
     def empty(cls, network: Network, edges: np.ndarray) -> Tallies:
         batches = len(edges) - 1
         return cls(
-            stations=np.zeros((batches, len(network.stations), 7)),
+            stations=np.zeros((batches, len(network.stations), STATION_COLUMNS)),
             servers=np.zeros((batches, len(network.stations), EXTRA_DUTY + 1)),
             pathways=np.zeros((batches, len(network.routes), 2)),
-            norms=np.zeros((batches, len(network.norms), 4)),
+            norms=np.zeros((batches, len(network.norms), 5)),
             counts=np.zeros(5, np.int64),
             histograms=np.zeros((len(network.norms), BINS), np.int64),
             spans=np.column_stack([edges[:-1], edges[1:]]),
@@ -93,7 +97,7 @@ class Tallies:
 
     @classmethod
     def joined(cls, runs: Sequence[Tallies]) -> Tallies:
-        """Replications of one length, their batches laid end to end."""
+        """Replications of one length, their batches laid end to end. The first has all details."""
         return cls(
             stations=np.concatenate([run.stations for run in runs]),
             servers=np.concatenate([run.servers for run in runs]),
@@ -107,6 +111,7 @@ class Tallies:
             records=[ledgers for run in runs for ledgers in run.records],
             references=[sums for run in runs for sums in run.references],
             timelines=[timeline for run in runs for timeline in run.timelines],
+            details=runs[0].details,
         )
 
 
@@ -131,7 +136,10 @@ class _Sums(NamedTuple):
 class Tallier:
     """Adds patients to the tallies of one run."""
 
-    def __init__(self, network: Network, warmup: float, horizon: float, batches: int) -> None:
+    def __init__(
+        self, network: Network, warmup: float, horizon: float, batches: int, skips_unfinished: bool
+    ) -> None:
+        self._skips_unfinished = skips_unfinished
         self.edges = np.linspace(0, horizon, batches + 1)
         if 0 < network.period * batches <= horizon * (1 + 1e-9):
             self.edges[:-1] = np.floor(self.edges[:-1] / network.period + 1e-9) * network.period
@@ -158,7 +166,8 @@ class Tallier:
             ledger.patients[: ledger.patient_count],
             (ledger.interrupted, ledger.served_at, ledger.lingered),
         )
-        _add(patients, ledger.rows, *extras, self.edges, now, at_end, self._norms, self._sums)
+        when = now, at_end, self._skips_unfinished
+        _add(patients, ledger.rows, *extras, self.edges, *when, self._norms, self._sums)
 
 
 def _ragged(lists: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
@@ -176,6 +185,7 @@ def _add(
     edges: np.ndarray,
     now: float,
     at_end: bool,
+    skips_unfinished: bool,
     norms: _Norms,
     sums: _Sums,
 ) -> None:
@@ -200,10 +210,11 @@ def _add(
         began = patient.arrival
         for place in range(first, stop):
             row, pause = rows[place], interrupted[place] if len(interrupted) else 0.0
-            wait, ended = _wait_and_end(row, pause, until)
+            wait, ended = wait_and_end(row, pause, until)
             if row.station != NO_STATION and row.state not in (PLANNED, SKIPPED):
                 visits += 1
-                _add_wait(sums.stations[batch, np.uint64(row.station)], row.state, wait)
+                if not (skips_unfinished and row.state in QUEUEING):
+                    add_wait(sums.stations[batch, np.uint64(row.station)], row.state, wait)
                 if row.state == DONE or row.state in BEING_SEEN:
                     at = np.uint64(served_at[place] if len(served_at) else row.station)
                     sums.stations[batch, at, WORK] += ended - row.started - pause
@@ -218,7 +229,8 @@ def _add(
             lost += departure <= closes
         else:
             unresolved += 1
-        _judge(norms, patient.pathway, until, sums.norms[batch], sums.histograms)
+        may_skip = skips_unfinished and not has_left
+        _judge(norms, patient.pathway, until, may_skip, sums.norms[batch], sums.histograms)
     sums.counts[VISITS] += visits
     sums.counts[ARRIVALS] += arrivals
     sums.counts[FINISHED_IN_TIME] += finished
@@ -227,7 +239,7 @@ def _add(
 
 
 @inlined
-def _wait_and_end(row: Any, interrupted: float, until: float) -> tuple[float, float]:
+def wait_and_end(row: Any, interrupted: float, until: float) -> tuple[float, float]:
     """What is not over counts as far as `until`. A wait within rounding is none."""
     started, ended = row.started, row.ended
     if row.state != DONE:
@@ -239,7 +251,7 @@ def _wait_and_end(row: Any, interrupted: float, until: float) -> tuple[float, fl
 
 
 @inlined
-def _add_wait(sums: np.ndarray, state: int, wait: float) -> None:
+def add_wait(sums: np.ndarray, state: int, wait: float) -> None:
     if state == LOST:
         sums[TURNED_AWAY] += 1
         return
@@ -265,7 +277,12 @@ def _note_step(norms: _Norms, row: Any, wait: float, began: float, ended: float)
 
 @inlined
 def _judge(
-    norms: _Norms, pathway: int, until: float, sums: np.ndarray, histograms: np.ndarray
+    norms: _Norms,
+    pathway: int,
+    until: float,
+    may_skip: bool,
+    sums: np.ndarray,
+    histograms: np.ndarray,
 ) -> None:
     """Add the patient at hand to each norm of which they had a step, and start afresh."""
     place, beyond = norms.route_starts[pathway], norms.route_starts[pathway + np.uint64(1)]
@@ -276,6 +293,10 @@ def _judge(
         if norm.began == np.inf:
             continue
         is_unfinished = norm.ended == np.inf
+        if is_unfinished and may_skip:
+            sums[which, LEFT_OUT] += 1
+            norm.began, norm.waited = np.inf, 0.0
+            continue
         ended = until if is_unfinished else norm.ended
         total = ended - norm.began if norm.is_elapsed else norm.waited
         is_late = (total >= norm.within - ROUNDING * ended) & (total > 0)

@@ -183,7 +183,8 @@ class Animation:
         checks.within_limit(steps, _MOST_STEPS, "steps to take at this pace", "the animation")
         horizon = pace * seconds if seconds else 1e11 / flow
         seed = Seed(chosen_seed(self.seed)).child("run", 0)
-        stage = Stage(hospital, RunSpec(network, "salabim", seed, warmup, horizon, BATCHES), pace)
+        spec = RunSpec(network, "salabim", seed, warmup, horizon, BATCHES, details=True)
+        stage = Stage(hospital, spec, pace)
         with Progress(not is_glimpse) as progress:
             stage.warm_up(progress)
         return stage

@@ -59,8 +59,8 @@ def patient_kinds(network: Network, colour_by: str | None) -> tuple[list[int], l
 
 def _staff(station: StationSettings, servers: float, utilisation: float) -> str:
     if station.is_unlimited:
-        return f"unlimited {station.unit or 'servers'}"
-    return f"{station.counted(servers)}, {percent(utilisation)} busy"
+        return station.size
+    return f"{station.counted(servers)}, {percent(utilisation)} used"
 
 
 class Painter:
@@ -274,7 +274,7 @@ class Painter:
             row, column = divmod(index, self._per_row)
             x, y = _MARGIN + column * _GAUGE[0], self._gauges_top + row * _GAUGE[1]
             breach = breaches[index]
-            target = self._network.units.words(norm.within)
+            target = "not lost" if np.isinf(norm.within) else self._network.units.words(norm.within)
             write(image, (x, y + 8), f"{norm.name} ({target})", 13, bold=True, width=width)
             draw.rectangle((x, y + 19, x + width, y + 27), palette.CARD, palette.LINE)
             if breach > 0:

@@ -1,0 +1,40 @@
+"""Staff who stay past closing time: the copy of `components.overtime`."""
+
+from toolkit.simulation.compiled.rules import Rules
+from toolkit.simulation.compiled.state import State
+from toolkit.simulation.jit import helper, inlined
+
+
+@helper
+def change_staff(run: State, rules: Rules, at: int, rostered: int) -> None:
+    """The roster has just changed the station's free servers."""
+    station = rules.stations[at]
+    _keep(run, rules, at, station.on_duty if station.works_overtime and not rostered else 0)
+    station.on_duty = rostered + station.staying
+
+
+@inlined
+def send_home(run: State, rules: Rules) -> None:
+    """Between events: staff go once nobody waits for them, or is at an earlier overtime station."""
+    for own in range(len(rules.overtime) if rules.signals[0].staying else 0):
+        at = rules.overtime[own]
+        is_needed = rules.stations[at].queueing > 0
+        for other in range(len(rules.overtime)):
+            is_needed |= rules.feeds[other, own] and _has_patients(
+                run, rules, rules.overtime[other]
+            )
+        if rules.stations[at].staying and not is_needed:
+            _keep(run, rules, at, 0)
+            rules.stations[at].on_duty = 0
+
+
+@inlined
+def _keep(run: State, rules: Rules, at: int, staff: int) -> None:
+    run.stations[at].free += staff - rules.stations[at].staying
+    rules.signals[0].staying += staff - rules.stations[at].staying
+    rules.stations[at].staying = staff
+
+
+@inlined
+def _has_patients(run: State, rules: Rules, at: int) -> bool:
+    return rules.stations[at].queueing > 0 or run.stations[at].free < rules.stations[at].on_duty

@@ -1,0 +1,162 @@
+"""A simulation's result in sentences and tables: a short form, and the details."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from toolkit.model.network import Network
+from toolkit.model.norms import Norm
+from toolkit.model.stations import StationSettings
+from toolkit.simulation.statistics.estimator import NormResult
+from toolkit.simulation.statistics.figures import StationResult
+from toolkit.simulation.statistics.intervals import Estimate
+from toolkit.tables import Table, figure, percent
+
+Sections = list[str | Table]
+# A table of occupancy leaves out levels that are so rare.
+_RARE = 0.0005
+
+
+def with_interval(estimate: Estimate, show: Callable[[float], str] = figure) -> str:
+    if math.isnan(estimate.mean):
+        return "nobody came"
+    if math.isinf(estimate.high):
+        return f"{show(estimate.mean)} (no interval)"
+    if estimate.low == estimate.high:
+        return show(estimate.mean)
+    return f"{show(estimate.mean)} ({show(estimate.low)} to {show(estimate.high)})"
+
+
+def norm_table(network: Network, norms: Mapping[str, NormResult]) -> Table:
+    rules: dict[str, Norm] = {norm.name: norm for norm in network.norms}
+    rows = [
+        [name, rules[name].target(network.units), percent(norm.max_breach)]
+        + [with_interval(norm.breach, percent), norm.verdict]
+        for name, norm in norms.items()
+    ]
+    return Table(["norm", "target", "may miss it", "miss it", "met"], rows)
+
+
+def summary(result: Any) -> Sections:
+    network, unit = result._network, result._network.units.time_unit
+    stations = list(zip(network.stations, result.stations.values(), strict=True))
+    waits = [
+        [given.name, percent(s.utilisation.mean), with_interval(s.mean_wait)]
+        + [figure(s.wait_percentiles["95"]), percent(s.p_wait.mean)]
+        for (given, s), nobody_waits in zip(stations, network.nobody_waits, strict=True)
+        if not (given.is_unlimited and nobody_waits)
+    ]
+    blocks = int(network.setting("blocking").any())
+    in_use = [
+        [given.name, given.size, with_interval(s.occupancy.mean)]
+        + [f"{s.occupancy.percentiles['95']:,.0f}", *[figure(s.blocked.mean)] * blocks]
+        for given, s in stations
+        if given.unit or given.blocking or given.is_unlimited
+    ]
+    losses = [
+        [given.name, with_interval(s.lost, percent), with_interval(s.abandoned, percent)]
+        for (given, s), can_lose in zip(stations, network.can_lose, strict=True)
+        if can_lose
+    ]
+    overtime = [
+        [given.name, network.units.words(given.roster.period), with_interval(s.overtime)]
+        for given, s in stations
+        if given.overtime
+    ]
+    cleared = [
+        [name, *(figure(result.queue[n].waiting[name].mean) for n in (0, -1))]
+        + [percent(c.share.mean), with_interval(c.time) if c.time else "not always"]
+        for name, c in result.cleared.items()
+    ]
+    pathways = [
+        [name, with_interval(p.mean_time), figure(p.time_percentiles["95"])]
+        for name, p in result.pathways.items()
+    ]
+    return [
+        f"{network.name}: {run_in_words(result)}.\n{result.visits:,} visits, {result.engine} "
+        f"engine, seed {result.seed}. Times are in {unit}s, with {result.confidence * 100:g}% "
+        "intervals.",
+        Table(["station", "utilisation", "mean wait", "95% wait at most", "share who wait"], waits),
+        Table(
+            ["station", "has", "mean in use", "enough 95% of the time", *["mean blocked"] * blocks],
+            in_use,
+        ),
+        Table(["station", "turned away", "gave up"], losses),
+        Table(["station", "in every", "overtime of all staff"], overtime),
+        Table(["backlog at", "at the start", "at the end", "runs that clear it", "when"], cleared),
+        Table(["pathway", "mean time", "95% take at most"], pathways),
+        norm_table(network, result.norms),
+    ]
+
+
+def run_in_words(result: Any) -> str:
+    runs = f"{result.replications:,} runs of " if result.replications > 1 else ""
+    unit = result._network.units.time_unit
+    return f"{runs}{figure(result.horizon)} {unit}s after a warm-up of {figure(result.warmup)}"
+
+
+def details(result: Any) -> Sections:
+    network = result._network
+    span, length = network.units.counting_span
+    waits = [
+        [name, *map(figure, (*s.wait_percentiles.values(), s.sd_wait.mean))]
+        + [figure(s.throughput.mean * length), count(s.arrived.mean)]
+        for name, s in result.stations.items()
+    ]
+    pathways = [
+        [name, *map(figure, (*p.time_percentiles.values(), p.throughput.mean * length))]
+        for name, p in result.pathways.items()
+    ]
+    by_pathway = [
+        [f"{station}: {pathway}", with_interval(s.mean_wait), count(s.arrived.mean)]
+        + [percent(s.lost.mean), percent(s.abandoned.mean), with_interval(s.unserved, count)]
+        for station, figures in result.stations.items()
+        for pathway, s in figures.by_pathway.items()
+    ]
+    columns = 6 if network.can_lose.any() else 3
+    titles = ["mean wait", "came in a run", "turned away", "gave up", "not seen in a run"]
+    shares = ["50% at most", "90% at most", "95% at most"]
+    sections: Sections = [
+        Table(["waits at", *shares, "standard deviation", f"seen {span}", "came in a run"], waits),
+        Table(["time in pathway", *shares, f"finished {span}"], pathways),
+        Table(["station: pathway", *titles][:columns], [row[:columns] for row in by_pathway]),
+    ]
+    for given, station in zip(network.stations, result.stations.values(), strict=True):
+        if given.unit or given.is_unlimited or given.servers > 1:
+            sections.append(_occupancy_table(given, station))
+        sections.append(_time_table(network, given.name, station))
+    return sections
+
+
+def count(number: float) -> str:
+    return f"{number:,.0f}" if number >= 100 or number == round(number) else figure(number)
+
+
+def _occupancy_table(given: StationSettings, station: StationResult) -> Table:
+    shares, delay = np.array(station.occupancy.shares), station.occupancy.delay
+    common = np.flatnonzero(shares >= _RARE * shares.max(initial=0))
+    rows = [
+        [f"{n:,}", percent(shares[n]), percent(shares[: n + 1].sum()), percent(delay[n])]
+        for n in (range(common[0], common[-1] + 1) if len(common) else ())
+    ]
+    header = [f"{given.name}: {given.unit or 'servers'} in use", "share of time", "at most so many"]
+    if given.is_unlimited:
+        return Table([*header, "chance of delay with so many"], rows)
+    return Table(header, [row[:3] for row in rows])
+
+
+def _time_table(network: Network, name: str, station: StationResult) -> Table:
+    rows = [
+        [network.units.clock(slot.time, network.period), figure(slot.occupancy.mean)]
+        + [figure(slot.waiting.mean), figure(slot.mean_wait.mean)]
+        + [figure(slot.wait_percentiles["95"])]
+        for slot in station.by_time
+        if not math.isnan(slot.occupancy.mean)
+    ]
+    return Table(
+        [f"{name}, from", "mean in use", "mean waiting", "mean wait", "95% wait at most"], rows
+    )

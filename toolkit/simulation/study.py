@@ -1,0 +1,181 @@
+"""One or more hospitals on the same patients: chooses what was left open, runs, and reads."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from toolkit.errors import ModelError, UnstableError
+from toolkit.model import checks
+from toolkit.model.network import Network
+from toolkit.progress import Progress
+from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.pilots import as_piloted, lengths, require_stable_in_a_run
+from toolkit.simulation.results import SimulationResult
+from toolkit.simulation.run import BATCHES, MOST_RECORDS, RunSpec, chosen_engine
+from toolkit.simulation.statistics.tallies import Tallies
+from toolkit.simulation.verdict import is_steady, result_of
+from toolkit.simulation.workers import Workers
+from toolkit.twin.stability import require_stable
+
+MOST_STEPS = 10**12
+MOST_REPLICATIONS = 100_000
+FIXED_LENGTH_REPLICATIONS = 30
+# By default, any number of scenarios together run for no longer than so many would alone.
+_MOST_FULL_LENGTH = 4
+# So many runs' details are in memory at once.
+_RUNS_AT_ONCE = 256
+
+
+class Study:
+    """If it `goes_on`, a scenario that is unstable is set aside in `failures`, by its number."""
+
+    def __init__(
+        self,
+        networks: Sequence[Network],
+        seed: Seed,
+        engine: str | None,
+        *,
+        horizon: Any,
+        warmup: Any,
+        replications: int | None,
+        confidence: float,
+        records: bool = False,
+        stop_at_horizon: bool = False,
+        goes_on: bool = False,
+    ) -> None:
+        units = networks[0].units
+        if any(network.units != units for network in networks):
+            raise ModelError("scenarios must have the same time_unit, and hours per day and week")
+        self._seed, self._engine, self._goes_on = seed, engine, goes_on
+        self._confidence = checks.share(confidence, "confidence")
+        horizon = None if horizon is None else units.time(horizon, "horizon", positive=True)
+        warmup = None if warmup is None else units.time(warmup, "warmup")
+        if checks.flag(stop_at_horizon, "stop_at_horizon") and horizon is None:
+            raise ModelError("to stop at the horizon, give a horizon")
+        has_backlog = any(network.has_backlog for network in networks)
+        if warmup is None and horizon is not None and has_backlog:
+            warmup = 0.0
+        self._horizon, self._warmup = horizon, warmup
+        self._drops_backlog = warmup is None and has_backlog
+        is_fixed_length = warmup == 0 and horizon is not None
+        if not is_fixed_length:
+            long_run = [network.without_backlog() for network in networks]
+            networks = long_run if warmup is None else networks
+        self._is_alike = all(is_steady(network, is_fixed_length, horizon) for network in networks)
+        count = 1 if self._is_alike or records else FIXED_LENGTH_REPLICATIONS
+        if replications is not None:
+            count = checks.whole(replications, "replications", least=1, most=MOST_REPLICATIONS)
+        self._count = count
+        self.failures: dict[int, UnstableError] = {}
+        self._specs = {
+            number: RunSpec(
+                network,
+                chosen_engine(network, engine),
+                seed,
+                warmup=0.0,
+                horizon=0.0,
+                batches=BATCHES if self._is_alike and count < BATCHES else 1,
+                records=records,
+                timeline=is_fixed_length and (count > 1 or not self._is_alike),
+                seeks_steady_state=not is_fixed_length,
+                stops_at_horizon=stop_at_horizon,
+                details=True,
+            )
+            for number, network in enumerate(networks)
+        }
+        for number, spec in list(self._specs.items()):
+            with self._scenario(number):
+                if spec.seeks_steady_state and not spec.network.is_custom:
+                    require_stable(spec.network)
+
+    def run(self, workers: Workers, progress: Progress) -> dict[int, SimulationResult]:
+        self._settle_lengths(workers, progress)
+        for spec in self._specs.values():
+            _refuse_huge(spec, self._count)
+        runs: dict[int, list[Tallies]] = {number: [] for number in self._specs}
+        tasks = [(number, run) for number in self._specs for run in range(self._count)]
+        for first in range(0, len(tasks), _RUNS_AT_ONCE):
+            wave = [task for task in tasks[first : first + _RUNS_AT_ONCE] if task[0] in self._specs]
+            outcomes = workers.outcomes(
+                [replace(self._specs[n], seed=self._seed.child("run", run)) for n, run in wave],
+                partial(_show_wave, progress, first, len(wave), len(tasks)),
+                (UnstableError,) if self._goes_on else (),
+            )
+            for (number, _), outcome in zip(wave, outcomes, strict=True):
+                with self._scenario(number):
+                    _take_in(runs[number], outcome)
+        results = {}
+        for number, spec in list(self._specs.items()):
+            progress.show("working out the figures", number / len(runs))
+            with self._scenario(number):
+                tallies, how = Tallies.joined(runs[number]), (self._is_alike, self._engine)
+                results[number] = result_of(spec, tallies, self._confidence, *how)
+        if self._drops_backlog and results:
+            next(iter(results.values())).warnings.append(
+                "This is the long run, without the backlog. Give a horizon to see it cleared."
+            )
+        return results
+
+    def _settle_lengths(self, workers: Workers, progress: Progress) -> None:
+        """All get the longest warm-up and horizon that any needs, and so the same patients."""
+        chosen, total = [], len(self._specs)
+        for done, (number, spec) in enumerate(list(self._specs.items())):
+            progress.show("choosing the warm-up", done / total)
+            with self._scenario(number):
+                if spec.seeks_steady_state:
+                    require_stable_in_a_run(spec, workers)
+                given = self._warmup, self._horizon
+                if None in given:
+                    spec, work_factor = as_piloted(spec, workers)
+                    share = min(_MOST_FULL_LENGTH / total, 1.0)
+                    given = lengths(spec, work_factor, *given, self._count, workers, share)
+                chosen.append(given)
+                self._specs[number] = spec
+        for number, spec in self._specs.items():
+            warmup, horizon = np.max(np.array(chosen, float), axis=0).tolist()
+            self._specs[number] = replace(spec, warmup=warmup, horizon=horizon)
+
+    @contextlib.contextmanager
+    def _scenario(self, number: int) -> Iterator[None]:
+        try:
+            yield
+        except UnstableError as error:
+            if not self._goes_on:
+                raise
+            self.failures.setdefault(number, error)
+            self._specs.pop(number, None)
+
+
+def _show_wave(progress: Progress, first: int, size: int, total: int, share: float) -> None:
+    progress.show("simulating", (first + share * size) / total)
+
+
+def _take_in(runs: list[Tallies], outcome: Tallies | Exception) -> None:
+    """The first run takes over the details of the others."""
+    if isinstance(outcome, Exception):
+        raise outcome
+    if runs and runs[0].details and outcome.details:
+        runs[0].details.add(outcome.details)
+        outcome.details = None
+    runs.append(outcome)
+
+
+def _refuse_huge(spec: RunSpec, replications: int) -> None:
+    checks.within_limit(int(spec.steps * replications), MOST_STEPS, "steps to take", "the run")
+    if spec.records:
+        rows = spec.steps * replications * spec.horizon / spec.end
+        checks.within_limit(int(rows), MOST_RECORDS, "records to keep", "the run")
+    if spec.end == spec.warmup:
+        raise ModelError(f"horizon ({spec.horizon:g}) is too small beside warmup ({spec.warmup:g})")
+    cells = (
+        replications
+        * (spec.batches + 12 * spec.timeline)
+        * (len(spec.network.stations) + len(spec.network.routes))
+    )
+    checks.within_limit(cells, 20_000_000, "replications times stations and pathways", "the run")

@@ -1,0 +1,124 @@
+"""Which plots go into a report, with their captions."""
+
+from __future__ import annotations
+
+import base64
+import io
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from toolkit.planning.plan import Plan
+from toolkit.simulation.comparison import Comparison
+from toolkit.simulation.results import SimulationResult
+from toolkit.simulation.sweep import Sweep
+from toolkit.views import plots
+from toolkit.views.network_plot import network_size, plot_network
+from toolkit.views.result_plots import plot_by_time, plot_occupancy, plot_sweep
+
+_MOST_OF_A_KIND = 6
+_MOST_COMPARED = 2
+_MOST_STATIONS_DRAWN = 60
+_SMALL = (5.2, 4.3)
+
+
+@dataclass(frozen=True)
+class Picture:
+    source: str  # an SVG, in base 64
+    caption: str
+    inches: float
+
+    @property
+    def is_wide(self) -> bool:
+        return self.inches > _SMALL[0]
+
+
+def of_plan(plan: Plan) -> list[Picture]:
+    pictures, is_small = [], len(plan.stations) <= _MOST_STATIONS_DRAWN
+    if is_small:
+        caption = "Where patients go, and each station's utilisation under this plan."
+        size = network_size(plan.hospital)
+        pictures.append(_drawn(partial(plot_network, plan.hospital), caption, size))
+    if plan._estimator:
+        pictures += _of_norms(plan)
+    if plan._estimator and is_small and not plan._network.nobody_waits.all():
+        caption = (
+            "The mean wait for one visit. Formulas (the twin) guide the search; simulation decides."
+        )
+        size = _SMALL[0], plots.waits_size(len(plan.stations))[1]
+        pictures.append(_drawn(partial(plots.plot_waits, plan), caption, size))
+    if plan.rounds and plan.method != "check":
+        caption = "The plans that were tried on the way to this one."
+        pictures.append(_drawn(partial(plots.plot_rounds, plan), caption))
+    return pictures
+
+
+def of_run(result: SimulationResult) -> list[Picture]:
+    pictures = [p for name in _fullest(result)[:_MOST_OF_A_KIND] for p in _of_station(result, name)]
+    if result.queue:
+        caption = "The mean number waiting, with its interval."
+        pictures.append(_drawn(partial(plots.plot_queue, result), caption))
+    return pictures + _of_norms(result)
+
+
+def of_comparison(comparison: Comparison) -> list[Picture]:
+    """Side by side, for the stations whose waits change most."""
+    changes, pictures = comparison.stations, []
+    runs = {"First. ": comparison.first, "Second. ": comparison.second}
+    for name in sorted(changes, key=lambda n: -abs(changes[n].difference.mean))[:_MOST_COMPARED]:
+        both = [_of_station(run, name, label) for label, run in runs.items()]
+        pictures += [picture for pair in zip(*both, strict=False) for picture in pair]
+    return pictures
+
+
+def of_sweep(sweep: Sweep) -> list[Picture]:
+    stations, norms = sweep._focus()
+    captions = {f"norms.{name}.breach": "The norm holds under the dotted line." for name in norms}
+    captions = dict(list(captions.items())[:_MOST_OF_A_KIND])
+    for name in stations[:_MOST_COMPARED]:
+        captions[f"stations.{name}.occupancy.mean"] = "How many are in use, on average."
+        if any(result.stations[name].mean_wait.mean for result in sweep._results):
+            captions[f"stations.{name}.mean_wait"] = "The mean wait for one visit."
+        if any(result.stations[name].unserved.mean for result in sweep._results):
+            captions[f"stations.{name}.throughput"] = "How many visits take place."
+    return [_drawn(partial(plot_sweep, sweep, show), text) for show, text in captions.items()]
+
+
+def _fullest(result: SimulationResult) -> list[str]:
+    stations = result.stations
+    return sorted(stations, key=lambda name: -min(1.0, stations[name].utilisation.mean))
+
+
+def _of_station(result: SimulationResult, name: str, label: str = "") -> list[Picture]:
+    caption = f"{label}How often so many are in use at once."
+    pictures = [_drawn(partial(plot_occupancy, result, name), caption)]
+    if result.stations[name].by_time:
+        caption = f"{label}How many are in use as the period goes by."
+        pictures.append(_drawn(partial(plot_by_time, result, name), caption))
+    if result.stations[name].by_time and result.stations[name].mean_wait.mean > 0:
+        caption = f"{label}How long patients wait, by when they reach the station."
+        pictures.append(_drawn(partial(plot_by_time, result, name, show="wait"), caption))
+    return pictures
+
+
+def _of_norms(result: Plan | SimulationResult) -> list[Picture]:
+    norms = {name: norm for name, norm in result.norms.items() if math.isfinite(norm.within)}
+    tightest = sorted(norms, key=lambda name: -norms[name].breach.mean / norms[name].max_breach)
+    return [
+        _drawn(
+            partial(plots.plot_norm, result, name),
+            f"{name}: the norm holds when the solid line passes under the cross.",
+        )
+        for name in tightest[:_MOST_OF_A_KIND]
+    ]
+
+
+def _drawn(draw: Callable[..., Axes], caption: str, size: tuple[float, float] = _SMALL) -> Picture:
+    canvas, drawn = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    draw(ax=canvas.subplots())
+    canvas.savefig(drawn, format="svg", metadata={"Date": None, "Creator": None})
+    return Picture(base64.b64encode(drawn.getvalue()).decode(), caption, size[0])
