@@ -106,9 +106,11 @@ def hospital_with_rules(seed):
         if sometimes(0.1):
             hospital.add_station(name, servers="unlimited", **options)
             continue
+        has_roster = sometimes(0.35)
         hospital.add_station(
             name,
-            servers=roster if sometimes(0.25) else size,
+            servers=roster if has_roster else size,
+            overtime=has_roster and not shifts[0] and sometimes(0.7),
             waiting_room=rng.choice([None, None, 0, 1, 3]),
             reserved={"servers": 1, "patients": ["p"]} if size > 1 and sometimes(0.25) else None,
             preemptive=sometimes(0.3),

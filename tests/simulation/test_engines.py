@@ -70,6 +70,9 @@ def test_engines_agree_on_random_models_that_mix_every_rule(seeds, tmp_path):
             continue
         pd.testing.assert_frame_equal(compiled[0], salabim[0], check_exact=True, obj=f"seed {seed}")
         assert np.array_equal(compiled[1].servers, salabim[1].servers), seed
+        ours, theirs = compiled[1].details, salabim[1].details
+        for a, b in zip((*ours.sums, *ours.levels), (*theirs.sums, *theirs.levels), strict=True):
+            assert a == pytest.approx(b, abs=1e-8), seed
         assert_conserved(snapshot(hospital), *compiled)
         finished += 1
     assert finished > 40
@@ -79,7 +82,9 @@ def outcome(hospital, engine):
     network = snapshot(hospital)
     try:
         tallies = simulate(
-            RunSpec(network, engine, Seed(0), 0, 40, records=True, stops_at_horizon=True)
+            RunSpec(
+                network, engine, Seed(0), 0, 40, records=True, stops_at_horizon=True, details=True
+            )
         )
     except UnstableError as error:
         return str(error)
@@ -97,7 +102,11 @@ def assert_conserved(network, table, tallies):
         if not network.setting("preemptive").any():  # an interrupted visit lends its server out
             for _, rows in own.sort_values(["started", "released"]).groupby("server"):
                 assert not (rows.started < rows.released.shift()).any()
+        levels = tallies.details.levels[index].sum(axis=1)
+        in_use = levels @ np.arange(len(levels))
+        assert (levels.sum(), in_use) == pytest.approx((40, tallies.time_in(*IN_USE)[0, index]))
         if not station.is_unlimited:
+            assert not levels[station.servers + 1 :].any()
             assert tallies.time_in(*IN_USE)[0, index] <= 40 * station.servers * (1 + 1e-12)
 
 

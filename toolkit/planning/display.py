@@ -32,8 +32,7 @@ def unit_table(plan: Any) -> Table:
         (given, s) for given, s in zip(plan._present.stations, plan.stations.values(), strict=True)
     ]
     rows = [
-        [given.name, _planned(s), given.size]
-        + [figure(s.occupancy), percent(s.utilisation)]
+        [given.name, _planned(s), given.size] + [figure(s.occupancy), percent(s.utilisation)]
         for given, s in stations
         if s.unit
     ]

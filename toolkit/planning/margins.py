@@ -50,7 +50,11 @@ def with_one(
             fewest = max(fewest, np.ptp(roster.values[roster.values > 0]) + 1)
         breaches = np.full(len(level), np.nan)
         if changed[at] > space.need[at] and network.servers[at] + step >= fewest:
-            breaches = special.expit(level + twin.along(fit, changed) - fit.level)
+            # A whole step is further than the corrections reach, so they serve only a rough twin.
+            by_theory = search.surrogate.log_odds(changed) - search.surrogate.log_odds(allocation)
+            corrected = twin.along(fit, changed) - fit.level
+            change = np.where(search.surrogate.is_rough, corrected, by_theory)
+            breaches = special.expit(level + change)
         found[int(at)] = {
             norm.name: float(breaches[n])
             for n, norm in enumerate(network.norms)

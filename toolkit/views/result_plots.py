@@ -43,12 +43,12 @@ def plot_occupancy(
         )
         ax.axvline(given.servers + 0.5, color=palette.ORANGE, linewidth=2, label=label)
     first = np.flatnonzero(shares > 1e-3 * shares.max()).min(initial=len(shares))
-    ax.set(xlim=(first - 1, len(shares) + 0.5), xlabel=f"{unit} in use", ylabel="share of time")
+    ax.set(xlim=(first - 0.8, len(shares) + 0.5), xlabel=f"{unit} in use", ylabel="share of time")
     ax.set_title(f"{plain(given.name, 36)}: occupancy")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.yaxis.set_major_formatter(FuncFormatter(_as_percent))
     ax.grid(axis="y", color=palette.CARD)
-    legend_below(ax)
+    legend_below(ax, 1)
     return ax
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from functools import cached_property
 from types import GeneratorType
 from typing import TYPE_CHECKING, Any
@@ -46,6 +46,10 @@ class Part(sim.Component):
 
     def _live(self) -> Iterator[Any]:
         yield from self._through(self.process)
+
+    def _hook(self, hook: Callable[..., Any], *arguments: Any) -> Iterable[Any]:
+        """For a hook that does nothing unless a user has given it something to do."""
+        return self._through(hook, *arguments) if self._run.is_observed else ()
 
     def _through(self, hook: Callable[..., Any], *arguments: Any) -> Story:
         """Go through a hook, which as a generator takes this component's time. Gives its result."""

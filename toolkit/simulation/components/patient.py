@@ -88,8 +88,8 @@ class Patient(Part):
 
     def process(self) -> Iterator[Any]:
         outer, self._running_hook = self._running_hook, None
-        yield from self._through(self.pathway.on_arrival, self)
-        yield from self._through(self.on_arrival)
+        yield from self._hook(self.pathway.on_arrival, self)
+        yield from self._hook(self.on_arrival)
         while self._reach_next_step():
             if self.station:
                 yield from self._visit(self.station)
@@ -99,12 +99,12 @@ class Patient(Part):
                 break
             yield from self.pathway._route_on(self)
         self._leave_servers()
-        yield from self._through(self.on_departure)
-        yield from self._through(self.pathway.on_departure, self)
+        yield from self._hook(self.on_departure)
+        yield from self._hook(self.pathway.on_departure, self)
         self._running_hook = outer
 
     def _visit(self, station: Station) -> Story:
-        yield from self._through(station.on_arrival, self)
+        yield from self._hook(station.on_arrival, self)
         record = self._record
         record.reached = self.env.now()
         if not steps.request(self, station):

@@ -31,7 +31,7 @@ class Server:
         self.cleaner: Turnover | None = None
 
     def turn_to(self, activity: int) -> None:
-        now = self.station._run.env.now()
+        now = self.station.env.now()
         self.spent[self.activity] += now - self.since
         if change := (activity in IN_USE) - (self.activity in IN_USE):
             self.station._run.changes.append((now, self.station._index, change, 0))

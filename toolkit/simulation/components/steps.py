@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import TYPE_CHECKING
 
 from toolkit.simulation.components import circles
@@ -40,11 +41,13 @@ if TYPE_CHECKING:
     from toolkit.simulation.components.server import Server
     from toolkit.simulation.components.station import Station
 
+_TURN = attrgetter("_turn")
+
 
 def request(patient: Patient, station: Station) -> bool:
     """Start the visit, or queue the patient for it. Gives False if there is no room."""
     patient._turn = patient._turn[0], next(station._run.tickets)
-    place, is_blocked = placement(patient), blocked_server(patient)
+    place, is_blocked = placement(patient), patient._claims_held and blocked_server(patient)
     if not (place or station._has_place() or is_blocked or frees_within_rounding(station)):
         return False
     patient.enter(station.queue, patient._turn)
@@ -74,7 +77,7 @@ def take_place(patient: Patient) -> None:
 def start(patient: Patient, place: Station) -> None:
     """Take all the servers at once, and hold the patient for the visit."""
     leave_queue(patient)
-    own, *_ = claim(patient, place, 1)
+    (own,) = claim(patient, place, 1)
     team = [server for station, count in patient._team for server in claim(patient, station, count)]
     duration = place._duration_of(patient)
     if own.visit:
@@ -93,9 +96,9 @@ def start(patient: Patient, place: Station) -> None:
 
 def claim(patient: Patient, station: Station, count: int) -> list[Server]:
     """So many servers of a station: those that the patient holds, and then others."""
-    servers = held(patient, station)[:count]
+    servers = held(patient, station)[:count] if patient._claims_held else []
     while len(servers) < count:
-        if available(patient, station) < count - len(servers):
+        if station._settings.preemptive and available(patient, station) < count - len(servers):
             # The least urgent visit, and of those the one that started last.
             preempt(max(interruptible(patient, station), key=lambda p: (p._turn[0], p._start_turn)))
             continue
@@ -126,7 +129,7 @@ def finish(patient: Patient, own: Server) -> Story:
     station.busy -= 1
     for server in patient._claims_held:
         server.turn_to(HELD)
-    yield from patient._through(station.on_departure, patient)
+    yield from patient._hook(station.on_departure, patient)
     settle(patient, own)
     carry_on(station._group)
 
@@ -162,7 +165,7 @@ def dispatch(group: Sequence[Station]) -> None:
     """Start the most urgent and longest waiting of those who can start, until nobody can."""
     while True:
         if chosen := [patient for station in group if (patient := station._selected())]:
-            patient = min(chosen, key=lambda patient: patient._turn)
+            patient = min(chosen, key=_TURN)
             place = placement(patient)
             assert place
             start(patient, place)
@@ -232,7 +235,7 @@ def _admit_blocked(group: Sequence[Station]) -> bool:
         p for s in rooms for p in s.queue if p._record.state == NO_PLACE and blocked_server(p)
     ]
     if outside:
-        take_place(min(outside, key=lambda patient: patient._turn))
+        take_place(min(outside, key=_TURN))
     return bool(outside)
 
 

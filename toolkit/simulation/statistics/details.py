@@ -75,7 +75,7 @@ def pairs(network: Network) -> tuple[np.ndarray, np.ndarray]:
     """Each station and pathway that meet, and for each step its place among those."""
     route = np.repeat(np.arange(len(network.routes)), np.diff(network.first_step))
     met, place = np.unique(np.c_[network.step_station, route], axis=0, return_inverse=True)
-    return met, place.ravel()
+    return met, place.ravel().astype(np.uint32)
 
 
 class _Layout(NamedTuple):
@@ -146,7 +146,7 @@ def _add(
     """Waits are those of the measured patients. Throughput, and who waits, go by the clock."""
     opens, closes = layout.edges[0], layout.edges[-1]
     stations, slots = sums.seen.shape[1], sums.seen.shape[2]
-    batch = by_clock = 0
+    batch = by_clock = np.uint64(0)
     for index in range(len(patients)):
         patient = patients[index]
         first, stop = np.uint64(patient.first), np.uint64(patient.first) + np.uint64(patient.count)
@@ -159,17 +159,18 @@ def _add(
             patient.arrival >= opens,
         )
         for place in range(first, stop):
-            row, at = rows[place], np.int64(rows[place].station)
-            if at == NO_STATION or row.state in (PLANNED, SKIPPED):
+            row, at = rows[place], np.uint64(rows[place].station)
+            if row.station == NO_STATION or row.state in (PLANNED, SKIPPED):
                 continue
             is_seen = row.state == DONE or (row.state in BEING_SEEN and not layout.skips_unfinished)
             if is_seen and opens <= row.started < closes:
                 by_clock = _batch_at(layout.edges, row.started, by_clock)
-                sums.visits_done[by_clock, served_at[place] if len(served_at) else at] += 1
+                where = np.uint64(served_at[place]) if len(served_at) else at
+                sums.visits_done[by_clock, where] += 1
             wait = wait_and_end(row, interrupted[place] if len(interrupted) else 0.0, until)[0]
-            if wait and slots > 1:
+            if slots > 1 and wait:
                 started = until if row.state in QUEUEING else row.started
-                _add_waiting(layout, sums, batch, at, row.reached, started, is_measured)
+                _add_waiting(layout, sums, batch, row.station, row.reached, started, is_measured)
             if not is_measured or (layout.skips_unfinished and row.state in QUEUEING):
                 continue
             add_wait(sums.by_pathway[batch, layout.step_pair[row.step]], row.state, wait)
@@ -179,7 +180,7 @@ def _add(
                 slot = slot_at(row.reached, slots, layout.slot_width)
                 sums.seen[batch, at, slot] += 1
                 sums.wait[batch, at, slot] += wait
-                histograms.count(slot_waits, at * slots + slot, wait)
+                histograms.count(slot_waits, row.station * slots + slot, wait)
         departure = until + lingered[index] if len(lingered) else until
         if final.state == DONE and is_measured:
             histograms.count(times, stations + patient.pathway, departure - patient.arrival)
@@ -189,11 +190,12 @@ def _add(
 
 
 @inlined
-def _batch_at(edges: np.ndarray, time: float, near: int) -> int:
-    while near and time < edges[near]:
-        near -= 1
-    while near + 2 < len(edges) and time >= edges[near + 1]:
-        near += 1
+def _batch_at(edges: np.ndarray, time: float, near: Any) -> Any:
+    one = np.uint64(1)
+    while time < edges[near] and near:
+        near -= one
+    while time >= edges[near + one] and near + 2 < len(edges):
+        near += one
     return near
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -34,9 +34,9 @@ def empty_histograms(typical: np.ndarray, bits: int) -> Histograms:
 
 
 @inlined
-def count(histograms: Histograms, row: int, time: float) -> None:
+def count(histograms: Histograms, row: Any, time: float) -> None:
     """Bin 0 is for no time at all."""
-    place = (key_of(time) >> histograms.dropped_bits) - histograms.lowest[row]
+    place = (key_of(time) >> histograms.dropped_bits) - histograms.lowest[np.uint64(row)]
     place = min(max(place, int(time > 0)), histograms.bins.shape[1] - 1)
     moments = histograms.bins[np.uint64(row), np.uint64(place)]
     moments[0] += 1

@@ -9,8 +9,12 @@ from toolkit.simulation.jit import kernel, record
 from toolkit.simulation.ledger import CHANGE, ROUNDING
 from toolkit.simulation.statistics.slots import slots_of, spread
 
+# A station has been at `in_use` and `rostered` from `since`. The changes of one moment, which is
+# `changed`, are pending until time moves on: engines log a handover differently.
 _STATION = record(
-    ("since", "f8"), *((key, "i8") for key in ("in_use", "rostered", "first_level", "levels"))
+    *((key, "f8") for key in ("since", "changed")),
+    *((key, "i8") for key in ("in_use", "rostered", "pending_in_use", "pending_rostered")),
+    *((key, "i8") for key in ("batch", "first_level", "levels")),
 )
 _FIRST_LEVELS = 16
 # Staff leave a hair early (see `shifts`), which is no overtime.
@@ -27,6 +31,7 @@ class LevelCounter:
         self._edges, self._in_use, self._overtime = edges, in_use, overtime
         stations = self._stations = np.zeros(len(network.stations), _STATION)
         stations["since"], stations["levels"] = edges[0], _FIRST_LEVELS
+        stations["changed"] = -np.inf
         stations["first_level"] = _FIRST_LEVELS * np.arange(len(stations))
         stations["rostered"] = np.iinfo(np.int32).max
         stations["rostered"][list(network.rosters)] = [
@@ -45,6 +50,8 @@ class LevelCounter:
         """For each station, the time at each level in each slot."""
         last = np.zeros(len(self._stations), CHANGE)
         last["time"], last["station"] = now, np.arange(len(last))
+        self.add(last)
+        self._stations["pending_rostered"], last["time"] = 1, np.inf  # ends every stretch
         self.add(last)
         return np.split(self._times, self._stations["first_level"][1:])
 
@@ -67,20 +74,26 @@ def _add(
     overtime: np.ndarray,
 ) -> int:
     """Gives how many changes were taken: it stops at a station that has run out of levels."""
-    batch = 0
     for index in range(len(changes)):
         change, at = changes[index], np.uint64(changes[index].station)
-        station, end = stations[at], min(change.time, edges[-1])
-        if station.in_use + change.in_use >= station.levels:
+        station = stations[at]
+        if station.in_use + station.pending_in_use + change.in_use >= station.levels:
             return index
-        while end > edges[batch + 1]:
-            batch += 1
-        if end > station.since:
-            spread(times[station.first_level + station.in_use], width, station.since, end, 1.0)
-            spread(in_use[batch, at], width, station.since, end, float(station.in_use))
-            if station.in_use > station.rostered and end - station.since > _HAIR * end:
-                overtime[batch, at] += (station.in_use - station.rostered) * (end - station.since)
-            station.since = end
-        station.in_use += change.in_use
-        station.rostered += change.rostered
+        if change.time > station.changed and (station.pending_in_use or station.pending_rostered):
+            start, end = station.since, min(station.changed, edges[-1])
+            while end > edges[station.batch + 1]:
+                station.batch += 1
+            if end > start:
+                spread(times[station.first_level + station.in_use], width, start, end, 1.0)
+                spread(in_use[station.batch, at], width, start, end, float(station.in_use))
+                beyond = station.in_use - station.rostered
+                if beyond > 0 and end - start > _HAIR * end:
+                    overtime[station.batch, at] += beyond * (end - start)
+                station.since = end
+            station.in_use += station.pending_in_use
+            station.rostered += station.pending_rostered
+            station.pending_in_use = station.pending_rostered = 0
+        station.changed = change.time
+        station.pending_in_use += change.in_use
+        station.pending_rostered += change.rostered
     return len(changes)
