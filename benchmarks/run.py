@@ -12,6 +12,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from exact import bound_misses, mmc_breach, small_problem, tandem_breaches, trials_of
 from generated import generated_hospital, in_whole_staff
@@ -269,12 +270,29 @@ def fit_log(path):
     return fit(path, hours_per_week=168).rows_read
 
 
+def write_stays(rows, path):
+    rng, weeks = np.random.default_rng(0), 260
+    start = np.sort(24 * rng.integers(7 * weeks, size=rows) + rng.triangular(0, 13, 24, rows))
+    moments = (start, start + rng.gamma(2, 3, rows))
+    start, end = (pd.Timestamp("2020-01-06") + pd.to_timedelta(t, unit="h") for t in moments)
+    table = {"patient": range(rows), "station": rng.choice(list("abcde"), rows)}
+    pd.DataFrame(table | {"start": start.round("s"), "end": end.round("s")}).to_csv(
+        path, index=False
+    )
+
+
 def fitting(_):
     with tempfile.TemporaryDirectory() as folder:
-        for size in (100_000, 1_000_000):
-            measured(write_log, size, Path(folder, "log.csv"))
+        for kind, write in (("appointments", write_log), ("stays", write_stays)):
+            measured(write, 1_000_000, Path(folder, "log.csv"))
+            _, read, _ = measured(read_with_pandas, Path(folder, "log.csv"))
             rows, seconds, peak = measured(fit_log, Path(folder, "log.csv"))
-            print(f"{rows:,} rows: {seconds:.1f} s, peak {peak:.0f} MB")
+            print(f"{rows:,} {kind}: {seconds:.1f} s, {seconds / read:.0f} x pandas' read_csv, "
+                  f"peak {peak:.0f} MB")  # fmt: skip
+
+
+def read_with_pandas(path):
+    return len(pd.read_csv(path))
 
 
 def outcome(result, seconds, ciw):

@@ -36,7 +36,7 @@ def parser() -> Parser:
     command("check", "certify the capacities that the model has now", *judging, _report)
     command("curve", "plan for several thresholds or demands", *judging, _method, _curve)
     command("animate", "watch the hospital run", _model, _animation)
-    command("fit", "make a model from an export of appointments", _json, _log)
+    command("fit", "make a model from an export of appointments or stays", _json, _log, _report)
     command("models", "list the ready-made models", _json)
     return top
 
@@ -122,7 +122,11 @@ def _animation(parser: Parser) -> None:
 
 
 def _log(parser: Parser) -> None:
-    parser.add_argument("log", metavar="LOG", help="a .csv or .xlsx of appointments or events")
+    parser.add_argument("log", metavar="LOG", help="a .csv, .csv.gz or .xlsx of visits")
+    parser.add_argument("--kind", choices=("appointments", "stays"), help="default: by the log")
+    what = "the first and last date that the export covers"
+    parser.add_argument("--period", nargs=2, metavar=("FROM", "TO"), help=what)
+    parser.add_argument("--length", metavar="TIME", help="of every visit, if the log has none")
     what = "the model as .toml, or the account as .csv or .xlsx; may be repeated"
     parser.add_argument("--out", action="append", metavar="FILE", help=what)
     parser.add_argument("--mapping", metavar="FILE.toml", help="[professions], [phases], [joint]")

@@ -107,7 +107,7 @@ def _write_outputs(result: Any, arguments: Arguments) -> None:
         toolkit.export(toolkit.event_log(result, arguments.events_layout), arguments.events)
         _say_written(arguments.events)
     if getattr(arguments, "report", None):
-        seed = [] if arguments.seed is not None else ["--seed", "0"]
+        seed = [] if getattr(arguments, "seed", 0) is not None else ["--seed", "0"]
         command = shlex.join(["caretwin", *arguments.typed, *seed])
         toolkit.report(result, arguments.report, command=command)
         _say_written(arguments.report)
@@ -212,7 +212,7 @@ def _animate(arguments: Arguments) -> None:
 def _fit(arguments: Arguments) -> Result:
     mappings = read_toml(arguments.mapping) if arguments.mapping else {}
     checks.known_keys(mappings, ("professions", "phases", "joint"), arguments.mapping)
-    options = _given(arguments, (*_FITTING, "encoding", "name"))
+    options = _given(arguments, (*_FITTING, "encoding", "name", "kind", "period", "length"))
     return toolkit.fit(arguments.log, columns=_pairs(arguments, "column"), **options, **mappings)
 
 

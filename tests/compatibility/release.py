@@ -110,6 +110,8 @@ def flags():
         for action in options._actions:
             for flag in action.option_strings or [action.metavar]:
                 yield f"caretwin {command} {flag}: takes {action.nargs}"
+                if action.nargs == "?" and not action.option_strings:  # it may still be given
+                    yield f"caretwin {command} {flag}: takes None"
                 yield from (f"caretwin {command} {flag} {c}" for c in action.choices or ())
 
 

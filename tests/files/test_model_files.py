@@ -1,4 +1,5 @@
 import codecs
+import copy
 import os
 
 import numpy as np
@@ -27,7 +28,11 @@ steps = [{ station = "médecin", time = { dist = "exponential", mean = "60 min" 
 def described(hospital):
     clock = (hospital.time_unit, hospital.hours_per_day, hospital.hours_per_week)
     stations = list(hospital.graph.nodes.data())
-    return hospital.name, clock, stations, hospital.parts, hospital.pathways, hospital.norms
+    pathways = copy.deepcopy(hospital.pathways)
+    for booked in filter(None, (pathway.appointments for pathway in pathways.values())):
+        if hasattr(law := booked["patients"], "rvs"):  # scipy's distributions have no ==
+            booked["patients"] = law.dist.name, law.args, law.kwds
+    return hospital.name, clock, stations, hospital.parts, pathways, hospital.norms
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -71,7 +71,7 @@ def test_a_rough_twin_gives_no_verdict(build):
     analysis = Twin(build()).analyse()
     table = str(analysis).partition("Warning")[0].split()
     assert all(norm.rough for norm in analysis.norms.values())
-    assert table[-2:] == ["simulate", "-"]
+    assert table[-1] == "simulate"
     assert str(Twin(queue(0.5, 1, within=9)).analyse()).count(" yes ") == 1
 
 

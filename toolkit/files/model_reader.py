@@ -21,6 +21,7 @@ PATHWAY_KEYS = (
     "gaps",
     "appointments",
     "batch",
+    "uncertainty",
     "group",
     "priority",
     "backlog",

@@ -16,7 +16,16 @@ from toolkit.model.steps import Visit
 from toolkit.model.units import Units
 
 _STATION_KEYS = (*DEFAULTS, *DRAWING_KEYS)
-_PATHWAY_KEYS = ("rate", "gaps", "group", "priority", "backlog", "batch", "appointments")
+_PATHWAY_KEYS = (
+    "rate",
+    "gaps",
+    "group",
+    "priority",
+    "backlog",
+    "batch",
+    "appointments",
+    "uncertainty",
+)
 _VISIT_KEYS = ("phase", "patience", "also", "alternatives", "keep", "release")
 
 Options = dict[str, Any]

@@ -189,6 +189,7 @@ class Hospital:
         group: str | None = None,
         priority: int = 0,
         backlog: int = 0,
+        uncertainty: float | None = None,
         component: type | None = None,
         patient: type | None = None,
         **unknown: Any,
@@ -215,6 +216,8 @@ class Hospital:
             Lower numbers are seen first, without interrupting a visit.
         backlog : int, default 0
             Patients who are waiting at time 0.
+        uncertainty : float, optional
+            The standard error of the rate, as a share of it.
         component, patient : type, optional
             Subclasses of :class:`toolkit.Pathway` and :class:`toolkit.Patient`.
         """

@@ -44,6 +44,7 @@ class Route:
     group: str | None
     arrivals: Arrivals
     rate: float  # patients per time unit
+    uncertainty: float  # the standard error of that, as a share
     priority: int
     backlog: int
     steps: tuple[Step, ...]
@@ -129,6 +130,7 @@ def read_route(
         group=None if spec.group is None else checks.name(spec.group, f"{place}: group"),
         arrivals=arrivals,
         rate=arrivals.rate,
+        uncertainty=_uncertainty(spec.uncertainty, f"{place}: uncertainty"),
         priority=_priority(spec.priority, place),
         backlog=backlog,
         steps=tuple(steps),
@@ -199,6 +201,10 @@ def _stations_named(given: Any, stations: Collection[str], place: str) -> list[s
     if given is None or isinstance(given, list | tuple) and not given:
         return []
     return [checks.known(name, stations, place, "station") for name in checks.names(given, place)]
+
+
+def _uncertainty(given: Any, place: str) -> float:
+    return 0.0 if given is None or not checks.number(given, place) else checks.share(given, place)
 
 
 def _priority(given: Any, place: str) -> int:

@@ -81,6 +81,7 @@ class PathwaySpec:
     batch: Any = None
     appointments: Any = None
     start: Mapping[str, float] | None = None
+    uncertainty: float | None = None
 
 
 @dataclass(slots=True)

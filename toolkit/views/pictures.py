@@ -12,11 +12,12 @@ from functools import partial
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from toolkit.fitting.result import Fit
 from toolkit.planning.plan import Plan
 from toolkit.simulation.comparison import Comparison
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.sweep import Sweep
-from toolkit.views import plots
+from toolkit.views import fit_plots, plots
 from toolkit.views.network_plot import network_size, plot_network
 from toolkit.views.result_plots import plot_by_time, plot_occupancy, plot_sweep
 
@@ -86,6 +87,22 @@ def of_sweep(sweep: Sweep) -> list[Picture]:
         if any(result.stations[name].unserved.mean for result in sweep._results):
             captions[f"stations.{name}.throughput"] = "How many visits take place."
     return [_drawn(partial(plot_sweep, sweep, show), text) for show, text in captions.items()]
+
+
+def of_fit(fit: Fit) -> list[Picture]:
+    """The stations that the model misses come first, and then the largest."""
+    checks = {name: station.check for name, station in fit.stations.items() if station.check}
+    if not checks:
+        return [_drawn(partial(fit_plots.plot_loads, fit), "The work in the log and in the model.")]
+    names = sorted(checks, key=lambda n: (not checks[n].differences, -checks[n].log.occupancy))
+    return [
+        _drawn(partial(plot, checks[name], name, fit.hospital.graph.nodes[name]["unit"]), caption)
+        for name in names[: 2 * _MOST_OF_A_KIND]
+        for plot, caption in (
+            (fit_plots.plot_week, "The model should have the log's peaks."),
+            (fit_plots.plot_levels, "The right-hand end decides how many are needed."),
+        )
+    ]
 
 
 def _fullest(result: SimulationResult) -> list[str]:

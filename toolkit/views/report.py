@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 
 from toolkit.errors import ModelError
+from toolkit.fitting.result import Fit
 from toolkit.model import checks
 from toolkit.model.norms import Norm
 from toolkit.planning import display
@@ -24,12 +25,12 @@ _MOST_NAMED = 4
 
 
 def report(
-    plan: Plan | SimulationResult | Comparison | Sweep,
+    plan: Plan | SimulationResult | Comparison | Sweep | Fit,
     path: PathLike,
     *,
     command: str | None = None,
 ) -> None:
-    """Write a plan, a simulation's result, a comparison or a sweep to a self-contained HTML page.
+    """Write a plan, a simulation's result, a comparison, a sweep or a fit to a single HTML page.
 
     `command` is shown as the way to repeat it.
     """
@@ -37,9 +38,12 @@ def report(
         template, content = "plan.html", _of_plan(plan)
     elif isinstance(plan, SimulationResult | Comparison | Sweep):
         template, content = "result.html", _of_runs(plan)
+    elif isinstance(plan, Fit):
+        template, content = "result.html", _of_fit(plan)
     else:
         raise ModelError(
-            f"report needs a plan, a simulation, a comparison or a sweep, not {checks.shown(plan)}"
+            "report needs a plan, a simulation, a comparison, a sweep or a fit, not "
+            f"{checks.shown(plan)}"
         )
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("toolkit.views", "pages"),
@@ -114,6 +118,16 @@ def _of_runs(result: SimulationResult | Comparison | Sweep) -> dict[str, Any]:
         "details": result._detail_sections(),
         "pictures": drawn,
         "command": call.replace("{running}", running).replace("{length}", _keywords(length)),
+    }
+
+
+def _of_fit(fit: Fit) -> dict[str, Any]:
+    return {
+        "title": f"{fit.hospital.name}: the log and its model",
+        "run": None,
+        "sections": fit._sections(),
+        "pictures": pictures.of_fit(fit),
+        "command": f"fit(log, kind={fit.kind!r})",
     }
 
 

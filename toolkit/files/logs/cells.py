@@ -24,19 +24,23 @@ from openpyxl.utils.datetime import to_excel
 
 from toolkit.errors import ModelError
 from toolkit.files.code_pages import guess_code_page
-from toolkit.files.logs.columns import Column, assign, recognised
+from toolkit.files.logs.columns import assign
+from toolkit.files.logs.formats import is_workbook, unpacked
+from toolkit.files.logs.moments import is_dated
 from toolkit.files.logs.options import Account, Options, some_lines
+from toolkit.files.logs.titles import OF_ANY_LOG, OF_APPOINTMENTS, Column, recognised
 from toolkit.files.spreadsheets import FORMULA_STARTS
 from toolkit.files.text import marked_encoding
 from toolkit.model import checks
 from toolkit.progress import Progress
 
-MOST_BYTES = 500_000_000
 MOST_ROWS = 5_000_000
 MOST_COLUMNS = 1_000
 # Real sheets pack ten to thirty times.
 _MOST_UNPACKED, _MOST_PACKING = 1_000_000_000, 100
 _TITLE_ROWS = 50
+_SAMPLE_ROWS = 300  # by which unknown columns are told
+_ROLES_OF_A_LOG = 4
 # A larger number of days is a date, of which only the time of day is shown.
 _LONGEST_LENGTH = datetime.timedelta(days=3650)
 
@@ -51,6 +55,7 @@ class Cells:
 
     table: pd.DataFrame
     columns: dict[str, Column]
+    header: Row
 
 
 def read_cells(
@@ -58,11 +63,8 @@ def read_cells(
 ) -> Cells:
     if isinstance(source, pd.DataFrame):
         return _collect(_frame_rows(source), len(source), options, account, progress)
-    if source.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ModelError(
-            "this is an old .xls workbook, or has a password: save it as .xlsx or .csv"
-        )
-    if not source.startswith(b"PK\x03\x04"):
+    source = unpacked(source)
+    if not is_workbook(source):
         rows = _csv_rows(source, options, account)
         return _collect(rows, source.count(b"\n"), options, account, progress)
     with _workbook(source) as book:
@@ -74,14 +76,16 @@ def read_cells(
 def _collect(
     rows: Iterator[Row], size: int, options: Options, account: Account, progress: Progress
 ) -> Cells:
-    head = list(itertools.islice(rows, _TITLE_ROWS))
+    head = list(itertools.islice(rows, _SAMPLE_ROWS))
     if not any("".join(cells).strip() for _, cells in head):
         raise ModelError("there are no rows in it")
-    position = max(range(len(head)), key=lambda n: _likeness(head[n][1], options))
+    position = max(range(len(head[:_TITLE_ROWS])), key=lambda n: _likeness(head[n][1], options))
     line, header = head[position]
     checks.within_limit(len(header), MOST_COLUMNS, "columns", "the log")
-    columns = assign(header, options.columns, line)
-    width, patient = len(header), columns["patient"]
+    width, below = len(header), [cells for _, cells in head[position + 1 :]]
+    sample = [[tidy_text(row[n]) if n < len(row) else "" for row in below] for n in range(width)]
+    columns = assign(header, sample, line, options, account)
+    telling = (columns.get("start") or columns["date"]).position
     # A million rows stay small as numbers into each column's distinct texts.
     kept = [(column.position, {}, array("i")) for column in columns.values()]  # type: ignore[var-annotated]
     lines = array("i")
@@ -97,7 +101,7 @@ def _collect(
             continue
         if len(cells) < width:
             cells = [*cells, *[""] * (width - len(cells))]
-        if cells[patient.position] == header[patient.position]:
+        if cells[telling] == header[telling]:
             account.leave_out("the header again", [line], is_fault=False)
             continue
         lines.append(line)
@@ -107,13 +111,14 @@ def _collect(
         raise ModelError(f"there are no usable rows under the header on line {head[position][0]}")
     # Each column's texts are let go as soon as they are tidied.
     table = {role: _tidied(*kept.pop(0)[1:]) for role in columns}
-    return Cells(pd.DataFrame(table, index=np.array(lines)), columns)
+    return Cells(pd.DataFrame(table, index=np.array(lines)), columns, head[position])
 
 
-def _likeness(cells: Sequence[str], options: Options) -> tuple[int, bool]:
-    """How much a row looks like the header."""
-    filled = sum(bool(cell.strip()) for cell in cells)
-    return len(recognised(cells[:MOST_COLUMNS], options.columns)), filled >= 3
+def _likeness(cells: Sequence[str], options: Options, known: Any = OF_ANY_LOG) -> tuple[int, int]:
+    """How much a row looks like the header: by the titles known, and then by being a row at all."""
+    cells = cells[:MOST_COLUMNS]
+    roles = 0 if any(map(is_dated, cells)) else len(recognised(cells, options.columns, known))
+    return roles, min(sum(bool(cell.strip()) for cell in cells), 3)
 
 
 def _tidied(texts: Iterable[str], codes: array) -> pd.Categorical:
@@ -157,9 +162,9 @@ def _csv_rows(data: bytes, options: Options, account: Account) -> Iterator[Row]:
                 "with --encoding"
             ) from None
 
-    def best_header(delimiter: str) -> tuple[int, bool]:
+    def best_header(delimiter: str) -> tuple[int, int]:
         head = itertools.islice(parsed(delimiter, False), _TITLE_ROWS)
-        return max((_likeness(cells, options) for _, cells in head), default=(0, False))
+        return max((_likeness(cells, options) for _, cells in head), default=(0, 0))
 
     return parsed(max(",;\t|", key=best_header), True)
 
@@ -203,10 +208,10 @@ def _encoding(data: bytes, options: Options, account: Account) -> str:
 @contextlib.contextmanager
 def _workbook(data: bytes) -> Iterator[Any]:
     try:
-        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked > min(_MOST_UNPACKED, max(_MOST_PACKING * len(data), 20_000_000)):
+        size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        if size > min(_MOST_UNPACKED, max(_MOST_PACKING * len(data), 20_000_000)):
             raise ModelError(
-                f"the workbook unpacks to {unpacked / 1e6:,.0f} MB; the limit is "
+                f"the workbook unpacks to {size / 1e6:,.0f} MB; the limit is "
                 f"{_MOST_UNPACKED // 10**6:,} MB, and {_MOST_PACKING} times the file's own size"
             )
         with warnings.catch_warnings():
@@ -227,17 +232,20 @@ def _chosen_sheet(book: Any, options: Options, account: Account) -> Any:
     if options.sheet is not None:
         return sheets[checks.known(options.sheet, sheets, "sheet", "sheet")]
 
-    def roles(name: str) -> int:
+    def roles(name: str, known: Any) -> int:
         head = itertools.islice(_sheet_rows(sheets[name]), _TITLE_ROWS)
-        return max((_likeness(cells, options)[0] for _, cells in head), default=0)
+        return max((_likeness(cells, options, known)[0] for _, cells in head), default=0)
 
-    found = {name: roles(name) for name in sheets}
-    if len(logs := [name for name in sheets if found[name] >= 4]) > 1:
+    found = {name: roles(name, OF_APPOINTMENTS) for name in sheets}
+    if max(found.values()) < _ROLES_OF_A_LOG:
+        found = {name: roles(name, OF_ANY_LOG) for name in sheets}
+    enough = np.clip(max(found.values()), 2, _ROLES_OF_A_LOG)
+    if len(logs := [name for name in sheets if found[name] >= enough]) > 1:
         listed = ", ".join(map(repr, logs[:10]))
-        raise ModelError(f"the sheets {listed} each hold appointments: choose one with --sheet")
+        raise ModelError(f"the sheets {listed} each hold a log: choose one with --sheet")
     name = max(found, key=found.__getitem__)
     if len(sheets) > 1:
-        account.assumptions.append(f"The appointments are on the sheet {name!r}.")
+        account.assumptions.append(f"The log is on the sheet {name!r}.")
     return sheets[name]
 
 

@@ -1,117 +1,137 @@
-"""Which column holds what, from its usual names in English and Dutch."""
+"""Which column holds what: by its title, and failing that by what its first rows hold."""
 
 from __future__ import annotations
 
-import re
-import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
 
 from toolkit.errors import ModelError
+from toolkit.files.logs.moments import rough_hours
+from toolkit.files.logs.options import Account, Options
+from toolkit.files.logs.titles import OF_ANY_LOG, OF_APPOINTMENTS, Column, recognised, words
 from toolkit.model import checks
 
-# Earlier names win where a file has several. Spaces, case and accents do not count.
-_NAMES = {
-    "patient": "patient number, patient id, patient nr, patient no, patientnummer, "
-    "patientennummer, patient code, pat nr, pat id, mrn, client id, client nr, clientnummer, "
-    "case id, case concept name, entity id, patient, client, case",
-    "date": "start date, appointment date, afspraakdatum, datum afspraak, startdatum, begindatum, "
-    "visit date, date, datum",
-    "start": "start, start time, started, start timestamp, start datetime, starttijd, begintijd, "
-    "begin, aanvang, aanvangstijd, time timestamp, timestamp, datetime, time, tijdstip, tijd",
-    "end": "end, end time, ended, end timestamp, end datetime, finish, finish time, complete, "
-    "complete timestamp, completed, stop, eindtijd, einde, eind",
-    "requested": "reached, referral date, verwijsdatum, request date, requested, aanvraagdatum, "
-    "registration date, registratiedatum, booking date, booked on",
-    "end_date": "end date, einddatum",
-    "length": "appointment length, appointment duration, length, duration, afspraakduur, "
-    "duur afspraak, geplande duur, consultduur, duur, lengte, minutes, minuten",
-    "station": "station, profession, beroep, functie, discipline",
-    "activity": "activity, activity name, concept name, handling, task, activiteit, handeling",
-    "staff": "medical staff, staff, staff member, practitioner, provider, clinician, doctor, "
-    "employee, resource, org resource, behandelaar, zorgverlener, medewerker, uitvoerder, "
-    "specialist, arts, agenda",
-    "code": "phase, fase, appointment code, afspraakcode, appointment type, afspraaktype, "
-    "type afspraak, soort afspraak, consulttype, visit type, code",
-    "group": "group, patient group, groep, patientgroep",
-    "status": "status, appointment status, afspraakstatus, status afspraak, outcome",
-    "cancelled": "cancelled, canceled, is cancelled, geannuleerd, afgezegd, vervallen",
-    "lifecycle": "lifecycle, lifecycle transition, transition, registration type, event type",
-    "instance": "activity instance, activity instance id, concept instance, handling id",
-}
-ROLES = tuple(_NAMES)
-UNIT_WORDS = {
-    "second": ("s", "sec", "secs", "second", "seconds", "seconden"),
-    "minute": ("m", "min", "mins", "minute", "minutes", "minuut", "minuten", "'"),
-    "hour": ("h", "hr", "hrs", "hour", "hours", "u", "uur", "uren"),
-    "day": ("d", "day", "days", "dag", "dagen"),
-}
-UNIT_OF = {word: unit for unit, words in UNIT_WORDS.items() for word in words}
+STARTS, COMPLETES = {"start", "started", "begin"}, {"complete", "completed", "end", "einde"}
+_OF_MOMENTS = ("date", "start", "arrival", "end", "end_date")
+_OF_LENGTHS = {"length", "end", "end_date"}
+_NEARLY_ALL = 0.9
+_LONGEST_USUAL_STAY = 24 * 366  # which tells an admission from a date of birth
+
+Found = dict[str, list[Column]]
+Sample = Sequence[Sequence[str]]  # by column: the cells of the first rows
 
 
-@dataclass(frozen=True)
-class Column:
-    position: int
-    title: str
-    unit: str | None  # as in "length (min)"
-
-
-def _words(title: str) -> list[str]:
-    letters = unicodedata.normalize("NFKD", title[:200]).casefold()
-    return re.findall(r"[^\W_]+", "".join(c for c in letters if not unicodedata.combining(c)))
-
-
-_KNOWN = {
-    "".join(_words(name)): (role, rank)
-    for role, names in _NAMES.items()
-    for rank, name in enumerate(names.split(", "))
-}
-
-
-def recognised(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, list[Column]]:
-    """For each role, the columns that fit it best. `chosen` gives titles by role."""
-    wanted = {"".join(_words(title)): role for role, title in chosen.items()}
-    found: dict[str, list[tuple[int, Column]]] = {}
-    for position, title in enumerate(header):
-        words = _words(title)
-        unit = UNIT_OF.get(words[-1]) if words else None
-        stem = "".join(word for word in words[:-1] if word != "in") if unit else None
-        whole = "".join(words)
-        role, rank = _KNOWN.get(whole) or _KNOWN.get(stem or "") or ("", 0)
-        if whole in wanted:
-            role, rank = wanted[whole], 0
-        elif role in chosen:
-            continue
-        if role:
-            found.setdefault(role, []).append((rank, Column(position, title.strip(), unit)))
-    best = {role: min(rank for rank, _ in options) for role, options in found.items()}
-    return {
-        role: [c for rank, c in options if rank == best[role]] for role, options in found.items()
-    }
-
-
-def assign(header: Sequence[str], chosen: Mapping[str, str], line: int) -> dict[str, Column]:
+def assign(
+    header: Sequence[str], sample: Sample, line: int, options: Options, account: Account
+) -> dict[str, Column]:
     """The one column for each role, or an error that says what is missing."""
-    found, place = recognised(header, chosen), f"the header on line {line}"
+    chosen, place = options.columns, f"the header on line {line}"
+    found = recognised(header, chosen, OF_APPOINTMENTS)
+    of_wards = _without_flags(header, sample, options)
+    needs = ({"patient"}, {"date", "start"}, {"station", "staff", "activity"})
+    if all(found.keys() & roles for roles in needs) and _tells_lengths(found, sample):
+        found |= {role: of_wards[role][:1] for role in ("ward", "patient_type") if role in of_wards}
+    else:
+        found = _with_arrival_settled(of_wards)
+        if not (options.length or _tells_lengths(found, sample)):
+            found |= _start_and_end(header, sample, found, place, account)
     titles = [title.strip() for title in header if title.strip()]
     for role, title in chosen.items():
-        if role not in found:
+        if role not in found and role != "arrival":
             checks.known(title, titles, f"{place}, for {role}", "column")
             raise ModelError(f"{place}: the column {title!r} is named for two roles")
+    if "length" not in chosen and chosen.keys() & {"end", "end_date"}:
+        found.pop("length", None)
     for role, columns in found.items():
         if len(columns) > 1:
             names = " and ".join(f"{c.title!r} (column {c.position + 1})" for c in columns[:3])
             raise ModelError(f"{place}: {names} could each be the {role}; rename or remove one")
-    for roles, what in (
-        (("patient",), "the patient"),
-        (("date", "start"), "when the appointment was"),
-        (("station", "staff", "activity"), "who saw the patient"),
-        (("length", "end", "end_date", "lifecycle", "status"), "how long it took"),
-    ):
-        if not found.keys() & set(roles):
-            raise ModelError(
-                f"{place} has no column that tells {what}. Name it with --column "
-                f"{'staff' if 'staff' in roles else roles[0]}=TITLE; the titles are "
-                f"{', '.join(map(checks.shown, titles[:30]))}"
-            )
+    if not found.keys() & {"date", "start"}:
+        raise missing(header, line, "when the visit or stay began", "--column start=TITLE")
     return {role: columns[0] for role, columns in found.items()}
+
+
+def missing(header: Sequence[str], line: int, what: str, hint: str) -> ModelError:
+    titles = [title.strip() for title in header if title.strip()]
+    return ModelError(
+        f"the header on line {line} has no column that tells {what}. Give {hint}; the titles are "
+        f"{', '.join(map(checks.shown, titles[:30]))}"
+    )
+
+
+def _tells_lengths(found: Found, sample: Sample) -> bool:
+    of_events = [column for role in ("lifecycle", "status") for column in found.get(role, [])]
+    texts = {text.casefold() for column in of_events for text in sample[column.position]}
+    return bool(found.keys() & _OF_LENGTHS or texts & STARTS)
+
+
+def _without_flags(header: Sequence[str], sample: Sample, options: Options) -> Found:
+    """A column such as "Admitted" may hold yes and no, and then it is no moment."""
+    titles = list(header)
+    while True:
+        found = recognised(titles, options.columns, OF_ANY_LOG)
+        flags = [
+            column.position
+            for role in set(_OF_MOMENTS) - set(options.columns)
+            for column in found.get(role, [])
+            if column.is_of_wards and _is_flag(sample[column.position])
+        ]
+        if not flags:
+            return found
+        titles = ["" if position in flags else title for position, title in enumerate(titles)]
+
+
+def _is_flag(cells: Sequence[str]) -> bool:
+    return any(cells) and not any(set(cell) & set("23456789:") for cell in cells)
+
+
+def _with_arrival_settled(found: Found) -> Found:
+    """An arrival is the start, unless another start has an end of its own kind."""
+    if arrival := found.pop("arrival", None):
+        departs = any("depart" in column.title.casefold() for column in found.get("end", []))
+        admits = any("admi" in column.title.casefold() for column in found.get("start", []))
+        if "start" not in found or departs and admits:
+            found["start"] = arrival
+        else:
+            found.setdefault("requested", arrival)
+    return found
+
+
+def _start_and_end(
+    header: Sequence[str], sample: Sample, found: Found, place: str, account: Account
+) -> Found:
+    """Two columns of moments, of which one follows the other, if there is just one such pair."""
+    start = found.get("start") or found.get("date")
+    taken = {column.position for columns in found.values() for column in columns}
+    unknown = [n for n, title in enumerate(header) if n not in taken and words(title)]
+    firsts = [start[0].position] if start else unknown
+    hours = {n: rough_hours(sample[n]) for n in {*firsts, *unknown}}
+    dated = {n for n, readings in hours.items() if np.isfinite(readings).any()}
+    pairs = [
+        (first, second)
+        for first, second in itertools.product(firsts, unknown)
+        if {first, second} <= dated and any(map(_is_a_length, hours[second] - hours[first]))
+    ]
+    if not pairs:
+        return {}
+    begins, ends = (Column(n, header[n].strip(), None) for n in pairs[0])
+    if len(pairs) > 1:
+        names = ", ".join(repr(header[n].strip()) for n in sorted({*itertools.chain(*pairs)})[:10])
+        raise ModelError(
+            f"{place}: {names} all hold moments. Say which two are meant, as in --column "
+            f'"start={begins.title}" --column "end={ends.title}"'
+        )
+    account.assumptions.append(
+        f"{begins.title!r} is taken as the start and {ends.title!r} as the end, since both hold "
+        "moments and the second follows the first."
+    )
+    return {"end": [ends]} | ({} if start else {"start": [begins]})
+
+
+def _is_a_length(hours: np.ndarray) -> bool:
+    known = hours[np.isfinite(hours)]
+    return bool(
+        len(known) and np.mean(known >= 0) >= _NEARLY_ALL and 0 < known.mean() < _LONGEST_USUAL_STAY
+    )

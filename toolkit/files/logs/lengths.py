@@ -1,4 +1,4 @@
-"""The length of an appointment as people write it, in hours. What cannot be read is NaN."""
+"""The length of a visit as people write it, in hours. What cannot be read is NaN."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from toolkit.errors import ModelError
-from toolkit.files.logs.columns import UNIT_OF, Column
-from toolkit.files.logs.options import Account, Options
+from toolkit.files.logs.options import STAYS, Account, Options
+from toolkit.files.logs.titles import UNIT_OF, Column
 
 _AMOUNT = r"(?:\d+(?:[.,]\d+)?|[.,]\d+)(?:e[-+]?\d+)?"
 _CLOCK = re.compile(
@@ -19,6 +19,8 @@ _CLOCK = re.compile(
 _DATED_CLOCK = re.compile(r"(1899-12-3[01]|1900-\d\d-\d\d)[ t](\d\d:.*)")
 _TERM = re.compile(rf"({_AMOUNT}) ?([a-z']*)\.?,? ?")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+# Bare lengths beyond these are unlikely to be minutes: of an appointment, and of a stay.
+_SHORTEST_MINUTES, _LONGEST_MINUTES, _SHORTEST_STAY_MINUTES = 3, 300, 20
 
 
 def read_lengths(
@@ -45,10 +47,19 @@ def read_lengths(
         bare[is_odd] = np.nan
     if not np.isfinite(bare[codes]).any():
         return hours[codes]
-    if not unit and (typical := np.nanmedian(bare[codes])) < 3:
+    typical, is_stay = np.nanmedian(bare[codes]), options.kind == STAYS and column.is_of_wards
+    seen = f"the lengths in {column.title!r} are around {typical:g}"
+    if not unit and is_stay and re.search("night|dag", column.title.casefold()):
+        unit = "day"
+    if not unit and typical < (_SHORTEST_STAY_MINUTES if is_stay else _SHORTEST_MINUTES):
         raise ModelError(
-            f"the lengths in {column.title!r} are around {typical:g}, which is short for minutes: "
-            "say what they count with --length-unit"
+            f"{seen}, which is short for minutes: say what they count, as in --length-unit "
+            f"{'day' if is_stay else 'hour'}"
+        )
+    if not unit and typical > _LONGEST_MINUTES and not is_stay:
+        account.doubts.append(
+            f"Check the unit: {seen}, which as minutes is {typical / 60:.3g} hours a visit. If "
+            "they are seconds, give --length-unit second."
         )
     unit = unit or "minute"
     account.assumptions.append(f"Lengths without a unit are {unit}s.")
@@ -108,7 +119,11 @@ def _as_minutes_if_so(
     hours: np.ndarray, short_clock: np.ndarray, codes: np.ndarray, column: Column, options: Options
 ) -> np.ndarray:
     """ "0:15" is hours and minutes, but "15:00" may well be minutes and seconds."""
-    if not np.isfinite(short_clock[codes]).any() or np.nanmedian(short_clock[codes]) < 5:
+    if (
+        not np.isfinite(short_clock[codes]).any()
+        or np.nanmedian(short_clock[codes]) < 5
+        or column.is_of_wards
+    ):
         return hours
     if not (unit := options.length_unit or column.unit):
         raise ModelError(

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from toolkit.errors import ModelError
-from toolkit.files.logs.columns import Column
-from toolkit.files.logs.options import Account, Options
+from toolkit.files.logs.options import STAYS, Account, Options
+from toolkit.files.logs.titles import Column
 from toolkit.model import checks
 
 _DUTCH = "januari februari maart april mei juni juli augustus september oktober november december"
@@ -41,62 +42,58 @@ class Moments:
 
     hours: np.ndarray
     is_time_of_day: np.ndarray
+    zone: np.ndarray  # how many hours the clock on the wall was ahead of `hours`
 
 
 class MomentReader:
     """Reads a log's columns of moments, with one order of day and month for all of them."""
 
     def __init__(self, columns: list[pd.Series], options: Options, account: Account) -> None:
-        self._options, self._account = options, account
         self.is_calendar = True
-        self._is_day_first = self._order(columns) == "day-first"
+        self._is_day_first = _order(columns, options, account) == "day-first"
+        self._parsed: dict[tuple[Column, bool], tuple[np.ndarray, ...]] = {}
 
-    def read(self, cells: pd.Series, column: Column, may_be_time_of_day: bool) -> Moments:
-        texts, codes = cells.cat.categories, cells.cat.codes.to_numpy()
-        hours, of_day = np.full(len(texts), np.nan), np.zeros(len(texts), bool)
-        numbers = np.full(len(texts), np.nan)
-        dates = np.zeros((len(texts), 3), np.int32)
-        for index, text in enumerate(map(str.lower, texts)):
-            is_number = _NUMBER.fullmatch(text)
-            if may_be_time_of_day and not column.unit and (found := _TIME_OF_DAY.fullmatch(text)):
-                hours[index], of_day[index] = _clock(*found.groups()), True
-            elif is_number and not (re.fullmatch(r"(19|20)\d{6}", text) and not column.unit):
-                numbers[index] = float(text.replace(",", "."))
-            elif is_number:
-                dates[index], hours[index] = (int(text[:4]), int(text[4:6]), int(text[6:])), 0
-            elif found := _DATE.fullmatch(text):
-                dates[index], hours[index] = (
-                    self._ymd(*found.groups()[:3]),
-                    _clock(*found.groups()[3:]),
-                )
-        parts = pd.DataFrame(dates, columns=["year", "month", "day"])
-        is_plausible = (
-            parts["year"].between(1900, 2200) & parts["month"].le(12) & parts["day"].le(31)
-        )
-        days = pd.to_datetime(parts.mul(is_plausible, axis=0), errors="coerce") - pd.Timestamp(0)
-        hours = np.where(of_day, hours, hours + (days / pd.Timedelta(hours=1)).to_numpy())
+    def read(
+        self,
+        cells: pd.Series,
+        column: Column,
+        may_be_time_of_day: bool,
+        options: Options,
+        account: Account,
+    ) -> Moments:
+        codes, key = cells.cat.codes.to_numpy(), (column, may_be_time_of_day)
+        if key not in self._parsed:
+            texts = cells.cat.categories
+            self._parsed[key] = _parsed(
+                texts, self._is_day_first, bool(column.unit), may_be_time_of_day
+            )
+        hours, of_day, zone, numbers = self._parsed[key]
         if np.isfinite(numbers[codes]).any():
             is_stray = np.isfinite(numbers[codes]).sum() < np.isfinite(hours[codes]).sum()
-            of_day |= may_be_time_of_day & (numbers >= 0) & (numbers < 1) & (not column.unit)
-            read = np.where(
-                of_day,
-                24 * numbers,
-                self._numbers(numbers, codes[~of_day[codes]], column, is_stray),
+            of_day = of_day | may_be_time_of_day & (numbers >= 0) & (numbers < 1) & (
+                not column.unit
             )
-            hours = np.where(np.isnan(numbers), hours, read)
-        return Moments(hours[codes], of_day[codes])
+            bare = self._numbers(numbers, codes[~of_day[codes]], column, is_stray, options, account)
+            hours = np.where(np.isnan(numbers), hours, np.where(of_day, 24 * numbers, bare))
+        return Moments(hours[codes], of_day[codes], zone[codes])
 
     def _numbers(
-        self, numbers: np.ndarray, codes: np.ndarray, column: Column, is_stray: bool
+        self,
+        numbers: np.ndarray,
+        codes: np.ndarray,
+        column: Column,
+        is_stray: bool,
+        options: Options,
+        account: Account,
     ) -> np.ndarray:
         """Bare numbers: Excel's days, Unix seconds, or working time in a unit that is named.
 
         `codes` are those of the rows that are not a time of day.
         """
-        if (unit := self._options.time_unit or column.unit) and not is_stray:
+        if (unit := options.time_unit or column.unit) and not is_stray:
             self.is_calendar = False
-            self._assume(f"Times are working {unit}s, counted from any start.")
-            return numbers * self._options.units.time(f"1 {unit}", "time_unit")
+            account.assume(_counted_in(unit, options))
+            return numbers * options.units.time(f"1 {unit}", "time_unit")
         is_excel = (numbers >= _EXCEL_DAYS[0]) & (numbers < _EXCEL_DAYS[1])
         is_unix = (numbers >= 6e8) & (numbers < 4e9)
         rest = codes[np.isfinite(numbers[codes])]
@@ -107,66 +104,104 @@ class MomentReader:
             )
         for applies, meaning in ((is_excel, "Excel dates"), (is_unix, "seconds since 1970")):
             if applies.any():
-                self._assume(f"The numbers in {column.title!r} are {meaning}.")
+                account.assume(f"The numbers in {column.title!r} are {meaning}.")
         seconds = np.where(is_excel, np.round((numbers - _EXCEL_1970) * 86_400), numbers)
         return np.where(is_excel | is_unix, seconds / 3600, np.nan)
 
-    def _assume(self, assumption: str) -> None:
-        if assumption not in self._account.assumptions:
-            self._account.assumptions.append(assumption)
 
-    def _ymd(self, first: str, second: str, third: str) -> tuple[int, int, int]:
-        if len(first) == 4 and first.isdigit():
-            year, month, day = first, second, third
-        elif first.isalpha() or second.isdigit() and not self._is_day_first:
-            month, day, year = first, second, third
-        else:
-            day, month, year = first, second, third
-        if not (year.isdigit() and day.isdigit()):
-            return 0, 0, 0
-        century = (2000 if int(year) < 70 else 1900) if len(year) == 2 else 0
-        return (
-            century + int(year),
-            int(month) if month.isdigit() else _MONTHS.get(month, 0),
-            int(day),
+def is_dated(text: str) -> bool:
+    found = _DATE.fullmatch(text.strip().lower()) if len(text) < 60 else None
+    return bool(found and all(_ymd(found[1], found[2], found[3], True)))
+
+
+def rough_hours(texts: Sequence[str]) -> np.ndarray:
+    """Two rows: as read with the day first, and with the month first."""
+    return np.array(
+        [_parsed(texts, is_day_first, True, False)[0] for is_day_first in (True, False)]
+    )
+
+
+def _parsed(
+    texts: Sequence[str], is_day_first: bool, has_unit: bool, may_be_time_of_day: bool
+) -> tuple[np.ndarray, ...]:
+    """Per text: its hours, whether it is a time of day, its zone, and itself if it is a number."""
+    hours, numbers = np.full((2, len(texts)), np.nan)
+    of_day, zone = np.zeros(len(texts), bool), np.zeros(len(texts), np.float32)
+    dates = np.zeros((len(texts), 3), np.int32)
+    for index, text in enumerate(map(str.lower, texts)):
+        is_number = _NUMBER.fullmatch(text)
+        if may_be_time_of_day and not has_unit and (found := _TIME_OF_DAY.fullmatch(text)):
+            hours[index], of_day[index] = _clock(*found.groups()), True
+        elif is_number and (has_unit or not re.fullmatch(r"(19|2[0-2])\d{6}", text)):
+            numbers[index] = float(text.replace(",", "."))
+        elif is_number:
+            dates[index], hours[index] = (int(text[:4]), int(text[4:6]), int(text[6:])), 0
+        elif found := _DATE.fullmatch(text):
+            dates[index] = _ymd(found[1], found[2], found[3], is_day_first)
+            hours[index] = _clock(*found.groups()[3:])
+            if found[8]:
+                zone[index] = _ahead(found[8])
+    return np.where(of_day, hours, hours + 24 * _days(*dates.T)), of_day, zone, numbers
+
+
+def _days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Since 1970. pandas would stop at the year 2262, which anonymised dates pass."""
+    months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
+    dates = months.astype("datetime64[D]") + (day - 1)
+    exists = (
+        (year >= 1900) & (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months)
+    )
+    return np.where(exists, dates.astype(np.int64), np.nan)
+
+
+def _ymd(first: str, second: str, third: str, is_day_first: bool) -> tuple[int, int, int]:
+    if len(first) == 4 and first.isdigit():
+        year, month, day = first, second, third
+    elif first.isalpha() or second.isdigit() and not is_day_first:
+        month, day, year = first, second, third
+    else:
+        day, month, year = first, second, third
+    if not (year.isdigit() and day.isdigit()):
+        return 0, 0, 0
+    century = (2000 if int(year) < 70 else 1900) if len(year) == 2 else 0
+    return (
+        century + int(year),
+        int(month) if month.isdigit() else _MONTHS.get(month, 0),
+        int(day),
+    )
+
+
+def _order(columns: list[pd.Series], options: Options, account: Account) -> str:
+    """Settled by the dates that can be read in one way only."""
+    votes, example = {"day-first": 0, "month-first": 0, "either": 0}, None
+    for cells in columns:
+        counts = np.bincount(cells.cat.codes, minlength=len(cells.cat.categories))
+        for text, count in zip(cells.cat.categories, counts.tolist(), strict=True):
+            if not (count and (found := _DAY_AND_MONTH.match(text.lower()))):
+                continue
+            a, b = int(found[1]), int(found[2])
+            if a != b and 0 < min(a, b) <= 12 and max(a, b) <= 31 and _DATE.fullmatch(text.lower()):
+                kind = "day-first" if a > 12 else "month-first" if b > 12 else "either"
+                votes[kind] += count
+                example = example or (text if kind == "either" else None)
+    given, clear = options.date_order, votes["day-first"] + votes["month-first"]
+    order = given or max(("day-first", "month-first"), key=votes.__getitem__)
+    if not given and votes["either"] and clear < 0.02 * votes["either"]:
+        raise ModelError(
+            f"the dates are ambiguous: in {checks.shown(example)} and the like, both day and "
+            "month are 12 or less. Give --date-order day-first or --date-order month-first"
         )
-
-    def _order(self, columns: list[pd.Series]) -> str:
-        """Settled by the dates that can be read in one way only."""
-        votes, example = {"day-first": 0, "month-first": 0, "either": 0}, None
-        for cells in columns:
-            counts = np.bincount(cells.cat.codes, minlength=len(cells.cat.categories))
-            for text, count in zip(cells.cat.categories, counts.tolist(), strict=True):
-                if not (count and (found := _DAY_AND_MONTH.match(text.lower()))):
-                    continue
-                a, b = int(found[1]), int(found[2])
-                if (
-                    a != b
-                    and 0 < min(a, b) <= 12
-                    and max(a, b) <= 31
-                    and _DATE.fullmatch(text.lower())
-                ):
-                    kind = "day-first" if a > 12 else "month-first" if b > 12 else "either"
-                    votes[kind] += count
-                    example = example or (text if kind == "either" else None)
-        given, clear = self._options.date_order, votes["day-first"] + votes["month-first"]
-        order = given or max(("day-first", "month-first"), key=votes.__getitem__)
-        if not given and votes["either"] and clear < 0.02 * votes["either"]:
-            raise ModelError(
-                f"the dates are ambiguous: in {checks.shown(example)} and the like, both day and "
-                "month are 12 or less. Give --date-order day-first or --date-order month-first"
-            )
-        if not given and votes[order] < 0.98 * clear:
-            raise ModelError(
-                f"the dates are mixed: {votes['day-first']:,} can only be day-first and "
-                f"{votes['month-first']:,} only month-first. Mend the file, or give --date-order "
-                "to leave the others out"
-            )
-        if any(votes.values()):
-            self._assume(
-                f"Dates are {order}, {'as given' if given else 'as the days above 12 show'}."
-            )
-        return order
+    if not given and votes[order] < 0.98 * clear:
+        raise ModelError(
+            f"the dates are mixed: {votes['day-first']:,} can only be day-first and "
+            f"{votes['month-first']:,} only month-first. Mend the file, or give --date-order "
+            "to leave the others out"
+        )
+    if any(votes.values()):
+        account.assume(
+            f"Dates are {order}, {'as given' if given else 'as the days above 12 show'}."
+        )
+    return order
 
 
 def _clock(
@@ -179,9 +214,14 @@ def _clock(
         return np.nan
     if half:
         hours = hours % 12 + 12 * (half == "p")
-    offset = (
-        int(zone[0] + "1") * (int(zone[1:3]) + int(zone[-2:]) / 60)
-        if zone and zone[0] in "+-"
-        else 0
-    )
-    return hours + int(minute) / 60 + seconds / 3600 - offset
+    return hours + int(minute) / 60 + seconds / 3600 - (_ahead(zone) if zone else 0)
+
+
+def _ahead(zone: str) -> float:
+    return int(zone[0] + "1") * (int(zone[1:3]) + int(zone[-2:]) / 60) if zone[0] in "+-" else 0
+
+
+def _counted_in(unit: str, options: Options) -> str:
+    if options.kind == STAYS:
+        return f"Times are {unit}s, and time 0 is taken as Monday 00:00."
+    return f"Times are working {unit}s, counted from any start."

@@ -3,308 +3,325 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from toolkit.errors import ModelError
 from toolkit.files.logs.cells import Cells, tidy_text
-from toolkit.files.logs.lengths import read_lengths
-from toolkit.files.logs.moments import MomentReader
-from toolkit.files.logs.options import Account, Options, some_lines
+from toolkit.files.logs.columns import COMPLETES, STARTS, missing
+from toolkit.files.logs.kinds import kind_of
+from toolkit.files.logs.labels import CONTROL, Labeller, where
+from toolkit.files.logs.lifecycle import paired
+from toolkit.files.logs.options import APPOINTMENTS, STAYS, Account, Options, some_lines
+from toolkit.files.logs.times import TimeReader, Times, has_dates_only
 from toolkit.model import checks, limits
 
 _CANCELLED = re.compile(
     r"lost|gave up|(?!not |niet ).*"
     r"(cancel|annul|afgezegd|vervallen|verzet|verplaatst|reschedul|deleted|verwijderd).*"
 )
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _YES = {"1", "true", "yes", "y", "ja", "j", "x", "waar"}
 _NO = {"", "0", "false", "no", "n", "nee", "onwaar", "-"}
-_STARTS, _COMPLETES = {"start", "started", "begin"}, {"complete", "completed", "end", "einde"}
+_UNSERVED = {"lost", "gave up"}
 _MOST_BAD = 0.2
-_MOST_CODES = 60
 _LONGEST_HOURS = 24 * 366 * 2
+_LONGEST_IN_USUAL_STAYS = 100  # which lets a nursing home's stays be longer than that
+_LATEST = 24 * 365.25 * (2900 - 1970)  # later dates are fillers, not anonymised ones
+# A stay with no end is a lost discharge if it is so many times as long as any that has ended.
+_LONGER_THAN_ANY = 2
+# A log was made when nearly all of its ends had passed. The rest are planned, or mistyped.
+_PASSED = 0.998
+_MARKER = "only marks a discharge or an instant"
 
 
 @dataclass(frozen=True)
 class Visits:
-    """By line: patient (a number), station, phase, group; time, requested and length in hours."""
+    """By line: patient (a number), station, phase, group; time, requested and length in hours.
+
+    A stay that `is_open` had not ended when the log was made, and its length is that so far.
+    """
 
     table: pd.DataFrame
     is_calendar: bool
+    options: Options  # with the kind settled
+    period: tuple[float, float] | None  # as the user states it
 
 
 def read_visits(cells: Cells, options: Options, account: Account) -> Visits:
     return _Reader(cells, options, account).visits()
 
 
-def folded(cells: pd.Series) -> pd.Series:
-    """Spellings that differ in case become one: the commonest."""
-    counts = cells.value_counts()
-    spelling: dict[str, str] = {}
-    for text in sorted(counts.index, key=lambda text: (-counts[text], text)):
-        spelling.setdefault(text.casefold(), text)
-    return _renamed(cells, [spelling[text.casefold()] for text in cells.cat.categories])
-
-
-def _renamed(cells: pd.Series, names: list[str]) -> pd.Series:
-    codes, distinct = pd.factorize(np.array(names, object), sort=True)
-    categories = pd.Categorical.from_codes(codes[cells.cat.codes], pd.Index(distinct, object))
-    return pd.Series(categories, cells.index).cat.remove_unused_categories()
-
-
-def _where(cells: pd.Series, test: set[str] | Callable[[str], object]) -> np.ndarray:
-    """`test` is a set of texts in lower case, or a function of one."""
-    holds = test.__contains__ if isinstance(test, set) else test
-    found = [bool(holds(text.casefold())) for text in cells.cat.categories]
-    return np.array(found, np.bool_)[cells.cat.codes]
-
-
 class _Reader:
     def __init__(self, cells: Cells, options: Options, account: Account) -> None:
         self.table, self.columns = cells.table, dict(cells.columns)
-        self.options, self.account = options, account
+        self.cells, self.options, self.account = cells, options, account
+
+    @property
+    def _is_stays(self) -> bool:
+        return self.options.kind == STAYS
 
     def visits(self) -> Visits:
         self._find_lifecycle()
         self._drop_cancelled()
-        station, phase = self._station_and_phase()
-        used = [
-            r
-            for r in self.columns
-            if r not in ("station", "staff", "activity", "code") or r in (station, phase)
-        ]
-        labels = {station: "station", phase: "phase"}
-        listed = ", ".join(
-            f"{labels.get(role, role)} = {self.columns[role].title!r}" for role in used
-        )
-        self.account.assumptions.insert(0, f"Columns: {listed}.")
-        is_calendar = self._read_times()
-        self._drop("no patient", _where(self.table["patient"], {""}))
-        self._drop("no staff or station", _where(self.table[station], {""}))
-        self._drop("a name that is too long", _where(self.table[station], lambda t: len(t) > 150))
-        self._drop(
-            "a name with unreadable characters",
-            _where(self.table[station], _CONTROL.search),
-        )
-        patients = self.table["patient"].cat
-        ids = pd.factorize(np.array([text.casefold() for text in patients.categories], object))[0]
-        self.table = self.table.assign(
-            patient=ids[patients.codes],
-            station=self._mapped(station, self.options.professions, "professions", keeps=True),
-            phase=self._phases(phase),
-            group=self._labels("group") if "group" in self.columns else self._blank(),
-        )
+        reader = TimeReader(self.table, self.columns, self.options, self.account)
+        self._settle_kind(reader)
+        station, phase, group = self._station(self._is_stays), self._phase(), self._group()
+        self._say_columns(reader, {station: "station", phase: "phase", group: "group"})
+        times = reader.read(self.options, self.account)
+        period = reader.period(self.options, self.account)
+        self._take(times)
+        self._drop_unnamed(station)
+        self._label(station, phase, group)
         if "lifecycle" in self.columns:
             self._pair_rows()
-        self._drop(
-            "a length that is negative or over two years",
-            ~self.table["length"].between(0, _LONGEST_HOURS),
-        )
-        self._drop_stray_dates()
+        self._drop_implausible()
+        if self._is_stays:
+            self._close_open_stays()
         self._require_enough()
         self._warn_of_oddities()
-        table = self.table[["patient", "station", "phase", "group", "time", "requested", "length"]]
-        table = table.assign(length=table["length"].round(7))  # however it was written
-        return Visits(self._with_joint(table), is_calendar)
+        kept = ["patient", "station", "phase", "group", "time", "requested", "length", "is_open"]
+        table = self.table[kept].assign(length=self.table["length"].round(7))  # however written
+        table = table if self._is_stays else self._with_joint(table)
+        return Visits(table, times.is_calendar, self.options, period)
 
-    def _drop(self, reason: str, rows: np.ndarray | pd.Series, is_fault: bool = True) -> None:
-        self.account.leave_out(reason, self.table.index[rows], is_fault)
-        if rows.any():
-            self.table = self.table[~rows]
+    def _drop(self, reason: str, rows: np.ndarray | pd.Series, *blamed: str) -> None:
+        """With the roles of the columns that are `blamed`, the rows are bad ones."""
+        lines = self.table.index[rows]
+        if not len(lines):
+            return
+        columns, first = self.cells.columns, self.cells.table.loc[lines.min()]
+        example = " and ".join(
+            f"{columns[r].title!r} has {checks.shown(first[r])}" for r in blamed if r in columns
+        )
+        self.account.leave_out(reason, lines, bool(blamed), example)
+        self.table = self.table[~rows]
 
-    def _blank(self) -> pd.Series:
-        return pd.Series("", self.table.index, "category")
+    def _missing(self, what: str, hint: str) -> ModelError:
+        return missing(self.cells.header[1], self.cells.header[0], what, hint)
 
     def _find_lifecycle(self) -> None:
         """Start and complete rows are known by their values, under either title."""
-        has_lengths = bool(self.columns.keys() & {"length", "end", "end_date"})
+        has_lengths = self.options.length or self.columns.keys() & {"length", "end", "end_date"}
         for role in ("lifecycle", "status"):
             if role not in self.columns or has_lengths:
                 continue
-            if (
-                _where(self.table[role], _STARTS).any()
-                and _where(self.table[role], _COMPLETES).any()
-            ):
+            if where(self.table[role], STARTS).any() and where(self.table[role], COMPLETES).any():
                 self.columns["lifecycle"] = self.columns.pop(role)
                 self.table = self.table.assign(lifecycle=self.table[role])
                 return
         self.columns.pop("lifecycle", None)
         if not has_lengths:
-            raise ModelError(
-                "nothing tells how long a visit took: it needs a length, an end time, or start and "
-                "complete rows. Name the column with --column length=TITLE"
+            hint = '--column length=TITLE or --column end=TITLE, or one for all: --length "15 min"'
+            raise self._missing("how long it took", hint)
+
+    def _settle_kind(self, reader: TimeReader) -> None:
+        kind, why = self.options.kind, ""
+        if kind is None:
+            place, as_stays = self._station(True), self.options.of_kind(STAYS)
+            stations = self.table[place] if place else pd.Series("", self.table.index, "category")
+            kind, why = kind_of(
+                self.columns,
+                place,
+                stations,
+                lambda: self._paired(reader.read(as_stays, Account()), place),
+            )
+        self.options = self.options.of_kind(kind)
+        other = APPOINTMENTS if self._is_stays else STAYS
+        self.account.assumptions.insert(
+            0,
+            f"The rows are taken as {kind}, since {why}. If they are {other}, give --kind {other}."
+            if why
+            else f"The rows are {kind}, as given.",
+        )
+        if "patient" not in self.columns and (not self._is_stays or "lifecycle" in self.columns):
+            raise self._missing("the patient", "--column patient=TITLE")
+        if self._is_stays and "status" in self.columns:
+            self._warn_of_unserved()
+
+    def _warn_of_unserved(self) -> None:
+        if count := where(self.cells.table["status"], _UNSERVED).sum():
+            self.account.doubts.append(
+                f"{count:,} of the log's {len(self.cells.table):,} rows are of patients who were "
+                "turned away or gave up. They are not in the rates, so a plan would be too small: "
+                "raise the rates to include them."
             )
 
     def _drop_cancelled(self) -> None:
         if "cancelled" in self.columns:
-            is_cancelled = _where(
+            is_cancelled = where(
                 self.table["cancelled"], lambda t: t in _YES or _CANCELLED.fullmatch(t)
             )
-            self._drop("cancelled", is_cancelled, is_fault=False)
-            self._drop("neither yes nor no for cancelled", ~_where(self.table["cancelled"], _NO))
+            self._drop("cancelled", is_cancelled)
+            self._drop(
+                "neither yes nor no for cancelled",
+                ~where(self.table["cancelled"], _NO),
+                "cancelled",
+            )
         if "status" in self.columns:
-            self._drop("cancelled", _where(self.table["status"], _CANCELLED.fullmatch), False)
+            self._drop("cancelled", where(self.table["status"], _CANCELLED.fullmatch))
             kept = sorted({text.casefold() for text in self.table["status"].unique() if text})
             listed = ", ".join(map(checks.shown, kept[:12])) or "none"
             self.account.assumptions.append(f"Rows with these statuses took time: {listed}.")
 
-    def _station_and_phase(self) -> tuple[str, str]:
+    def _station(self, of_stays: bool) -> str:
         """In an event log an activity is a station; in a list of appointments the staff are."""
-        is_appointments = "length" in self.columns or bool(self.options.professions)
-        order = (
-            ["station", "staff", "activity"]
-            if is_appointments
-            else ["station", "activity", "staff"]
-        )
+        is_booked = "length" in self.columns or self.options.length or self.options.professions
+        order = ["station", "staff", "activity"] if is_booked else ["station", "activity", "staff"]
         order = ["staff", *order] if self.options.professions else order
+        order = ["ward", *order] if of_stays else [*order, "ward"]
         order = [role for role in order if role in self.options.columns] + order
-        station = next(role for role in order if role in self.columns)
-        phases = ["code", "activity"] if station != "activity" else ["code"]
-        return station, next((role for role in phases if role in self.columns), "")
+        # Who is in charge of a stay says nothing about the beds.
+        is_ward = of_stays and any(column.is_of_wards for column in self.columns.values())
+        unfit = {"staff"} - set(self.options.columns) if is_ward else set()
+        return next((role for role in order if role in self.columns.keys() - unfit), "")
 
-    def _read_times(self) -> bool:
-        roles = [
-            role
-            for role in ("date", "start", "end_date", "end", "requested")
-            if role in self.columns
-        ]
-        if "length" in self.columns:
-            roles = [role for role in roles if not role.startswith("end")]
-        reader = MomentReader([self.table[role] for role in roles], self.options, self.account)
-        is_clock = "date" in roles and not self.options.time_unit
-        read = {
-            role: reader.read(
-                self.table[role], self.columns[role], role == "end" or role == "start" and is_clock
-            )
-            for role in roles
+    def _phase(self) -> str:
+        roles = ["code"] + ["activity"] * (self._station(self._is_stays) != "activity")
+        role = next((role for role in roles if role in self.columns), "")
+        is_named = role and self.columns[role].title.casefold() in ("phase", "fase")
+        is_wanted = self.options.phases or role in self.options.columns
+        return role if not self._is_stays or is_named or is_wanted else ""
+
+    def _group(self) -> str:
+        roles = ["group"] + ["patient_type"] * (
+            self._is_stays or "patient_type" in self.options.columns
+        )
+        return next(
+            (r for r in roles if r in self.columns and any(self.table[r].cat.categories)), ""
+        )
+
+    def _say_columns(self, reader: TimeReader, names: dict[str, str]) -> None:
+        used = {
+            *names,
+            *reader.roles(self.options),
+            "patient",
+            "status",
+            "cancelled",
+            "lifecycle",
+            "instance",
         }
-        if "date" in read and "start" in read:
-            on_date = read["date"].hours // 24 * 24 + read["start"].hours
-            start = np.where(read["start"].is_time_of_day, on_date, read["start"].hours)
-            start = np.where(
-                _where(self.table["start"], {""}) & ("length" in self.columns),
-                read["date"].hours,
-                start,
-            )
+        used |= set() if used & {"end", "end_date"} or self.options.length else {"length"}
+        listed = (f"{names.get(r, r)} = {c.title!r}" for r, c in self.columns.items() if r in used)
+        self.account.assumptions.insert(0, f"Columns: {', '.join(listed)}.")
+
+    def _take(self, times: Times) -> None:
+        self.table = self.table.assign(
+            time=times.start,
+            length=times.length,
+            requested=times.requested,
+            is_open=times.is_open & self._is_stays,
+        )
+        self._drop("a date or time that cannot be read", ~(times.start < _LATEST), "date", "start")
+        is_unread = self.table["length"].isna() & ~self.table["is_open"]
+        self._drop("a length or end that cannot be read", is_unread, "length", "end_date", "end")
+
+    def _drop_unnamed(self, station: str) -> None:
+        if not self._is_stays:
+            self._drop("no patient", where(self.table["patient"], {""}), "patient")
+        elif "lifecycle" not in self.columns:
+            self._drop_markers(station)
+        if station:
+            self._drop("no staff or station", where(self.table[station], {""}), station)
+            is_long = where(self.table[station], lambda text: len(text) > 150)
+            self._drop("a name that is too long", is_long, station)
+            is_damaged = where(self.table[station], CONTROL.search)
+            self._drop("a name with unreadable characters", is_damaged, station)
+
+    def _drop_markers(self, station: str) -> None:
+        """Where the log has dates only, a stay of no length is a day case."""
+        table = self.table
+        is_marker = (table["length"] == 0) & (not has_dates_only(table["time"].to_numpy()))
+        takes_time = table["length"] > 0
+        if station:
+            is_place = takes_time.groupby(table[station], observed=True).transform("any")
+            is_marker |= ~takes_time & (~is_place | where(table[station], {""})) & takes_time.any()
+        if "lifecycle" in self.cells.columns:
+            is_marker |= ~takes_time & where(table["lifecycle"], {"discharge", "ontslag"})
+        self._drop(_MARKER, is_marker)
+
+    def _label(self, station: str, phase: str, group: str) -> None:
+        names = Labeller(self.table, self.columns, self.options, self.account)
+        if station:
+            stations = names.mapped(station, self.options.professions, "professions", keeps=True)
         else:
-            start = read[roles[0]].hours
-        length = np.zeros(len(start))
-        if "length" in self.columns:
-            length = read_lengths(
-                self.table["length"], self.columns["length"], self.options, self.account
+            stations = pd.Series(
+                "ward" if self._is_stays else "clinic", self.table.index, "category"
             )
-        elif "end" in read:
-            day = read["end_date"].hours if "end_date" in read else start
-            end = np.where(
-                read["end"].is_time_of_day, day // 24 * 24 + read["end"].hours, read["end"].hours
-            )
-            # A visit may run past midnight, but an end just before its start is a mistake.
-            length = (
-                end
-                - start
-                + 24 * (read["end"].is_time_of_day & ("end_date" not in read) & (end < start - 12))
-            )
-        elif "end_date" in read:
-            length = read["end_date"].hours - start
-        if "length" not in self.columns and "lifecycle" not in self.columns and reader.is_calendar:
-            length = np.round(length * 3_600_000) / 3_600_000
-        requested = read["requested"].hours if "requested" in read else np.nan
-        self.table = self.table.assign(time=start, length=length, requested=requested)
-        self.table = self.table.drop(columns=[r for r in roles if r != "requested"])
-        self._drop("a date or time that cannot be read", ~np.isfinite(self.table["time"]))
-        self._drop("a length or end that cannot be read", self.table["length"].isna())
-        return reader.is_calendar
-
-    def _mapped(self, role: str, mapping: Mapping[str, str], what: str, keeps: bool) -> pd.Series:
-        cells = folded(self.table[role].cat.remove_unused_categories())
-        if not mapping:
-            return cells
-        targets = {tidy_text(str(key)).casefold(): tidy_text(name) for key, name in mapping.items()}
-        texts = list(cells.cat.categories)
-        if unused := sorted(targets.keys() - {text.casefold() for text in texts}):
-            self.account.warnings.append(
-                f"{what} has names that the log does not: {_some(unused)}."
-            )
-        if keeps and (others := [text for text in texts if text.casefold() not in targets]):
-            self.account.warnings.append(
-                f"{what} does not have {_some(others)}, so each is a station."
-            )
-        return folded(
-            _renamed(cells, [targets.get(t.casefold(), t if keeps else "") for t in texts])
+            self.account.assume("No column names a ward or staff, so there is one station.")
+        self.table = self.table.assign(
+            patient=self._patients(),
+            station=stations,
+            phase=names.phases(phase),
+            group=names.labels(group) if group else names.blank(),
         )
 
-    def _phases(self, role: str) -> pd.Series:
-        if self.options.phases and not role:
-            raise ModelError("phases needs a column of codes: name it with --column code=TITLE")
-        if self.options.phases:
-            return self._mapped(role, self.options.phases, "phases", keeps=False)
-        return self._labels(role) if role else self._blank()
+    def _patients(self) -> np.ndarray:
+        """A stay with no patient is that of a patient of its own."""
+        own = -2 - np.arange(len(self.table))
+        if "patient" not in self.columns:
+            self.account.assume("No column names the patient, so transfers cannot be followed.")
+            return own
+        cells = self.table["patient"]
+        ids = pd.factorize(np.array([text.casefold() for text in cells.cat.categories], object))[0]
+        return np.where(cells == "", own, ids[cells.cat.codes])
 
-    def _labels(self, role: str) -> pd.Series:
-        """Free text could hold what identifies a patient, so only a few short labels are kept."""
-        cells = folded(self.table[role].cat.remove_unused_categories())
-        labels = cells.cat.categories
-        if len(labels) <= _MOST_CODES and all(
-            len(t) <= 60 and not _CONTROL.search(t) for t in labels
-        ):
-            return cells
-        self.account.warnings.append(
-            f"The column {self.columns[role].title!r} has {len(labels):,} different values, or "
-            "long ones, so it is not used. A mapping can turn codes into a few phases."
-        )
-        return self._blank()
+    def _paired(self, times: Times, place: str) -> Times:
+        """With the lengths of an event log, roughly: before any row is left out."""
+        if "lifecycle" not in self.columns:
+            return times
+        keys = [role for role in ("patient", place, "activity", "instance") if role in self.columns]
+        groups = self.table.groupby(
+            list(dict.fromkeys(keys)) or "lifecycle", observed=True
+        ).ngroup()
+        is_start = where(self.table["lifecycle"], STARTS)
+        return replace(times, length=paired(groups, times.start, is_start)[0])
 
     def _pair_rows(self) -> None:
-        """Each complete row ends the latest open start of its patient and activity."""
-        is_known = _where(self.table["lifecycle"], _STARTS | _COMPLETES)
-        self._drop("neither a start nor a complete row", ~is_known, is_fault=False)
-        keys = [
-            "patient",
-            "station",
-            "phase",
-            *(["instance"] if "instance" in self.columns else []),
-        ]
-        rows = self.table.assign(
-            key=self.table.groupby(keys, observed=True).ngroup(),
-            is_start=_where(self.table["lifecycle"], _STARTS),
-        ).sort_values(["key", "time", "is_start"])
-        times, lengths = rows["time"].tolist(), np.full(len(rows), np.nan)
-        is_paired, opened, current, loose = np.zeros(len(rows), bool), [], None, []  # type: ignore[var-annotated]
-        for index, (key, is_start) in enumerate(
-            zip(rows["key"].tolist(), rows["is_start"].tolist(), strict=True)
-        ):
-            if key != current:
-                opened, current, loose = [], key, []
-            if is_start and loose and times[loose[-1]] == times[index]:
-                start, end = index, loose.pop()  # a visit of no length
-            elif not is_start and opened:
-                start, end = opened.pop(), index
-            else:
-                (opened if is_start else loose).append(index)
-                continue
-            lengths[start], is_paired[[start, end]] = (
-                round((times[end] - times[start]) * 3_600_000) / 3_600_000,
-                True,
-            )
-        self.table = rows.assign(length=lengths)
-        self._drop("a start or complete row without its partner", ~is_paired)
+        is_known = where(self.table["lifecycle"], STARTS | COMPLETES)
+        self._drop("neither a start nor a complete row", ~is_known)
+        self.table = self.table.assign(is_start=where(self.table["lifecycle"], STARTS))
+        of_activity = self.table.groupby(["station", "phase"], observed=True)["is_start"]
+        self._drop(_MARKER, ~of_activity.transform("any"))
+        table, keys = (
+            self.table,
+            ["patient", "station", "phase", *self.columns.keys() & {"instance"}],
+        )
+        is_start, groups = table["is_start"].to_numpy(), table.groupby(keys, observed=True).ngroup()
+        lengths, is_paired = paired(groups, table["time"].to_numpy(), is_start)
+        is_open = is_start & ~is_paired & self._is_stays
+        self.table = table.assign(length=lengths, is_open=is_open)
+        reason = "a start or complete row without its partner"
+        self._drop(reason, ~(is_paired | is_open), "lifecycle", "status")
         self.table = self.table[self.table["is_start"]]
 
-    def _drop_stray_dates(self) -> None:
-        """One mistyped year would stretch the period, and so thin out every rate."""
-        times = np.sort(self.table["time"].to_numpy())
-        if len(times) < 20:
-            return
-        few = max(len(times) // 100, 1)
-        gap = max((times[-few - 1] - times[few]) / 4, 24 * 21)
-        gaps = np.flatnonzero(np.diff(times) > gap)
-        first = max((times[n + 1] for n in gaps if n < few), default=times[0])
-        last = min((times[n] for n in gaps if n >= len(times) - few - 1), default=times[-1])
-        self._drop("a date far from all the others", ~self.table["time"].between(first, last))
+    def _drop_implausible(self) -> None:
+        length, longest = self.table["length"], _LONGEST_HOURS
+        if self._is_stays and length.notna().any():
+            longest = max(longest, _LONGEST_IN_USUAL_STAYS * length.median())
+        reason, of_length = (
+            "a length that is negative or over two years",
+            ("length", "end_date", "end"),
+        )
+        self._drop(reason, (length < 0) | (length > longest), *of_length)
+        # One mistyped year would stretch the period, and so thin out every rate.
+        start = self.table["time"]
+        end = (start + self.table["length"]).fillna(start.max()) if self._is_stays else start
+        is_stray = (end < _bulk(end)[0]) | (start > _bulk(start)[1])
+        self._drop("a date far from all the others", is_stray, "date", "start")
+
+    def _close_open_stays(self) -> None:
+        is_twice = self.table.duplicated(["patient", "station", "time", "length"])
+        self._drop("repeats another row", is_twice)
+        start, length = self.table["time"], self.table["length"]
+        if len(start) and length.isna().all():
+            raise ModelError("no stay in it has ended, so it does not tell how long they take")
+        so_far = max(start.max(), (start + length).quantile(_PASSED)) - start
+        self.table = self.table.assign(length=length.fillna(so_far))
+        is_forgotten = self.table["is_open"] & (so_far > _LONGER_THAN_ANY * length.max())
+        reason = "no end, though it began long before any other patient who is still in"
+        self._drop(reason, is_forgotten, "date", "start")
 
     def _require_enough(self) -> None:
         account = self.account
@@ -322,7 +339,8 @@ class _Reader:
                 "Some visits are over 50 times as long as is usual at their station. They were "
                 f"kept, so check {some_lines(list(table.index[is_long]))}."
             )
-        if (is_twice := table.duplicated(["patient", "station", "phase", "time", "length"])).any():
+        keys = ["patient", "station", "phase", "time", "length"]
+        if not self._is_stays and (is_twice := table.duplicated(keys)).any():
             self.account.assumptions.append(
                 "A row that repeats a patient's visit at the same date or time is another visit: "
                 f"{some_lines(list(table.index[is_twice]), 5)}."
@@ -339,5 +357,12 @@ class _Reader:
         return pd.concat(parts).astype({"station": "category", "leader": "category"})
 
 
-def _some(names: list[str]) -> str:
-    return ", ".join(map(checks.shown, names[:8])) + ", ..." * (len(names) > 8)
+def _bulk(moments: pd.Series) -> tuple[float, float]:
+    """The first and the last moment, but for a few that lie beyond a wide gap."""
+    times = np.sort(moments.to_numpy())
+    if len(times) < 20:
+        return -np.inf, np.inf
+    few = max(len(times) // 100, 1)
+    gaps = np.flatnonzero(np.diff(times) > max((times[-few - 1] - times[few]) / 4, 24 * 21))
+    first = max((times[n + 1] for n in gaps if n < few), default=times[0])
+    return first, min((times[n] for n in gaps if n >= len(times) - few - 1), default=times[-1])

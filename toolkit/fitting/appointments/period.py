@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from toolkit.errors import ModelError
 from toolkit.files.logs.options import Account, Options
@@ -24,21 +23,42 @@ class Period:
     week: float  # a length on that axis over which arrivals can be counted and compared
 
 
+def within_period(visits: Visits, account: Account) -> Visits:
+    if not visits.period:
+        return visits
+    table = visits.table
+    is_inside = table["time"].between(*visits.period, "left")
+    if not is_inside.any():
+        raise ModelError("none of its visits lies within the period that was given")
+    account.leave_out("outside the period", table.index[~is_inside & ~table["is_added"]], False)
+    return replace(visits, table=table[is_inside])
+
+
 def period_of(visits: Visits, options: Options, account: Account) -> Period:
     times = visits.table["time"].to_numpy()
-    if not np.ptp(times):
+    if not (np.ptp(times) or visits.period):
         raise ModelError(
-            "all its visits are at one moment, so it does not tell how often patients come"
+            "all its visits are at one moment, so it does not tell how often patients come: "
+            "give the dates that it covers with --period FROM TO"
         )
     if not visits.is_calendar:
-        span = float(np.ptp(times)) * (len(times) + 1) / (len(times) - 1)
+        spread = float(np.ptp(times)) * (len(times) + 1) / max(len(times) - 1, 1)
+        start, span = (
+            (visits.period[0], float(np.ptp(visits.period)))
+            if visits.period
+            else (times.min(), spread)
+        )
         account.assumptions.append(f"The log covers {span:,.1f} working hours.")
-        return Period(times.min(), times.min() + span, span, span / 100)
+        return Period(start, start + span, span, span / 100)
     days = (times // 24).astype(int)
     first, last = days.min(), days.max()
+    if visits.period:
+        first, last = int(visits.period[0] // 24), int(np.ceil(visits.period[1] / 24)) - 1
     if last - first < 13:
         days_per_week = min(np.ceil(options.hours_per_week / options.hours_per_day), 7)
-        weeks = len(np.unique(days)) / days_per_week
+        weekdays = (np.arange(first, last + 1) + _THURSDAY) % 7
+        worked = np.count_nonzero(weekdays < days_per_week) if visits.period else 0
+        weeks = max(len(np.unique(days)), worked) / days_per_week
         account.warnings.append("The log covers under two weeks, so its rates are very uncertain.")
     else:
         # Each weekday counts for its share of the visits, so part of a week is measured rightly.
@@ -46,7 +66,7 @@ def period_of(visits: Visits, options: Options, account: Account) -> Period:
         usual = np.bincount((days + _THURSDAY) % 7, minlength=7) / calendar
         weeks = float(calendar @ usual / usual.sum())
         _warn_of_the_calendar(days, usual, options, account)
-    dates = [str(pd.Timestamp(int(day), unit="D").date()) for day in (first, last)]
+    dates = [str(np.datetime64(int(day), "D")) for day in (first, last)]
     account.assumptions.append(
         f"The log covers {dates[0]} to {dates[1]}: {weeks:.1f} weeks of {options.hours_per_week:g} "
         "working hours."

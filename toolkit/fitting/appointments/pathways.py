@@ -11,8 +11,9 @@ from scipy import sparse, special
 from scipy.sparse.linalg import spsolve
 
 from toolkit.errors import ModelError
-from toolkit.fitting.journeys import Journeys, RouteKey
-from toolkit.fitting.period import Period
+from toolkit.fitting.appointments.journeys import Journeys, RouteKey
+from toolkit.fitting.appointments.period import Period
+from toolkit.fitting.rounding import rounded, uncertainty
 from toolkit.model import limits
 from toolkit.model.distributions import Gamma, Lognormal
 from toolkit.model.steps import Delay, Visit
@@ -158,21 +159,19 @@ class PathwayFitter:
         weeks = max(int((end - start) // self._period.week), 1)
         times = self._journeys.arrival[np.concatenate([self._journeys.routes[key] for key in keys])]
         counts = np.histogram(times, start + self._period.week * np.arange(weeks + 1))[0]
+        seen = sum(self.patients[key] for key in keys)
         if weeks >= 8 and counts.mean() >= 2:
             dispersion = counts.var(ddof=1) / counts.mean()
             chance = special.chdtr(weeks - 1, dispersion * (weeks - 1))
             if min(chance, 1 - chance) < 0.001:
-                scv = _rounded(np.clip(dispersion, 0.01, 1000), 2)
-                return {"gaps": Gamma(_rounded(1 / rate, 5), scv=scv), **group}
-        return {"rate": _rounded(rate, 5), **group}
-
-
-def _rounded(value: float, digits: int) -> float:
-    return float(f"{value:.{digits}g}")
+                scv = rounded(np.clip(dispersion, 0.01, 1000), 2)
+                gaps = Gamma(rounded(1 / rate, 5), scv=scv)
+                return {"gaps": gaps, "uncertainty": uncertainty(seen, scv), **group}
+        return {"rate": rounded(rate, 5), "uncertainty": uncertainty(seen, 1.0), **group}
 
 
 def _minutes(hours: float) -> str:
-    return f"{_rounded(60 * hours, 5):.10g} min"
+    return f"{rounded(60 * hours, 5):.10g} min"
 
 
 def _distribution(lengths: np.ndarray) -> Any:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from toolkit.fitting.period import Period
+from toolkit.fitting.appointments.period import Period
 
 # A kind of visit is a station with a phase; a route is a group and a sequence of kinds.
 Kind = tuple[str, str]

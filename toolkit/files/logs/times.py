@@ -1,0 +1,158 @@
+"""When each row's visit began and how long it took, from whichever columns tell that."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from toolkit.errors import ModelError
+from toolkit.files.logs.lengths import read_lengths
+from toolkit.files.logs.moments import MomentReader, Moments
+from toolkit.files.logs.options import STAYS, Account, Options
+from toolkit.files.logs.titles import Column
+from toolkit.model import checks
+
+_ROLES, _ENDS = ("date", "start", "end_date", "end", "requested"), ("end_date", "end")
+_NO_END = {"", "null", "na", "n/a", "nat", "nan", "none", "-", "\\n", "open", "still in"}
+# Some systems write a date such as 9999-12-31 for a patient who has not left.
+_NEVER = 24 * 365 * 50
+_NOON, _DAY = 12, 24
+
+
+@dataclass(frozen=True)
+class Times:
+    """Per row, in hours. What cannot be read is NaN, as is the length of a row that `is_open`."""
+
+    start: np.ndarray
+    length: np.ndarray
+    requested: np.ndarray
+    is_open: np.ndarray
+    is_calendar: bool
+
+
+class TimeReader:
+    """Appointments go by their booked length if there is one, and stays by their end."""
+
+    def __init__(
+        self, table: pd.DataFrame, columns: dict[str, Column], options: Options, account: Account
+    ) -> None:
+        self._table, self._columns = table, columns
+        self._moments = MomentReader([table[r] for r in self.roles(options)], options, account)
+
+    def roles(self, options: Options) -> list[str]:
+        """Those of the columns of moments that are used."""
+        prefers_end = options.kind in (STAYS, None) and "length" not in options.columns
+        skips_end = options.length or "length" in self._columns and not prefers_end
+        return [r for r in _ROLES if r in self._columns and not (skips_end and r in _ENDS)]
+
+    def read(self, options: Options, account: Account) -> Times:
+        columns, read = self._columns, {}
+        for role in self.roles(options):
+            is_clock = role == "end" or role == "start" and self._has_clock_and_date(options)
+            read[role] = self._moments.read(
+                self._table[role], columns[role], is_clock, options, account
+            )
+        ends = [role for role in _ENDS if role in read]
+        start, zone = self._start(read, bool(ends), options)
+        is_open = np.zeros(len(start), bool)
+        if ends:
+            length = self._until_end(read, start, options, account)
+            is_open = np.all([self._is_blank(role) for role in ends], axis=0) | (length > _NEVER)
+        elif options.length:
+            length = np.full(len(start), _given_length(options, account))
+        elif "length" in columns:
+            length = read_lengths(self._table["length"], columns["length"], options, account)
+            is_open = self._is_blank("length")
+        else:
+            length = np.zeros(len(start))
+        requested = read["requested"].hours if "requested" in read else np.full(len(start), np.nan)
+        if options.kind == STAYS:  # their peaks go by the clock on the wall
+            start, requested = start + zone, requested + zone
+        length = np.where(is_open, np.nan, length)
+        return Times(start, length, requested, is_open, self._moments.is_calendar)
+
+    def period(self, options: Options, account: Account) -> tuple[float, float] | None:
+        """The one that the user states. A last date counts in full."""
+        if options.period is None:
+            return None
+        texts = [str(bound).strip() for bound in options.period]
+        unit = (
+            None
+            if self._moments.is_calendar
+            else (self._columns.get("date") or self._columns["start"]).unit
+        )
+        cells, was_calendar = pd.Series(texts, dtype="category"), self._moments.is_calendar
+        first, last = self._moments.read(
+            cells, Column(-1, "period", unit), False, options, account
+        ).hours
+        last += _DAY * (was_calendar and ":" not in texts[1])
+        if not first < last or self._moments.is_calendar != was_calendar:
+            raise ModelError(
+                "period must be a first and a later date, as in --period 2025-01-06 2025-03-02, or "
+                f"numbers if the log has those; not {' and '.join(map(checks.shown, texts))}"
+            )
+        return float(first), float(last)
+
+    def _has_clock_and_date(self, options: Options) -> bool:
+        has_clock = any(":" in text for text in self._table["start"].cat.categories[:10])
+        return "date" in self._columns and (has_clock or not options.time_unit)
+
+    def _is_blank(self, role: str) -> np.ndarray:
+        cells = self._table[role].cat
+        return np.array([text.lower() in _NO_END for text in cells.categories])[cells.codes]
+
+    def _start(
+        self, read: dict[str, Moments], has_end: bool, options: Options
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if "date" not in read:
+            self._require_dates(read["start"])
+        if not ("date" in read and "start" in read):
+            only = read.get("date") or read["start"]
+            return only.hours, only.zone
+        date, clock = read["date"].hours, read["start"]
+        on_date = clock.hours + (date // _DAY * _DAY if self._moments.is_calendar else date)
+        if not self._moments.is_calendar and options.kind != STAYS:  # from the first of the day
+            on_date -= np.nanmin(clock.hours, initial=_DAY)
+        start = np.where(clock.is_time_of_day, on_date, clock.hours)
+        return np.where(self._is_blank("start") & (not has_end), date, start), clock.zone
+
+    def _require_dates(self, start: Moments) -> None:
+        example = next(filter(None, self._table["start"].cat.categories), "")
+        if np.isnan(start.hours).all() and re.match(r"\d\d?:\d\d", example):
+            raise ModelError(
+                f"the column {self._columns['start'].title!r} holds times of day such as "
+                f"{checks.shown(example)}, and no column has their date. Name it with --column "
+                "date=TITLE, and add --time-unit day if that column only numbers the days"
+            )
+
+    def _until_end(
+        self, read: dict[str, Moments], start: np.ndarray, options: Options, account: Account
+    ) -> np.ndarray:
+        end = read.get("end") or read["end_date"]
+        day = read["end_date"].hours if "end_date" in read else start
+        length = np.where(end.is_time_of_day, day // _DAY * _DAY + end.hours, end.hours) - start
+        # A visit may run past midnight, but an end just before its start is a mistake.
+        longest_overnight = _DAY - 1 if options.kind == STAYS else _NOON
+        length += _DAY * (
+            end.is_time_of_day & ("end_date" not in read) & (length < longest_overnight - _DAY)
+        )
+        if not self._moments.is_calendar:
+            return length
+        if options.kind == STAYS and has_dates_only(end.hours) and not has_dates_only(start):
+            account.assume("The ends have no time of day, so patients are taken to leave at noon.")
+            length = np.where(length > -_DAY, np.maximum(length + _NOON, 1), length)
+        return np.round(length * 3_600_000) / 3_600_000
+
+
+def has_dates_only(hours: np.ndarray) -> bool:
+    return not (hours % _DAY > 0).any()
+
+
+def _given_length(options: Options, account: Account) -> float:
+    text = str(options.length).strip()
+    text += f" {options.length_unit or 'minute'}s" * (text[-1].isdigit())
+    account.assume(f"Every visit takes {text}, as given.")
+    return options.units.time(text, "length", positive=True)

@@ -1,0 +1,1 @@
+"""From appointments to a model in working hours."""

@@ -1,0 +1,71 @@
+"""The model that a log of appointments gives: one server at each station, with its speed."""
+
+from __future__ import annotations
+
+import math
+
+from toolkit.files.logs.options import Account
+from toolkit.files.logs.visits import Visits
+from toolkit.fitting.appointments.journeys import trace
+from toolkit.fitting.appointments.pathways import PathwayFitter
+from toolkit.fitting.appointments.period import period_of, within_period
+from toolkit.fitting.drift import warn_of_drift
+from toolkit.fitting.result import Fitted, StationFit
+from toolkit.model.hospital import Hospital, snapshot
+
+STARTING_UTILISATION = 0.85
+
+
+def fit_appointments(visits: Visits, account: Account) -> Fitted:
+    options, visits = visits.options, within_period(visits, account)
+    period = period_of(visits, options, account)
+    journeys = trace(visits.table, period)
+    fitter = PathwayFitter(journeys, period)
+
+    clock = {"hours_per_day": options.hours_per_day, "hours_per_week": options.hours_per_week}
+    hospital = Hospital(options.name, time_unit="hour", **clock)
+    loads = (fitter.hours / period.working_hours).tolist()
+    for name, load in zip(fitter.stations, loads, strict=True):
+        hospital.add_station(name, speed=_starting_speed(load))
+    for name, arguments in fitter.pathways().items():
+        hospital.add_pathway(name, **arguments)
+
+    regular = [name for name, p in hospital.pathways.items() if p.gaps and p.gaps.scv < 1]
+    if regular and not journeys.knows_referrals:
+        account.doubts.append(
+            f"Patients of {', '.join(map(repr, regular))} start more regularly than at random. A "
+            "full agenda causes that too, and a plan would then be too small. Unless referrals "
+            "really are regular, set the scv of those gaps to 1."
+        )
+    if journeys.is_cut_short:
+        account.warnings.append(
+            "Some journeys last over a third of the log, so routes may be cut short. The loads are "
+            "not affected, but a longer export would give truer pathways."
+        )
+    for name, stretch in zip(fitter.stations, fitter.stretch, strict=True):
+        if abs(stretch - 1) > 0.02:
+            account.warnings.append(
+                f"To give the log's load, lengths at {name!r} are scaled by {stretch:.2f}."
+            )
+    warn_of_drift(
+        visits.table["time"],
+        visits.table["length"],
+        period.start,
+        period.end,
+        period.week,
+        "Work goes",
+        account,
+    )
+    means = (fitter.hours / fitter.visits).tolist()
+    figures = zip(
+        fitter.visits.tolist(), means, loads, snapshot(hospital).load.tolist(), strict=True
+    )
+    stations = {name: StationFit(*row) for name, row in zip(fitter.stations, figures, strict=True)}
+    return Fitted(hospital, len(journeys.first), period.working_hours, stations)
+
+
+def _starting_speed(load: float) -> float:
+    if not load:
+        return 1.0
+    step = 10 ** (math.floor(math.log10(load / STARTING_UTILISATION)) - 2)
+    return float(f"{math.ceil(load / STARTING_UTILISATION / step) * step:.3g}")

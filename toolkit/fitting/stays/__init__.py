@@ -1,0 +1,1 @@
+"""From stays to a model of beds, on the calendar."""
