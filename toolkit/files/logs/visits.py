@@ -121,6 +121,9 @@ class _Reader:
         if kind is None:
             place, as_stays = self._station(True), self.options.of_kind(STAYS)
             stations = self.table[place] if place else pd.Series("", self.table.index, "category")
+            if place == "activity" and "staff" in self.columns:
+                staff = self.table["staff"].groupby(stations, observed=True).nunique()
+                place = "staff" if (staff == 1).all() else place  # each is one person's agenda
             kind, why = kind_of(
                 self.columns,
                 place,
