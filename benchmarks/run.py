@@ -18,6 +18,7 @@ from exact import bound_misses, mmc_breach, small_problem, tandem_breaches, tria
 from generated import generated_hospital, in_whole_staff
 from peers import cimba_tandem, ciw_stroke_service, ciw_tandem, simpy_tandem
 from product_form import RECALL_BREACH, late_problem, recall, yearly_loop
+from twin_accuracy import FIRST_UNSEEN_SEED, KINDS, score, simulated
 
 from caretwin_models import MODELS, breast_clinic, breast_clinic_rostered, stroke_service, tandem
 from toolkit import (
@@ -129,6 +130,14 @@ def growth(ciw):
             f"{stations} stations: twin {twin:.3f} s; {1e9 * seconds / visits:.0f} ns a visit, "
             f"{visits / seconds / ciw.rate:.0f} x Ciw"
         )
+
+
+def twin(_):
+    print("median / 90th percentile of the relative error")
+    for kind in KINDS:
+        count, visits = (24, 1e7) if kind == "steady" else (12, 5e6)
+        cases = [simulated(kind, FIRST_UNSEEN_SEED + n, visits) for n in range(count)]
+        print(f"{kind}: {score(cases)}\n  by QNA: {score(cases, method='qna')}")
 
 
 def plans(ciw, seeds=(0,)):
@@ -308,6 +317,7 @@ PARTS = {
         memory,
         film,
         growth,
+        twin,
         plans,
         iterative,
         large,

@@ -38,7 +38,9 @@ def network(kind, seed):
 
 def _time(rng, mean):
     scv = float(rng.choice([0.25, 0.5, 1.5, 2.5]))
-    return [mean, Exponential(mean), Gamma(mean, scv=scv), Lognormal(mean, scv=scv)][rng.integers(4)]
+    return [mean, Exponential(mean), Gamma(mean, scv=scv), Lognormal(mean, scv=scv)][
+        rng.integers(4)
+    ]
 
 
 def _steps(rng, route, impatient):
@@ -69,7 +71,9 @@ def simulated(kind, seed, visits):
     """The network, with a norm on each pathway that 1 to 13% miss, and a long run of it."""
     hospital, rng = network(kind, seed), np.random.default_rng(seed)
     per_hour = snapshot(hospital).visit_rate.sum()
-    pilot = Simulation(hospital, seed=1, progress=False).run(2e5 / per_hour, warmup=2000, records=True)
+    pilot = Simulation(hospital, seed=1, progress=False).run(
+        2e5 / per_hour, warmup=2000, records=True
+    )
     waits = pilot.records.groupby(["pathway", "patient"], observed=True).wait.sum()
     for name in hospital.pathways:
         within = max(waits[name].quantile(1 - rng.uniform(0.02, 0.12)), 1e-3)

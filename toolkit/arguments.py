@@ -26,7 +26,7 @@ def parser() -> Parser:
 
     simulating = (_model, _results, _running, _length, _report)
     judging = (_model, _results, _running, _certifying)
-    command("analyse", "estimate waits at once, with the analytic twin", _model, _results)
+    command("analyse", "estimate waits at once, with the analytic twin", _model, _results, _twin)
     command("simulate", "measure waits by simulation", *simulating, _events)
     command("compare", "simulate two scenarios on the same patients", *simulating, _other)
     command("sweep", "simulate every combination of the values in --set", *simulating)
@@ -62,6 +62,10 @@ def _results(parser: Parser) -> None:
     parser.add_argument("--details", action="store_true", help="print every table")
     kinds = "save the result as .csv or .xlsx, or a plan's hospital as .toml; may be repeated"
     parser.add_argument("--out", action="append", metavar="FILE", help=kinds)
+
+
+def _twin(parser: Parser) -> None:
+    parser.add_argument("--method", choices=("refined", "qna"), help="qna is the thesis's twin")
 
 
 def _running(parser: Parser) -> None:

@@ -227,7 +227,7 @@ def _list_models(as_json: bool) -> None:
 
 
 _COMMANDS: dict[str, Callable[[Arguments], Result | None]] = {
-    "analyse": lambda a: toolkit.Twin(_hospital(a)).analyse(),
+    "analyse": lambda a: toolkit.Twin(_hospital(a), **_given(a, ["method"])).analyse(),
     "simulate": _simulate,
     "compare": _compare,
     "sweep": _sweep,

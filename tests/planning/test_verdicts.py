@@ -68,7 +68,7 @@ def some_give_up():
 
 @pytest.mark.parametrize("build", [five_at_once, after_a_roster, some_give_up])
 def test_a_rough_twin_gives_no_verdict(build):
-    analysis = Twin(build()).analyse()
+    analysis = Twin(build(), method="qna").analyse()
     table = str(analysis).partition("Warning")[0].split()
     assert all(norm.rough for norm in analysis.norms.values())
     assert table[-1] == "simulate"

@@ -47,7 +47,7 @@ def test_jackson_network():
 
 
 def test_five_stations_give_the_published_qna_figure():
-    time = Twin(cases.five_stations()).analyse().pathways["1"].mean_time
+    time = Twin(cases.five_stations(), method="qna").analyse().pathways["1"].mean_time
     assert time == pytest.approx(6.232, abs=5e-4)
 
 
@@ -62,7 +62,7 @@ def test_immediate_feedback_keeps_one_visit_apart_from_the_whole_run():
     step = Visit("desk", Exponential(1), id="again", next={"again": 0.5})
     hospital.add_pathway("all", rate=0.45, steps=[step])
     hospital.add_norm("norm", within=100, max_breach=0.05)
-    result = Twin(hospital).analyse()
+    result = Twin(hospital, method="qna").analyse()
     desk, norm = result.stations["desk"], result.norms["norm"]
     assert (desk.mean_wait, desk.sd_wait**2, norm.mean) == pytest.approx((9, 99, 18))
     # Two visits at the thesis's Var(W) = 399, and a number of visits that has variance 2.

@@ -280,6 +280,11 @@ class Network:
             network.__dict__[key] = getattr(self, key)
         return network
 
+    def with_companions(self, step_companions: np.ndarray) -> Network:
+        network = replace(self)
+        network.__dict__["step_companions"] = step_companions
+        return network
+
     def per_station(self, step_values: np.ndarray) -> np.ndarray:
         """Add up a value of each step by station, leaving out delays."""
         return np.bincount(self.step_station + 1, step_values, len(self.stations) + 1)[1:]

@@ -14,15 +14,17 @@ import numpy as np
 from scipy import optimize, special
 
 from toolkit.model.network import ratio
-from toolkit.planning.surrogate import Surrogate
+from toolkit.planning.surrogate import Slow, Surrogate
 from toolkit.planning.trials import Trial
 from toolkit.simulation.statistics.control_variates import worth
-from toolkit.simulation.statistics.tallies import SEEN, WAIT, WAIT_SQUARED, WAITED, Tallies
+from toolkit.simulation.statistics.tallies import SEEN, WAIT, WAIT_SQUARED, WAITED
 from toolkit.twin.relaxation import relaxation_time
 
 # Standard deviations, in log-odds, of what is not known before simulating.
-_LEVEL_SD = 3.0
-_SLOPE_SD, _ROUGH_SLOPE_SD = 0.3, 1.0
+_LEVEL_SD, _CLOSE_LEVEL_SD = 3.0, 0.35
+_SLOPE_SD, _CLOSE_SLOPE_SD, _ROUGH_SLOPE_SD = 0.3, 0.15, 1.0
+# The same for the logarithm of a station's wait.
+_WAIT_SD, _CLOSE_WAIT_SD = 1.0, 0.2
 # How fast the twin's error changes with the logarithm of spare capacity.
 _DRIFT, _ROUGH_DRIFT = 0.3, 1.0
 # Far from a trial the twin's error is no longer linear. These scale its misfit, on the square of
@@ -34,8 +36,6 @@ _TILTS, _LEAST_ROUGH_TILT = (-0.8, 4.0), -0.9
 _MOST_SCALE = 50
 # A mean wait from n patients who waited has a squared relative error of about this over n.
 _WAIT_NOISE = 4
-# An interaction is halved when it is this many standard errors from none.
-_SHRINKAGE = 2
 # Half a patient is added to each side of a count, so that its log-odds exist (Haldane 1956).
 _HALDANE = 0.5
 # Log-odds below this, one in 10^11, are all the same to a run.
@@ -66,40 +66,29 @@ class Calibration:
         self._surrogate, self._space = surrogate, surrogate.space
         self.trials: list[Trial] = []
         size = len(self._space.need)
-        self._ca2, self._scale = np.ones(size), np.ones((2, size))
+        self._slow, self._scale = Slow(np.ones(size)), np.ones((2, size))
         self._shares = np.zeros((len(surrogate.within), size))
-        self._coupling: tuple[np.ndarray, np.ndarray] | None = None
+        self._interactions: np.ndarray | None = None
+        self._focus = self._space.upper
+        self._level_sd = np.where(surrogate.is_close, _CLOSE_LEVEL_SD, _LEVEL_SD)
+        self._slope_sd = np.where(surrogate.is_close, _CLOSE_SLOPE_SD, _SLOPE_SD)
 
     def add(self, trial: Trial) -> None:
         self.trials.append(trial)
         self.focus(trial.allocation)
 
-    def couple(self, allocations: list[np.ndarray], runs: list[Tallies]) -> None:
-        """Learn how one station's capacity moves the waits at the others.
-
-        A faster station passes bunches of patients on sooner, which QNA hardly sees. The runs
-        met the same patients, and each after the first had one station raised.
-        """
-        places = np.log([self._space.spare(allocation) for allocation in allocations])
-        waits = np.array([run.stations[..., WAIT] for run in runs])
-        effects = np.zeros((places.shape[1],) * 2)
-        for place, changed in zip(places[1:], waits[1:], strict=True):
-            raised = int(np.argmax(place - places[0]))
-            by_batch = ratio(changed - waits[0], waits[0].mean(axis=0))
-            effect, noise = by_batch.mean(axis=0), by_batch.var(axis=0) / len(by_batch)
-            effect *= ratio(effect**2, effect**2 + _SHRINKAGE**2 * noise)
-            effects[:, raised] = np.clip(effect / (place - places[0])[raised], -1, 1)
-        np.fill_diagonal(effects, 0.0)
-        self._coupling = effects, places[0]
+    def couple(self, allocation: np.ndarray, stations: np.ndarray) -> None:
+        """From now on, allow for how capacity at these stations moves the waits at the others."""
+        self._interactions = self._surrogate.interactions(allocation, stations)
 
     def focus(self, allocation: np.ndarray) -> None:
         """Fit what changes slowly with capacity, for use around `allocation`."""
-        self._ca2 = self._surrogate.variability(allocation)
+        self._slow, self._focus = self._surrogate.variability(allocation), allocation
         if not self.trials:
             return
         self._places = np.log([self._space.spare(trial.allocation) for trial in self.trials])
         self._scale = self._station_scale(allocation)
-        times = self._surrogate.strain(allocation, self._ca2, self._scale)
+        times = self._surrogate.strain(allocation, self._slow, self._scale)
         self._shares = ratio(times, times.sum(axis=1, keepdims=True))
         # A rough twin cannot be trusted on which stations matter either.
         is_rough = self._surrogate.is_rough
@@ -119,7 +108,7 @@ class Calibration:
 
     def twin(self, allocation: np.ndarray) -> np.ndarray:
         scale = self._scale * self._coupled(allocation)
-        return self._surrogate.log_odds(allocation, self._ca2, scale)
+        return self._surrogate.log_odds(allocation, self._slow, scale)
 
     def along(self, fit: Regression, allocation: np.ndarray) -> np.ndarray:
         moved = np.log(self._space.spare(allocation)) - fit.place
@@ -131,9 +120,7 @@ class Calibration:
         place, gradient = np.log(self._space.spare(allocation)), np.zeros(self._shares.shape)
         if not self.trials:
             rate = self._surrogate.patient_rate
-            return Regression(
-                anchor, anchor, ones, place, gradient, _LEVEL_SD**2 * ones, rate, ones
-            )
+            return Regression(anchor, anchor, ones, place, gradient, self._level_sd**2, rate, ones)
         floor = np.maximum(anchor, _NO_BREACH)
         offset = np.maximum(self._twin, _NO_BREACH) - floor
         apart = (self._places - place) ** 2 @ self._shares.T
@@ -144,9 +131,9 @@ class Calibration:
         weight = 1 / (self._noise + misfit)
         error = self._seen - floor - offset
         # Weighted least squares for the error's level and slope, with a prior at 0 on both.
-        a = weight.sum(axis=0) + _LEVEL_SD**-2
+        a = weight.sum(axis=0) + self._level_sd**-2
         b = (weight * offset).sum(axis=0)
-        c = (weight * offset**2).sum(axis=0) + _SLOPE_SD**-2
+        c = (weight * offset**2).sum(axis=0) + self._slope_sd**-2
         u, v = (weight * error).sum(axis=0), (weight * error * offset).sum(axis=0)
         tilt = np.clip((a * v - b * u) / (a * c - b * b), *_TILTS)
         durations = np.array([[trial.duration] for trial in self.trials])
@@ -163,20 +150,21 @@ class Calibration:
         return Regression(anchor, anchor + level, 1 + tilt, place, gradient, variance, rate, gain)
 
     def _coupled(self, allocation: np.ndarray) -> np.ndarray | float:
-        if self._coupling is None:
+        if self._interactions is None:
             return 1.0
-        effects, measured_at = self._coupling
-        return np.exp(effects @ np.tanh(np.log(self._space.spare(allocation)) - measured_at))
+        moved = np.log(self._space.spare(allocation) / self._space.spare(self._focus))
+        return np.exp(self._interactions @ np.tanh(moved))
 
     def _station_scale(self, allocation: np.ndarray) -> np.ndarray:
         """Two rows: the simulated mean and sd of each station's wait, over the twin's."""
         here = np.log(self._space.spare(allocation))
-        total, weights = np.zeros((2, len(here))), np.ones(len(here))
+        prior = _CLOSE_WAIT_SD if self._surrogate.is_close.all() else _WAIT_SD
+        total, weights = np.zeros((2, len(here))), np.full(len(here), prior**-2)
         for trial, place in zip(self.trials, self._places, strict=True):
             sums = trial.estimator.tallies.stations.sum(axis=0).T
             mean, square = ratio(sums[[WAIT, WAIT_SQUARED]], sums[SEEN])
             seen = np.array([mean, np.sqrt(np.maximum(square - mean**2, 0.0))])
-            waits = self._surrogate.waits(trial.allocation, self._ca2)[0]
+            waits = self._surrogate.waits(trial.allocation, self._slow)[0]
             twin = np.array([waits.mean, np.sqrt(waits.variance)]) * self._coupled(trial.allocation)
             noise = relaxation_time(trial.estimator.network) / trial.duration
             noise = noise + ratio(np.array(_WAIT_NOISE), sums[WAITED], np.inf)

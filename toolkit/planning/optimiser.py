@@ -35,6 +35,7 @@ from toolkit.simulation.pilots import as_piloted, require_stable_in_a_run
 from toolkit.simulation.run import RunSpec, chosen_engine
 from toolkit.simulation.simulation import chosen_seed
 from toolkit.simulation.workers import Workers
+from toolkit.twin.refined import QNA, REFINED
 from toolkit.twin.stability import require_stable
 
 METHODS = ("calibrated", "iterative")
@@ -151,7 +152,7 @@ class Optimiser:
 
         def new_search(variant: Network) -> Search:
             space = DecisionSpace(variant, factor)
-            twin = Surrogate(space)
+            twin = Surrogate(space, QNA if name == "iterative" else REFINED)
             runner = TrialRunner(space, replace(base, network=variant), effort, workers, progress)
             certifier = Certifier(runner, self.confidence, rounds)
             history = History(hospital, space, observer, rounds)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 from scipy import special
 
@@ -11,46 +13,88 @@ from toolkit.twin.flows import aggregate
 from toolkit.twin.fluid import Fluid
 from toolkit.twin.offered import offered
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
+from toolkit.twin.refined import QNA, Solution, even_waits, variability
 from toolkit.twin.roughness import without_formula
+from toolkit.twin.step_waits import step_waits
 from toolkit.twin.tails import Exposure, Totals
 
 # What a rough twin's log-odds gain at least, for each unit in the logarithm of utilisation.
 _LEAST_SLOPE = 0.3
+_RAISE = 0.3  # of a station's spare capacity, by which its effect on the others is found
 _NEARLY_IDLE = 1e-3  # keeps that logarithm finite
 
 
+@dataclass(frozen=True, eq=False)
+class Slow:
+    """What is dear to work out and changes slowly with capacity: a solver holds it still."""
+
+    ca2: np.ndarray
+    widening: np.ndarray | float = 1.0  # of each total's variance, by how its waits go together
+
+
 class Surrogate:
-    def __init__(self, space: DecisionSpace) -> None:
-        self.space = space
+    """The hours of the day are left to a fluid model here, and to simulation to correct."""
+
+    def __init__(self, space: DecisionSpace, method: str) -> None:
+        self.space, self._is_qna = space, method == QNA
         network = space.effective(space.upper)
         self.within = np.array([norm.within for norm in network.norms])
         self.max_breach = np.array([norm.max_breach for norm in network.norms])
         self._flows, self._fluid = aggregate(network), Fluid(network)
         self.is_rough_station = np.any(list(without_formula(network).values()), axis=0)
         self.is_rough = (network.norm_stations & self.is_rough_station).any(axis=1)
+        # Per norm: whether the twin is seldom off by more than a third.
+        self.is_close = ~self.is_rough & (
+            not self._is_qna and not network.is_custom and not network.can_lose.any()
+        )
         self._norm_stations = network.norm_stations & space.is_free
         self._exposure = Exposure(network)
         self.patient_rate = self._exposure.patient_rate
 
-    def variability(self, allocation: np.ndarray) -> np.ndarray:
-        return arrival_scv(self.space.effective(allocation), self._flows)
+    def variability(self, allocation: np.ndarray) -> Slow:
+        network = self.space.effective(allocation)
+        if self._is_qna:
+            return Slow(arrival_scv(network, self._flows))
+        found = variability(network, self._flows)
+        if not found.covariance:
+            return Slow(found.ca2)
+        waits = even_waits(network, self._flows, found.ca2)
+        solution = Solution(network, self._flows, found, waits, step_waits(network, waits))
+        refined, plain = self._exposure.refined(solution), self._exposure.totals(waits, network)
+        return Slow(found.ca2, ratio(refined.case_variance, plain.case_variance, 1.0))
+
+    def interactions(self, allocation: np.ndarray, stations: np.ndarray) -> np.ndarray:
+        """How the logarithm of each station's wait moves with that of the spare capacity of others.
+
+        A faster station passes bunches of patients on sooner.
+        """
+        before, effects = self.waits(allocation)[0].mean, np.zeros((len(allocation),) * 2)
+        for at in stations:
+            raised = allocation + _RAISE * self.space.spare(allocation) * (
+                np.arange(len(allocation)) == at
+            )
+            effects[:, at] = np.log(ratio(self.waits(raised)[0].mean, before, 1.0).clip(0.5, 2))
+        np.fill_diagonal(effects, 0.0)
+        return effects / np.log1p(_RAISE)
 
     def totals(
-        self, allocation: np.ndarray, ca2: np.ndarray | None = None, scale: np.ndarray | None = None
+        self, allocation: np.ndarray, slow: Slow | None = None, scale: np.ndarray | None = None
     ) -> Totals:
-        """`ca2` holds the arrivals' variability constant; `scale` corrects waits' means and sds."""
-        return self._exposure.totals(*self.waits(allocation, ca2, scale))
+        """`scale` corrects the waits' means and standard deviations."""
+        slow = slow or self.variability(allocation)
+        totals = self._exposure.totals(*self.waits(allocation, slow, scale))
+        return replace(totals, case_variance=totals.case_variance * slow.widening)
 
     def time_at_stations(
-        self, allocation: np.ndarray, ca2: np.ndarray | None = None, scale: np.ndarray | None = None
+        self, allocation: np.ndarray, slow: Slow | None = None, scale: np.ndarray | None = None
     ) -> np.ndarray:
-        return self._exposure.time_at_stations(*self.waits(allocation, ca2, scale))
+        return self._exposure.time_at_stations(*self.waits(allocation, slow, scale))
 
     def strain(
-        self, allocation: np.ndarray, ca2: np.ndarray | None = None, scale: np.ndarray | None = None
+        self, allocation: np.ndarray, slow: Slow | None = None, scale: np.ndarray | None = None
     ) -> np.ndarray:
         """Norms x stations: the time spent there, where a lost patient counts as the target."""
-        waits, network = self.waits(allocation, ca2, scale)
+        waits, network = self.waits(allocation, slow, scale)
         is_timed = np.isfinite(self.within)[:, None]
         times = self._exposure.time_at_stations(waits, network) * is_timed
         if not network.can_lose.any():
@@ -60,18 +104,21 @@ class Surrogate:
         )
 
     def waits(
-        self, allocation: np.ndarray, ca2: np.ndarray | None = None, scale: np.ndarray | None = None
+        self, allocation: np.ndarray, slow: Slow | None = None, scale: np.ndarray | None = None
     ) -> tuple[Waits, Network]:
         network = self.space.effective(allocation)
-        ca2 = arrival_scv(network, self._flows) if ca2 is None else ca2
-        waits = self._fluid.added_to(station_waits(network, self._flows, ca2), network)
+        ca2, formulas = (
+            (slow or self.variability(allocation)).ca2,
+            station_waits if self._is_qna else even_waits,
+        )
+        waits = self._fluid.added_to(formulas(network, self._flows, ca2), network)
         return waits if scale is None else waits.scaled(*scale), network
 
     def log_odds(
-        self, allocation: np.ndarray, ca2: np.ndarray | None = None, scale: np.ndarray | None = None
+        self, allocation: np.ndarray, slow: Slow | None = None, scale: np.ndarray | None = None
     ) -> np.ndarray:
         """Of each norm's breach: nearly linear in spare capacity, which solvers like."""
-        tail = self.totals(allocation, ca2, scale).tail(self.within)
+        tail = self.totals(allocation, slow, scale).tail(self.within)
         odds = special.logit(np.clip(tail, 1e-100, 1 - 1e-12))
         if not self.is_rough.any():
             return odds

@@ -34,8 +34,7 @@ _TWO_TASKS_FROM, _TASK_WARMUPS = 4, 30
 _USUAL_NORMS, _GROWTH_WITH_NORMS = 3, 0.15
 # The share of a run that may go to filling stations in no norm, which barely move the norms.
 _FOR_OTHER_STATIONS = 0.01
-# Enough for slopes on several control variates; and for the noise of a difference between runs.
-_BATCHES, _PAIRED_BATCHES = 128, 16
+_BATCHES = 128  # enough for slopes on several control variates
 # Behind a queue that grows without end everyone is late, as sure as if a hundred had been seen.
 _ALL_MISS = Proportion(1.0, 100, math.inf)
 # Relaxation times in a warm-up: more than a simulation's, since a certificate is more precise.
@@ -110,22 +109,6 @@ class TrialRunner:
 
     def least_duration(self, allocation: np.ndarray, memories: float) -> float:
         return min(max(self.shortest, memories * self.memory(allocation)), self.longest)
-
-    def side_by_side(self, allocations: list[np.ndarray], duration: float) -> list[Tallies]:
-        """Simulate each allocation on the same patients."""
-        warmup, _ = self._warmup(allocations[0], duration, self.longest)
-        shared = (
-            self.base.engine,
-            self.base.seed.child("side by side"),
-            warmup,
-            duration,
-            _PAIRED_BATCHES,
-        )
-        specs = [
-            RunSpec(self.space.network(allocation), *shared).in_whole_periods()
-            for allocation in allocations
-        ]
-        return self.workers.run(specs, self.progress.reporter("seeing how stations interact"))
 
     def run(
         self,

@@ -18,7 +18,9 @@ _UNDAMPED_ITERATIONS = 5
 _solved: weakref.WeakKeyDictionary[Network, Network] = weakref.WeakKeyDictionary()
 
 
-def loss_queues(network: Network, ca2: np.ndarray) -> dict[int, LossQueue]:
+def loss_queues(
+    network: Network, ca2: np.ndarray, cs2: np.ndarray | None = None
+) -> dict[int, LossQueue]:
     """Each station that can lose patients, with its capacity spread evenly."""
     demand = offered(network)
     columns = (
@@ -28,7 +30,7 @@ def loss_queues(network: Network, ca2: np.ndarray) -> dict[int, LossQueue]:
         network.room,
         network.impatience,
         ca2,
-        demand.scv,
+        demand.scv if cs2 is None else cs2,
     )
     stations = np.flatnonzero(network.can_lose & (network.load > 0)).tolist()
     queues = {n: loss_queue(*(float(column[n]) for column in columns)) for n in stations}

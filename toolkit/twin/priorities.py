@@ -12,6 +12,8 @@ from toolkit.twin.offered import Offered, offered
 from toolkit.twin.qna import Waits
 from toolkit.twin.stability import FULL
 
+_COUPLING_POWER = 0.6  # chosen on the tuning seeds of benchmarks/twin_accuracy.py
+
 
 def by_queue(waits: Waits, network: Network) -> Waits:
     """Exact in the mean for M/G/1, and for M/M/c with equal service rates."""
@@ -29,6 +31,9 @@ def by_queue(waits: Waits, network: Network) -> Waits:
         so_far[at] += own[queue]
     factor = (1 - rho) / ((1 - before) * np.maximum(1 - before - own, 1 - FULL))
     shared = Waits(*(getattr(waits, field.name)[station] for field in fields(Waits)))
+    # The urgent never meet the long queue, and so not the slow swings that build it up.
+    of_whole = (1 - rho) / np.maximum(1 - before - own, 1 - FULL)
+    factor = factor * (1 + (shared.short_run - 1) * (1 - of_whole))
     if (preempts := network.setting("preemptive")[station]).any():
         interrupted = _when_preemptive(network, demand, shared.mean, before, own)
         factor = np.where(preempts, ratio(interrupted, shared.mean, 1.0), factor)
@@ -40,6 +45,37 @@ def by_queue(waits: Waits, network: Network) -> Waits:
         variance=shared.variance * factor**2 + stretch,
         thesis_variance=shared.thesis_variance * factor**2 + stretch,
     )
+
+
+def shape_by_queue(queues: Waits, network: Network) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of each queue's wait, and how far that wait goes with all its station's work.
+
+    The first has the shape of Kesten and Runnenburg's second moment for M/G/1.
+    """
+    station = network.queue_station
+    if len(station) == len(network.stations):
+        return queues.variance, np.ones(len(station))
+    rho = np.minimum(offered(network).utilisation, FULL)[station]
+    scale = ratio(rho, network.load[station])
+    own = np.array(
+        [
+            network.per_queue(network.step_flow * m) * scale**k
+            for k, m in enumerate(network.step_moments, 1)
+        ]
+    )
+    up_to = np.zeros(own.shape)
+    for at in range(len(network.stations)):
+        up_to[:, station == at] = own[:, station == at].cumsum(axis=1)
+    _, second, third = (np.bincount(station, row)[station] for row in own)
+    free, free_before = (np.maximum(1 - load, 1 - FULL) for load in (up_to[0], up_to[0] - own[0]))
+    by_visits = ratio(4 * third * free, 3 * second**2)
+    by_others = 2 * ratio(up_to[1] + (up_to[1] - own[1]) * free / free_before, second)
+    squares = (by_visits + by_others) * ratio(rho, queues.chance)
+    is_plain = (np.bincount(station) == 1) | network.setting("preemptive") | network.has_rules
+    variance = np.where(
+        is_plain[station], queues.variance, queues.mean**2 * np.maximum(squares - 1, 0)
+    )
+    return variance, ((1 - rho) / free) ** _COUPLING_POWER
 
 
 def _when_preemptive(

@@ -24,6 +24,7 @@ class Waits:
     chance: np.ndarray  # Π: the probability of waiting at all
     thesis_variance: np.ndarray  # with immediate feedback, that of a whole run of visits
     repeat_correlation: np.ndarray  # between two waits of one patient at the station
+    short_run: np.ndarray  # the variability that the urgent feel, over that of the whole queue
     lost: np.ndarray
     abandoned: np.ndarray
     cycle_mean: np.ndarray
@@ -59,12 +60,23 @@ def arrival_scv(network: Network, flows: Flows) -> np.ndarray:
     return np.maximum(np.linalg.solve(system, a), 0.0)
 
 
-def station_waits(network: Network, flows: Flows, ca2: np.ndarray) -> Waits:
-    """Treat each station as a GI/G/m queue whose arrivals have SCV `ca2`, with even capacity."""
+def station_waits(
+    network: Network, flows: Flows, ca2: np.ndarray, felt: np.ndarray | None = None
+) -> Waits:
+    """Treat each station as a GI/G/m queue whose arrivals have SCV `ca2`, with even capacity.
+
+    The refined twin gives `felt`, as in `many_servers`; its `ca2` allows for repeated visits.
+    """
     demand = offered(network)
     servers, service = demand.servers, demand.service
     rho = np.clip(demand.utilisation, 1e-12, FULL)
+    visit_scv = np.where(network.has_rules, demand.scv, flows.service_scv)
+    skew = np.where(network.has_rules, (1 + visit_scv) * (1 + 2 * visit_scv), flows.service_skew)
     cs2 = np.where(network.has_rules, demand.scv, _merged_scv(flows))
+    if felt is not None:
+        visit_scv, skew = 1 + (visit_scv - 1) * felt, 6 + (skew - 6) * felt**2
+        skew = np.maximum(skew, (1 + visit_scv) ** 2)
+        cs2, ca2 = np.maximum(visit_scv + np.minimum(ca2, 0), 0), np.maximum(ca2, 0)
     markov_chance = erlang_c(servers, rho * servers)
     # Merging a run of visits lengthens service by 1 / (1 - Q_jj); a single visit's wait is
     # shorter by the same factor, so the two cancel.
@@ -73,14 +85,17 @@ def station_waits(network: Network, flows: Flows, ca2: np.ndarray) -> Waits:
     mean = mean * np.where((ca2 < 1) & (servers == 1), smooth, 1.0)
     chance = np.clip(markov_chance * _delay_chance(rho, ca2, cs2) / rho, 0.0, 1.0)
     chance = np.where(mean > 0, np.maximum(chance, 1e-300), 0.0)
-    visit_scv = np.where(network.has_rules, cs2, flows.service_scv)
-    skew = np.where(network.has_rules, (1 + cs2) * (1 + 2 * cs2), flows.service_skew)  # a gamma's
     variance = _wait_variance(mean, chance, rho, visit_scv, skew)
     with_feedback = (flows.feedback > 0) & (servers == 1)
     of_runs = _variance_with_feedback(flows, rho, service, mean, chance)
     thesis_variance = np.where(with_feedback, of_runs, variance)
-    waits = Waits(mean, variance, chance, thesis_variance, rho**2, *np.zeros((5, len(mean))))
-    for index, queue in loss_queues(network, ca2).items() if network.can_lose.any() else ():
+    by_own_visits = ratio(1 + visit_scv, ca2 + cs2, 1.0) if felt is not None else np.ones(len(mean))
+    others = np.zeros((5, len(mean)))
+    waits = Waits(mean, variance, chance, thesis_variance, rho**2, by_own_visits, *others)
+    felt_scv = None if felt is None else cs2
+    for index, queue in (
+        loss_queues(network, ca2, felt_scv).items() if network.can_lose.any() else ()
+    ):
         waits.thesis_variance[index] = queue.variance
         for key, value in vars(queue).items():
             getattr(waits, key)[index] = value

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import integrate, special
+from scipy import integrate
 
 from toolkit.model.distributions import Law
 from toolkit.model.network import Network, ratio
 from toolkit.twin.losses import thinned
 from toolkit.twin.offered import offered
+from toolkit.twin.patience import gone_by
 from toolkit.twin.stability import insistent, is_throttled
 
 # Waits whose density is below e^-12 of the peak's add nothing to the variance.
@@ -92,7 +93,7 @@ def _variance_of_wait(
     """Of a diffusion that is pulled down by the spare capacity and by those who would give up."""
 
     def log_density(waits: np.ndarray) -> np.ndarray:
-        pull = 1 - utilisation + sum(load * _gone_by(law, waits) for load, law in leaving if law)
+        pull = 1 - utilisation + sum(load * gone_by(law, waits) for load, law in leaving if law)
         logs = -2 * integrate.cumulative_trapezoid(pull, waits, initial=0) / noise
         return logs - logs.max()
 
@@ -102,12 +103,3 @@ def _variance_of_wait(
     low, high = coarse[np.clip([likely[0] - 1, likely[-1] + 1], 0, _GRID_POINTS - 1)]
     waits = np.linspace(low, high, _GRID_POINTS)
     return float(np.cov(waits, aweights=np.exp(log_density(waits)), ddof=0))
-
-
-def _gone_by(patience: Law, waits: np.ndarray) -> np.ndarray:
-    """The distribution function, as a gamma beyond the least value."""
-    beyond = patience.mean - patience.least
-    if not (patience.variance and beyond > 0):
-        return waits >= patience.mean
-    scale = patience.variance / beyond
-    return special.gammainc(beyond / scale, np.maximum(waits - patience.least, 0) / scale)

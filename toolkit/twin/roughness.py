@@ -7,40 +7,50 @@ import numpy as np
 from toolkit.model.network import Network
 from toolkit.twin.flows import Flows
 from toolkit.twin.fluid import Fluid
+from toolkit.twin.patience import has_odd_patience
+from toolkit.twin.peaks import MOST_STATIONS
 
 # QNA knows arrivals by one number. Outside these SCVs, their pattern matters as much.
 _NEARLY_RANDOM = (0.25, 3.0)
 # From this utilisation on, a queue feels work that is so many times as variable as QNA assumes.
 _BUSY, _BUNCHED = 0.9, 1.5
 _MOST_NAMED = 10
+_CYCLES, _PATIENCE = (
+    "rosters and demand that varies",
+    "patience that is not exponential and alike for all",
+)
+_TOGETHER, _PATTERNS = "patients who come together", "booked or bunched arrivals"
+# What the refined twin has formulas for; the first only in a hospital that is not too large.
+_MENDED = (_CYCLES, _PATIENCE, _TOGETHER, _PATTERNS)
 
 
 def without_formula(network: Network) -> dict[str, np.ndarray]:
     """By cause, whether each station has something for which the twin has no formula."""
-    steps = (law for route in network.routes for law in route.patience)
-    is_memoryless = np.array([law is not None and abs(law.scv - 1) < 1e-9 for law in steps])
-    usual = np.append(network.impatience, 0.0)[network.step_station]
-    is_odd = (usual > 0) & ~(is_memoryless & np.isclose(network.step_impatience, usual))
     has_priorities = np.bincount(network.queue_station) > 1
     has_cycle = np.isin(np.arange(len(network.stations)), Fluid(network).stations)
     is_held, preempts = network.needs.taken_besides.sum(axis=1) > 0, network.setting("preemptive")
     return {
-        "rosters and demand that varies": has_cycle,
-        "patience that is not exponential and alike for all": network.per_station(is_odd) > 0,
+        _CYCLES: has_cycle,
+        _PATIENCE: has_odd_patience(network),
         "priorities together with losses": has_priorities & network.can_lose,
         "servers that are held or shared": network.needs.is_coupled | is_held,
         "reserved servers with a queue": (network.reserved > 0) & (network.room > 0),
         "interrupted visits": network.setting("breakdowns") | has_priorities & preempts,
-        "patients who come together": network.per_station(network.step_companions) > 0,
+        _TOGETHER: network.per_station(network.step_companions) > 0,
     }
 
 
-def doubts(network: Network, flows: Flows) -> tuple[np.ndarray, list[str]]:
+def doubts(network: Network, flows: Flows, is_refined: bool) -> tuple[np.ndarray, list[str]]:
     """Whether each station's figures are rough, and the warnings that say why."""
     causes = {
         **without_formula(network),
-        "booked or bunched arrivals": _has_patterned_arrivals(network),
+        _PATTERNS: _has_patterned_arrivals(network),
     }
+    if is_refined:
+        for cause in _MENDED[len(network.stations) > MOST_STATIONS :]:
+            del causes[cause]
+        causes["priorities together with losses"] &= network.impatience > 0
+        causes["overtime"] = network.setting("overtime")
     warnings = [
         f"The twin is only a rough approximation for {cause}, at {_named(network, stations)}. "
         "Simulate instead."
@@ -49,7 +59,7 @@ def doubts(network: Network, flows: Flows) -> tuple[np.ndarray, list[str]]:
     ]
     if network.is_custom:
         warnings.append("The twin does not see what custom components do; simulate to include it.")
-    if (is_bunched := _gets_work_in_bunches(network, flows)).any():
+    if (is_bunched := _gets_work_in_bunches(network, flows) & (not is_refined)).any():
         warnings.append(
             f"Work reaches {_named(network, is_bunched)} in bunches, as when patients return, and "
             "at this utilisation the twin can be far too hopeful. Simulate before you rely on it."

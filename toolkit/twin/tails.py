@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -11,9 +12,25 @@ from scipy import sparse, special
 from toolkit.model.links import count_covariance
 from toolkit.model.network import Network, ratio
 from toolkit.model.routes import Route
+from toolkit.twin.covariance import Covariance
 from toolkit.twin.losses import step_loss
+from toolkit.twin.patience import Distribution
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits
+from toolkit.twin.refined import Solution
+from toolkit.twin.step_waits import StepWaits
+
+# The power of its share of the variance by which one wait's own shape counts in a total's.
+_LEAD_FADES = 3
+# Lags vary, so the hour of a later visit is forgotten: by this factor of e in each period.
+_CLOCK_FADES = 1
+
+
+class _Chain(NamedTuple):
+    first: int  # its route's first step
+    steps: np.ndarray  # at which waits count
+    taken: np.ndarray
+    onward: np.ndarray | None  # None for a fixed route
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +47,8 @@ class Totals:
     cycle_mean: np.ndarray  # what rosters and peaks add to all of the above
     cycle_variance: np.ndarray
     case_loss: np.ndarray  # the chance of being lost on the way
+    # By case: the one wait that makes most of the variance, if its shape is known, and its say.
+    leading: dict[int, tuple[Distribution, float]] = field(default_factory=dict)
 
     @property
     def mean(self) -> np.ndarray:
@@ -75,7 +94,10 @@ class Totals:
                 overshoot(room - middle - half) - overshoot(room - middle + half), 2 * half
             )
             late += ratio(self.cycle_mean, middle) * (np.clip(held, late, 1) - late)
-        return np.minimum(self._mix(self.case_loss + (1 - self.case_loss) * late), 1.0)
+        for case, (wait, share) in self.leading.items():
+            rest = excess[case] + self.cycle_mean[case] - wait.chances @ wait.values
+            late[case] += share * (wait.beyond(room[case] - max(rest, 0.0)) - late[case])
+        return np.clip(self._mix(self.case_loss + (1 - self.case_loss) * late), 0.0, 1.0)
 
     def _mix(self, per_case: np.ndarray) -> np.ndarray:
         return np.bincount(self.norm, self.weight * per_case)
@@ -91,17 +113,19 @@ class Exposure:
     def __init__(self, network: Network) -> None:
         size = self._size = len(network.queue_station)
         norms, rates, cases, risks = [], [], [], []
+        self._chains: list[_Chain] = []
         for index, norm in enumerate(network.norms):
             for r, counted in norm.steps.items():
                 route = network.routes[r]
                 first = network.first_step[r]
                 at = network.step_queue[first : network.first_step[r + 1]]
-                share, taken, covariance, span, on_the_way = _counted_chain(route, counted)
+                share, taken, covariance, span, on_the_way, onward = _counted_chain(route, counted)
                 if not (route.has_patients and share):
                     continue
                 risks.append((first + np.arange(len(at)), on_the_way))
                 steps = span if norm.elapsed else np.array(counted)
                 cases.append(_case(route, at, steps, taken, covariance, size, norm.elapsed))
+                self._chains.append(_Chain(first, steps[at[steps] >= 0], taken, onward))
                 norms.append(index)
                 rates.append(max(route.rate, 1e-100) * share)
         means, pairs, noises, floors = zip(*cases, strict=True)
@@ -114,6 +138,8 @@ class Exposure:
         )
         self._pairs = [np.concatenate(column) for column in zip(*pairs, strict=True)]
         self._waits = self._mean[:, :size]
+        counts = [(c.first + c.steps, c.taken[c.steps]) for c in self._chains]
+        self._counts = _stack(counts, len(network.step_station))
         self._risks = _stack(risks, len(network.step_station))
         case, left, right, covariance = self._pairs
         own = (left == right) & (left < size)
@@ -121,14 +147,53 @@ class Exposure:
         self._repeats = self._waits.power(2) + spread - self._waits  # E[N (N - 1)]
         self._mixing = sparse.csr_array((self._weight, (self._norm, np.arange(len(norms)))))
 
+    def refined(self, solution: Solution) -> Totals:
+        """With all that the refined twin knows: each step's own wait, and how waits go together."""
+        network, steps, covariance = (
+            solution.network,
+            solution.steps,
+            solution.variability.covariance,
+        )
+        assert steps
+        totals, queues = self.totals(solution.waits, network), by_queue(solution.waits, network)
+        columns = steps.mean, steps.variance, steps.closed_mean, steps.closed_variance
+        mean, variance, closed_mean, closed_variance = (self._counts @ column for column in columns)
+        variance = variance + self._without_waits(queues, network)
+        if covariance:
+            joint = np.array(
+                [_joint_variance(chain, network, steps, covariance) for chain in self._chains]
+            )
+            variance = np.maximum(variance + joint, variance / 2)
+        else:
+            variance = variance + np.maximum(
+                self._repeats @ (queues.repeat_correlation * queues.variance), 0
+            )
+        leading = {}
+        for case, chain in enumerate(self._chains if steps.shapes else ()):
+            at = chain.first + chain.steps
+            own = (steps.variance + steps.closed_variance)[at] * np.minimum(
+                chain.taken[chain.steps], 1
+            )
+            if len(at) and (shape := steps.shapes.get(int(at[own.argmax()]))):
+                share = float(ratio(own.max(), variance[case] + closed_variance[case], 1.0))
+                leading[case] = shape, min(share, 1.0) ** _LEAD_FADES
+        waits_somewhere = -np.expm1(self._counts @ np.log1p(-np.minimum(steps.chance, 1 - 1e-12)))
+        return replace(
+            totals,
+            case_mean=totals.case_mean - self._waits @ queues.mean + mean,
+            case_variance=variance,
+            beyond_least=np.where(totals.beyond_least < 1, waits_somewhere, 1.0),
+            cycle_mean=closed_mean,
+            cycle_variance=closed_variance,
+            case_loss=-np.expm1(self._risks @ np.log1p(-steps.loses)),
+            leading=leading,
+        )
+
     def totals(self, waits: Waits, network: Network) -> Totals:
         loss = self._losses(waits, network)
-        waits, speed = by_queue(waits, network), network.speed[network.queue_station]
-        pace = np.concatenate([np.zeros(self._size), 1 / speed, [1.0]])
+        waits, pace = by_queue(waits, network), self._pace(network)
         factors = np.concatenate([waits.mean, pace[self._size :]])
-        case, left, right, covariance = self._pairs
-        routing = np.bincount(case, covariance * factors[left] * factors[right], len(self._norm))
-        own = np.maximum(routing, 0.0) + self._noise @ pace**2
+        own = self._without_waits(waits, network)
         repeats = self._repeats @ (waits.repeat_correlation * waits.variance)
         least = self._floor @ pace
         varies = self._mean @ pace > least * (1 + 1e-9)
@@ -161,10 +226,43 @@ class Exposure:
         )
         return np.array([network.per_station(row) for row in steps])
 
+    def _pace(self, network: Network) -> np.ndarray:
+        return np.concatenate([np.zeros(self._size), 1 / network.speed[network.queue_station], [1]])
+
+    def _without_waits(self, queues: Waits, network: Network) -> np.ndarray:
+        """The variance of each total if every wait were its mean."""
+        pace, (case, left, right, covariance) = self._pace(network), self._pairs
+        factors = np.concatenate([queues.mean, pace[self._size :]])
+        routing = np.bincount(case, covariance * factors[left] * factors[right], len(self._norm))
+        return np.maximum(routing, 0.0) + self._noise @ pace**2
+
     def _losses(self, waits: Waits, network: Network) -> np.ndarray:
         if not network.can_lose.any():
             return np.zeros(len(self._norm))
         return -np.expm1(self._risks @ np.log1p(-step_loss(network, waits.lost, waits.abandoned)))
+
+
+def _joint_variance(
+    chain: _Chain, network: Network, steps: StepWaits, covariance: Covariance
+) -> float:
+    """Two waits of one patient correlate as their stations' work does, at their mean lag."""
+    size, among, at = len(chain.taken), np.ix_(chain.steps, chain.steps), chain.first + chain.steps
+    if chain.onward is None:
+        ever = np.triu(np.ones((size, size)))
+    else:
+        ever = np.linalg.inv(np.eye(size) - chain.onward)
+    later, own = ever - np.eye(size), slice(chain.first, chain.first + size)
+    stay = network.step_duration[own] + steps.mean[own] + steps.closed_mean[own]
+    lag, pairs = ratio((ever * stay) @ later, later)[among], (chain.taken[:, None] * later)[among]
+    stations, swing = network.step_station[at], steps.swing[at]
+    # The part of a wait that follows the clock goes with the next one by the clock.
+    by_chance = steps.variance[at] - np.maximum(2 * abs(swing) ** 2 - steps.closed_variance[at], 0)
+    sd = np.sqrt(np.maximum(by_chance, 0.0)) * steps.coupling[at]
+    joint = np.outer(sd, sd) * covariance.correlation(stations[:, None], stations, lag)
+    if swing.any():
+        turn = np.exp((2j * np.pi - _CLOCK_FADES) * lag / network.period)
+        joint += 2 * (np.outer(swing, swing.conj()) * turn).real
+    return float(2 * (pairs * joint).sum())
 
 
 Row = tuple[np.ndarray, np.ndarray]
@@ -178,16 +276,16 @@ def _stack(rows: Sequence[Row], width: int) -> sparse.csr_array:
 
 def _counted_chain(
     route: Route, counted: tuple[int, ...]
-) -> tuple[float, np.ndarray, np.ndarray | None, np.ndarray, np.ndarray]:
+) -> tuple[float, np.ndarray, np.ndarray | None, np.ndarray, np.ndarray, np.ndarray | None]:
     """The chain from a patient's first counted step to the last, given that there is one.
 
     Gives the share of patients with such a step, the mean and covariance of how often they take
-    each step on the way, which steps those are, and how often they take each step from the very
-    start until they are through.
+    each step on the way, which steps those are, how often they take each step from the very
+    start until they are through, and the chain's moves.
     """
     if route.is_fixed:
         so_far = route.visits * (np.arange(len(route.steps)) <= counted[-1])
-        return 1.0, route.visits, None, np.arange(counted[0], counted[-1] + 1), so_far
+        return 1.0, route.visits, None, np.arange(counted[0], counted[-1] + 1), so_far, None
     size = len(route.steps)
     counts = np.isin(np.arange(size), counted)
     direct = route.transitions()
@@ -199,7 +297,7 @@ def _counted_chain(
     share = route.entry_shares @ ahead
     taken, covariance = count_covariance(ratio(route.entry_shares @ first_counted, share), onward)
     so_far = ratio(route.visits * ahead, share)
-    return float(share), taken, covariance, np.flatnonzero(taken > 1e-14), so_far
+    return float(share), taken, covariance, np.flatnonzero(taken > 1e-14), so_far, onward
 
 
 def _case(

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from toolkit.model import checks
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network, ratio
 from toolkit.tables import Result, Table, figure, percent, strict
-from toolkit.twin.flows import Flows, aggregate
-from toolkit.twin.fluid import Fluid
-from toolkit.twin.losses import thinned
 from toolkit.twin.offered import offered
 from toolkit.twin.priorities import by_queue
-from toolkit.twin.qna import Waits, arrival_scv, station_waits
+from toolkit.twin.qna import Waits
+from toolkit.twin.ranges import plausible_range
+from toolkit.twin.refined import BY_TOTAL_WORK, QNA, REFINED, Solution, solve
 from toolkit.twin.roughness import doubts
 from toolkit.twin.stability import least_utilisation, require_stable, unstable
-from toolkit.twin.tails import Exposure
+from toolkit.twin.tails import Exposure, Totals
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,20 @@ class NormAnalysis:
     breach: float
     met: bool
     rough: bool  # if so, the breach may be far off, and `met` is no verdict
+    breach_low: float  # the plausible range
+    breach_high: float
 
     @property
     def verdict(self) -> str:
-        return "simulate" if self.rough else "yes" if self.met else "no"
+        if self.breach_high <= self.max_breach:
+            return "yes"
+        return "no" if self.breach_low > self.max_breach else "simulate"
+
+    @property
+    def breach_in_words(self) -> str:
+        if self.rough or self.breach_low == self.breach_high:
+            return percent(self.breach)
+        return f"{percent(self.breach)} ({percent(self.breach_low)} to {percent(self.breach_high)})"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,6 +76,7 @@ class Analysis(Result):
     pathways: dict[str, PathwayAnalysis]
     norms: dict[str, NormAnalysis]
     warnings: list[str]
+    method: str  # how variability was found: "covariance", "total work" or "qna"
     _network: Network
 
     def to_dict(self) -> dict[str, Any]:
@@ -85,7 +96,7 @@ class Analysis(Result):
                 given.name,
                 given.target(network.units),
                 percent(n.max_breach),
-                percent(n.breach),
+                n.breach_in_words,
                 n.verdict,
             ]
             for given, n in zip(network.norms, self.norms.values(), strict=True)
@@ -127,24 +138,32 @@ class Twin:
 
     Means are exact for M/M/c, M/G/1 and Jackson networks, and approximate otherwise.
 
+    Parameters
+    ----------
+    method : {"refined", "qna"}
+        The default follows each patient's steps, and the hours of the day. "qna" is the thesis's.
+
     References
     ----------
     W. Whitt (1983), The Queueing Network Analyzer, as set out in section 3.3.2 of L. C. Gerards
     (2021), Capacity Planning in Queueing Networks.
     """
 
-    def __init__(self, hospital: Hospital) -> None:
+    def __init__(self, hospital: Hospital, *, method: str = REFINED) -> None:
         self.hospital = hospital
+        self.method = method
 
     def analyse(self) -> Analysis:
         """Analyse the hospital as it stands now. Raises UnstableError if a queue would explode."""
-        return analyse(snapshot(self.hospital))
+        method = checks.known(self.method, (REFINED, QNA), "method", "method")
+        return analyse(snapshot(self.hospital), method)
 
 
-def analyse(given: Network) -> Analysis:
-    network = thinned(given.without_backlog())
-    require_stable(network)
-    flows, ca2, waits = _solved(network)
+def analyse(given: Network, method: str) -> Analysis:
+    require_stable(lasting := given.without_backlog())
+    solution = solve(lasting, method)
+    network, flows, waits = solution.network, solution.flows, solution.waits
+    ca2 = np.maximum(solution.variability.ca2, 0.0)
     mean, variance = _over_priorities(waits, network)
     chance = 1 - (1 - waits.chance) * (1 - waits.cycle_chance)
     mean, variance, chance = np.array([mean, variance, chance]) * ~network.nobody_waits
@@ -160,16 +179,18 @@ def analyse(given: Network) -> Analysis:
     step_wait = np.append(queues.mean + queues.cycle_mean, 0.0)[network.step_queue]
     step_time = network.step_duration + step_wait
     times = network.per_route(network.step_visits * step_time).tolist()
-    is_rough, warnings = doubts(network, flows)
+    is_rough, warnings = doubts(network, flows, method == REFINED)
     norms = {}
     if network.norms:
         warnings.append("The twin's breaches are estimates; simulate or plan to check a norm.")
-        totals = Exposure(network).totals(waits, network)
+        totals = _totals(solution)
         bounds = totals.chebyshev_bound(np.array([norm.max_breach for norm in network.norms]))
         breaches = totals.tail(np.array([norm.within for norm in network.norms]))
-        figures = np.transpose([totals.mean, totals.variance, bounds, breaches]).tolist()
+        rough = (network.norm_stations & is_rough).any(axis=1)
+        ranges = plausible_range(solution, breaches, rough)
+        figures = np.transpose([totals.mean, totals.variance, bounds, breaches, *ranges]).tolist()
         for index, norm in enumerate(network.norms):
-            total, spread, bound, breach = figures[index]
+            total, spread, bound, breach, low, high = figures[index]
             norms[norm.name] = NormAnalysis(
                 within=norm.within,
                 max_breach=norm.max_breach,
@@ -178,9 +199,16 @@ def analyse(given: Network) -> Analysis:
                 chebyshev_bound=bound,
                 chebyshev_met=bound <= min(norm.within, 1e300),
                 breach=breach,
-                met=breach <= norm.max_breach,
-                rough=bool(is_rough[network.norm_stations[index]].any()),
+                met=(breach if method == QNA else high) <= norm.max_breach,
+                rough=bool(rough[index]),
+                breach_low=low,
+                breach_high=high,
             )
+    if solution.variability.method == BY_TOTAL_WORK:
+        warnings.append(
+            "The hospital has too many steps for the twin to follow each, so it went by each "
+            "patient's total work at a station. That is less close."
+        )
     if given.has_backlog:
         warnings.append("The twin describes the long run, without the backlog.")
     if network.needs.is_coupled.any():
@@ -192,14 +220,15 @@ def analyse(given: Network) -> Analysis:
         pathways={r.name: PathwayAnalysis(t) for r, t in zip(network.routes, times, strict=True)},
         norms=norms,
         warnings=given.warnings + warnings,
+        method=solution.variability.method,
         _network=network,
     )
 
 
 def predicted(network: Network) -> tuple[np.ndarray, np.ndarray]:
     """Each station's mean wait, which is infinite where it is unstable, and its utilisation."""
-    network = thinned(network)
-    _, _, waits = _solved(network)
+    solution = solve(network)
+    network, waits = solution.network, solution.waits
     busy, is_unstable = _occupancy(waits, network) / network.mean_servers, unstable(network)
     mean = np.where(
         is_unstable, np.inf, _over_priorities(waits, network)[0] * ~network.nobody_waits
@@ -211,16 +240,15 @@ def predicted(network: Network) -> tuple[np.ndarray, np.ndarray]:
 
 def predicted_tail(network: Network, norm: int, times: np.ndarray) -> np.ndarray:
     """The share of a norm's patients who are lost, or whose total is at least each of `times`."""
-    network = thinned(network)
-    _, _, waits = _solved(network)
-    totals = Exposure(network).totals(waits, network)
+    totals = _totals(solve(network))
     return np.array([totals.tail(np.full(len(network.norms), time))[norm] for time in times])
 
 
-def _solved(network: Network) -> tuple[Flows, np.ndarray, Waits]:
-    flows = aggregate(network)
-    ca2 = arrival_scv(network, flows)
-    return flows, ca2, Fluid(network).added_to(station_waits(network, flows, ca2), network)
+def _totals(solution: Solution) -> Totals:
+    exposure = Exposure(solution.network)
+    if solution.variability.method == QNA:
+        return exposure.totals(solution.waits, solution.network)
+    return exposure.refined(solution)
 
 
 def _occupancy(waits: Waits, network: Network) -> np.ndarray:

@@ -178,6 +178,7 @@ class _Reader:
         # Who is in charge of a stay says nothing about the beds.
         is_ward = of_stays and any(column.is_of_wards for column in self.columns.values())
         unfit = {"staff"} - set(self.options.columns) if is_ward else set()
+        unfit |= {r for r in order if r in self.columns and not any(self.table[r].cat.categories)}
         return next((role for role in order if role in self.columns.keys() - unfit), "")
 
     def _phase(self) -> str:

@@ -12,7 +12,7 @@ from toolkit.planning.certificate import NEAR_LIMIT, InterimAnalysis
 from toolkit.planning.proposals import TRUST, Proposer
 from toolkit.planning.search import Search
 
-# Limits on a search that does not settle. One that does takes about five rounds and one attempt.
+# Limits on a search that does not settle. One that does takes about four rounds and one attempt.
 _MOST_ROUNDS, _MOST_ATTEMPTS = 16, 6
 _MOST_SEARCH = 2  # times the length of a certificate
 # Probes of cheaper neighbours: enough for each station in whole steps to be tried at three lengths.
@@ -24,7 +24,7 @@ _MOST_JUMPS = 4
 # Nor do probes there, each for a small share of the cost, get more than this of a certificate.
 _PROBES_AMONG_MANY = 0.25
 # The search's runs, as shares of the certificate's. It moves up when the twin foresaw a result.
-_STAGES = (0.005, 0.02, 0.1, 0.45)
+_STAGES = (0.005, 0.05, 0.3)
 # A run of fewer relaxation times teaches little, but an early one may not cost more than this
 # share of the longest certificate.
 _LEAST_RELAXATIONS, _DEAREST_EARLY_RUN = 20, 0.1
@@ -39,9 +39,8 @@ _SURPRISE, _STANDARD_ERRORS = 0.3, 3
 _AT_THE_EDGE = 0.95
 # After failed certificate number k, the aim is _FIRST_RETREAT x _RETREAT_GROWTH^k log-odds lower.
 _FIRST_RETREAT, _RETREAT_GROWTH = 0.01, 3
-# Measuring how stations interact takes a run for each, so it is done only for a few, and in this
-# share of a certificate. Each station's spare capacity is raised enough to stand out from noise.
-_COUPLED_STATIONS, _COUPLING_SHARE, _COUPLING_RAISE = range(2, 13), 0.05, 0.15
+# Finding how stations interact takes a solution of the twin for each, so it is done only for a few.
+_COUPLED_STATIONS = range(2, 13)
 _MOST_NAMED = 10
 
 
@@ -64,6 +63,9 @@ class _Method:
     def settled(self) -> np.ndarray:
         search, certifier, proposer = self.search, self.search.certifier, self.proposer
         allocation = proposer.first()
+        smooth = np.flatnonzero(self.space.is_free & ~self.space.is_stepped)
+        if len(smooth) in _COUPLED_STATIONS:
+            self.twin.couple(allocation, smooth)
         stage, jumps, full = 0, 0, 0.0
         for _ in range(_MOST_ROUNDS):
             expected = self.twin.regression_at(allocation)
@@ -98,8 +100,6 @@ class _Method:
                 stage, jumps = min(stage, 1), jumps + 1
             elif is_same or self._has_settled(expected, fit, aim, previous, allocation):
                 stage += 1
-                if stage == 1:
-                    self._measure_coupling(allocation, full)
             if stage == len(_STAGES):
                 break
         return allocation
@@ -166,17 +166,6 @@ class _Method:
             if spent < full / 2:
                 return rival, spent, full
         return None
-
-    def _measure_coupling(self, allocation: np.ndarray, full: float) -> None:
-        space, runner = self.space, self.search.runner
-        smooth = np.flatnonzero(space.is_free & ~space.is_stepped)
-        duration = _COUPLING_SHARE * full / (len(smooth) + 1)
-        if len(smooth) in _COUPLED_STATIONS and duration > _LEAST_RELAXATIONS * runner.memory(
-            allocation
-        ):
-            raises = _COUPLING_RAISE * np.diag(space.spare(allocation))[smooth]
-            allocations = [allocation, *(allocation + raises)]
-            self.twin.couple(allocations, runner.side_by_side(allocations, duration))
 
     def _searched(self) -> float:
         return sum(trial.duration for trial in self.twin.trials)

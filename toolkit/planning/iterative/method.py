@@ -193,9 +193,9 @@ class _Method:
     def _updated(self, allocation: np.ndarray, missed: np.ndarray, scale: float) -> np.ndarray:
         """Step 4: raise the station whose capacity lowers the missed norms' means most, by cost."""
         space = self.space
-        ca2, nudge = self.twin.variability(allocation), _NUDGE * space.spare(allocation)
+        slow, nudge = self.twin.variability(allocation), _NUDGE * space.spare(allocation)
         # With the variability held, a station's wait depends on its own capacity alone.
-        now, then = (self.twin.strain(x, ca2) for x in (allocation, allocation + nudge))
+        now, then = (self.twin.strain(x, slow) for x in (allocation, allocation + nudge))
         gain = (now - then)[missed].sum(axis=0) / (nudge * space.weight)
         helps = (allocation < space.upper) & self.search.runner.base.network.norm_stations[
             missed

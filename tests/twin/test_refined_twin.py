@@ -1,0 +1,131 @@
+"""Where the default twin goes beyond QNA: against theory, and against simulation."""
+
+import numpy as np
+import pytest
+from cases import queue
+from exports import ED_HOURS
+from generated import generated_hospital
+from twin_accuracy import FIRST_UNSEEN_SEED, simulated
+
+from caretwin_models import critical_care, treatment_centre
+from toolkit import Exponential, Hospital, Lognormal, ModelError, Simulation, Twin, Visit
+from toolkit.cli import main
+
+
+def both(hospital, horizon, **options):
+    return Twin(hospital).analyse(), Simulation(hospital).run(horizon, **options)
+
+
+def test_classes_with_different_visits_make_one_mg1_queue():
+    hospital = queue(0.2, 2)
+    hospital.add_pathway("short", [Visit("desk", Exponential(0.5))], rate=0.8)
+    wait = (0.2 * 4 + 0.8 * 0.5) / (2 * 0.2)
+    assert Twin(hospital).analyse().stations["desk"].mean_wait == pytest.approx(wait)
+
+
+def test_patients_who_return_to_exponential_stations_have_kellys_product_form():
+    hospital = Hospital()
+    for name in "ab":
+        hospital.add_station(name)
+    hospital.add_pathway("p", [Visit(name, Exponential(1)) for name in "abaab"], rate=0.3)
+    waits = [station.mean_wait for station in Twin(hospital).analyse().stations.values()]
+    assert waits == pytest.approx([9, 1.5])
+
+
+def test_fixed_patience_is_that_of_barrers_queue():
+    hospital = queue(0.9, Exponential(1))
+    hospital.pathways["all"].steps[0] = Visit("desk", Exponential(1), patience=4)
+    stays_long = np.exp(-0.1 * 4)
+    exact = 0.1 * 0.9 * stays_long / (1 - 0.9**2 * stays_long)
+    assert Twin(hospital).analyse().stations["desk"].abandoned == pytest.approx(exact, rel=0.01)
+
+
+def test_pathways_with_one_fixed_gap_bring_their_patients_together():
+    hospital = Hospital()
+    hospital.add_station("doctor")
+    for name in "abcde":
+        hospital.add_pathway(name, [Visit("doctor", 10)], gaps=60)
+    hospital.add_norm("soon", within=15, max_breach=0.3)
+    analysis = Twin(hospital).analyse()
+    assert analysis.stations["doctor"].mean_wait == pytest.approx(20, rel=0.01)
+    assert not analysis.norms["soon"].met
+
+
+def test_a_roster_has_the_breach_that_uniformisation_gives():
+    hospital = Hospital()
+    staff = {
+        "period": 24,
+        "from": [0, 8, 10, 12, 14, 18, 20, 22],
+        "values": [3, 5, 7, 8, 6, 7, 6, 5],
+    }
+    hospital.add_station("doctor", servers=staff)
+    rate = {"period": 24, "from": list(range(24)), "values": ED_HOURS}
+    hospital.add_pathway("all", [Visit("doctor", Exponential(0.5))], rate=rate)
+    hospital.add_norm("soon", within=0.5, max_breach=0.05)
+    norm = Twin(hospital).analyse().norms["soon"]
+    assert norm.breach == pytest.approx(0.04817, rel=0.15)
+    assert norm.verdict == "simulate" and not norm.met
+
+
+def test_critical_care_where_only_electives_give_up():
+    hospital = critical_care()
+    hospital.graph.nodes["beds"]["servers"] = 28
+    twin, run = both(hospital, 1e7, warmup=5e4)
+    assert twin.stations["beds"].mean_wait == pytest.approx(
+        run.stations["beds"].mean_wait.mean, rel=0.25
+    )
+
+
+def test_many_beds_feel_little_of_a_long_tail():
+    twin, run = both(queue(52, Lognormal(1, scv=3), servers=60), 1e5)
+    assert twin.stations["desk"].mean_wait == pytest.approx(
+        run.stations["desk"].mean_wait.mean, rel=0.25
+    )
+
+
+def test_a_station_meters_the_peak_for_the_next():
+    hospital = treatment_centre()
+    for name in ("treatment", "stabilisation"):
+        hospital.graph.nodes[name]["servers"] = 3
+    twin, run = both(hospital, "300 weeks")
+    for name in ("triage", "registration"):
+        assert twin.stations[name].mean_wait == pytest.approx(
+            run.stations[name].mean_wait.mean, rel=0.15
+        )
+    unmetered = Twin(hospital, method="qna").analyse()
+    ours, theirs = (
+        x.stations["examination"].mean_wait - run.stations["examination"].mean_wait.mean
+        for x in (twin, unmetered)
+    )
+    assert abs(ours) < abs(theirs) / 3
+
+
+def test_it_is_closer_than_qna_on_networks_that_played_no_part_in_its_tuning():
+    errors = {"refined": [], "qna": []}
+    for seed in range(FIRST_UNSEEN_SEED, FIRST_UNSEEN_SEED + 6):
+        hospital, waits, _ = simulated("steady", seed, 2e6)
+        for method, found in errors.items():
+            stations = Twin(hospital, method=method).analyse().stations
+            found += [abs(stations[name].mean_wait / wait - 1) for name, wait in waits.items()]
+    assert np.median(errors["refined"]) < min(0.06, np.median(errors["qna"]))
+
+
+def test_only_a_whole_range_within_the_limit_is_met():
+    exact, near = (
+        Twin(queue(0.5, time, within=5)).analyse().norms["norm"]
+        for time in (Exponential(1), Lognormal(1, scv=1))
+    )
+    assert exact.breach_low == exact.breach_high and exact.met
+    assert near.breach < near.max_breach < near.breach_high and not near.met
+
+
+def test_a_large_hospital_says_that_it_went_by_total_work():
+    analysis = Twin(generated_hospital(40)).analyse()
+    assert analysis.method == "total work" and "total work" in " ".join(analysis.warnings)
+
+
+def test_the_method_can_be_chosen(capsys):
+    assert main(["analyse", "tandem", "--method", "qna", "--json"]) == 0
+    assert '"method": "qna"' in capsys.readouterr().out
+    with pytest.raises(ModelError, match="did you mean 'qna'"):
+        Twin(queue(0.5, 1), method="qnaa").analyse()

@@ -1,0 +1,132 @@
+"""The default twin: QNA's formulas on a truer variability, and closer ones where they fail."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from toolkit.model.network import Network
+from toolkit.twin import covariance
+from toolkit.twin.covariance import Covariance, solve_covariance, total_work_factor
+from toolkit.twin.flows import Flows, aggregate
+from toolkit.twin.fluid import Fluid
+from toolkit.twin.losses import loss_queues, step_loss, thinned
+from toolkit.twin.many_servers import felt_share
+from toolkit.twin.offered import offered
+from toolkit.twin.patience import (
+    has_odd_patience,
+    impatient_queue,
+)
+from toolkit.twin.peaks import with_peaks
+from toolkit.twin.qna import Waits, arrival_scv, station_waits
+from toolkit.twin.step_waits import StepWaits, step_waits
+
+QNA, REFINED = "qna", "refined"
+BY_COVARIANCE, BY_TOTAL_WORK = "covariance", "total work"
+_MOST_ROUNDS, _SETTLED = 30, 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Variability:
+    """What changes slowly with capacity, so that a solver may hold it still."""
+
+    method: str
+    ca2: np.ndarray  # below 0 where a station's own visits are smoothed by their patients' return
+    covariance: Covariance | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    network: Network  # thinned
+    flows: Flows
+    variability: Variability
+    waits: Waits
+    steps: StepWaits | None = None  # which QNA does not tell apart
+
+
+def solve(given: Network, method: str = REFINED) -> Solution:
+    network = thinned(given)
+    flows = aggregate(network)
+    if method == QNA:
+        ca2 = arrival_scv(network, flows)
+        waits = Fluid(network).added_to(station_waits(network, flows, ca2), network)
+        return Solution(network, flows, Variability(QNA, ca2), waits)
+    network = _with_joint_bookings(network)
+    found = variability(network, flows)
+    solution = _at_stations(network, flows, found)
+    # Losses are now known better than `thinned` knows them, and they thin the flows in turn.
+    is_passed_on = network.before(np.ones(len(network.stations), bool))
+    for _ in range(
+        (_MOST_ROUNDS if not network.period else 2) * (network.can_lose & is_passed_on).any()
+    ):
+        assert solution.steps
+        stays = np.split(1 - solution.steps.loses, network.first_step[1:-1])
+        flow = np.concatenate(
+            [r.rate * r.visits_if(s) for r, s in zip(network.routes, stays, strict=True)]
+        )
+        if np.allclose(flow, network.step_flow, rtol=_SETTLED, atol=0):
+            break
+        network = _with_joint_bookings(
+            replace(network, step_flow=(2 * flow + network.step_flow) / 3)
+        )
+        solution = _at_stations(network, flows, found)
+    return solution
+
+
+def variability(network: Network, flows: Flows) -> Variability:
+    """Of a thinned network."""
+    by_qna = arrival_scv(network, flows)
+    if np.count_nonzero(network.step_flow) > covariance.MOST_STEPS:
+        found = Variability(BY_TOTAL_WORK, 2 * total_work_factor(network) - flows.service_scv)
+    else:
+        shares = np.zeros((2, len(network.stations)))
+        for index, queue in loss_queues(network, by_qna).items():
+            shares[:, index] = queue.lost, queue.abandoned
+        solved = solve_covariance(network, step_loss(network, *shares))
+        found = Variability(BY_COVARIANCE, 2 * solved.factor - flows.service_scv, solved)
+    # A server that is held or shared has work that the steps at its station do not show.
+    return replace(
+        found, ca2=np.where(network.needs.is_coupled | (network.load == 0), by_qna, found.ca2)
+    )
+
+
+def even_waits(network: Network, flows: Flows, ca2: np.ndarray) -> Waits:
+    """With every station's capacity and arrivals spread evenly over time."""
+    demand = offered(network)
+    cs2 = np.where(network.has_rules, demand.scv, flows.service_scv)
+    felt = felt_share(demand.servers, demand.erlangs, cs2)
+    return station_waits(network, flows, ca2, felt)
+
+
+def _at_stations(network: Network, flows: Flows, found: Variability) -> Solution:
+    waits, ca2 = even_waits(network, flows, found.ca2), np.maximum(found.ca2, 0.0)
+    impatient = {}
+    if network.impatience.any():
+        for at in np.flatnonzero(
+            has_odd_patience(network) & (network.load > 0) & (network.room > 0)
+        ).tolist():
+            impatient[at] = impatient_queue(network, at, ca2[at])
+            for key, value in vars(impatient[at].queue).items():
+                getattr(waits, key)[at] = value
+    waits, peaks = with_peaks(waits, network, ca2)
+    steps = step_waits(network, waits, impatient, peaks)
+    return Solution(network, flows, found, waits, steps)
+
+
+def _with_joint_bookings(network: Network) -> Network:
+    """Pathways with the same fixed gaps bring their patients together, like one batch."""
+    together: dict[tuple[float, int], list[tuple[int, float]]] = defaultdict(list)
+    for route, first in zip(network.routes, network.first_step.tolist(), strict=False):
+        if (gaps := route.arrivals.gaps) and not gaps.variance:
+            for step, share in route.entry:
+                key = gaps.mean, network.step_station[first + step]
+                together[key].append((first + step, share * route.arrivals.batch.mean))
+    companions = network.step_companions.copy()
+    for (_, station), steps in together.items():
+        for step, own in steps if station >= 0 else ():
+            companions[step] += sum(patients for _, patients in steps) - own
+    if np.array_equal(companions, network.step_companions):
+        return network
+    return network.with_companions(companions)

@@ -1,0 +1,91 @@
+"""The wait at each step, which is not quite its station's: patients differ in what they find."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from toolkit.model.network import Network, ratio
+from toolkit.twin.losses import step_loss
+from toolkit.twin.patience import Distribution, Impatient, staying
+from toolkit.twin.peaks import Peaks
+from toolkit.twin.priorities import by_queue, shape_by_queue
+from toolkit.twin.qna import Waits
+
+
+@dataclass(frozen=True, eq=False)
+class StepWaits:
+    """Of those who are seen. The wait for closed doors comes on top of the rest."""
+
+    shapes: dict[int, Distribution]  # where the whole distribution is known
+    loses: np.ndarray  # the share who go no further
+    swing: np.ndarray  # how the mean wait rises and falls over the period, as a complex amplitude
+    chance: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    closed_mean: np.ndarray
+    closed_variance: np.ndarray
+    coupling: np.ndarray  # how far the wait goes with all the work at its station
+
+
+def step_waits(
+    network: Network,
+    waits: Waits,
+    impatient: dict[int, Impatient] | None = None,
+    peaks: Peaks | None = None,
+) -> StepWaits:
+    impatient, peaks = impatient or {}, peaks or Peaks()
+    at, queues = network.step_station, by_queue(waits, network)
+    variance, coupling = shape_by_queue(queues, network)
+    columns = (
+        queues.chance,
+        queues.mean,
+        variance,
+        queues.cycle_mean,
+        queues.cycle_variance,
+        coupling,
+    )
+    figures = np.pad(columns, ((0, 0), (0, 1)))[:, network.step_queue]
+    loses = step_loss(network, waits.lost, waits.abandoned)
+    found = StepWaits({}, loses, np.zeros(len(at), complex), *figures)
+    # A priority scales the wait, whatever else is known of it.
+    urgency = ratio(found.mean, np.append(waits.mean, 0.0)[at], 1.0)
+    for station in {*impatient, *peaks.courses}:
+        for step in np.flatnonzero((at == station) & (network.step_flow > 0)).tolist():
+            closed = np.zeros(2)
+            if course := peaks.courses.get(station):
+                arrivals = peaks.reaching[step]
+                wait, lost = (
+                    course.wait(arrivals),
+                    np.average(course.lost, weights=arrivals + 1e-300),
+                )
+                found.swing[step] = course.swing(arrivals) * urgency[step]
+                closed = course.weights(arrivals) @ course.until_open[:, None] ** [1, 2]
+            else:
+                wait, lost = impatient[station].offered_wait, waits.lost[station]
+            _take(found, step, _of_those_seen(network, step, wait), lost, closed, urgency[step])
+    return found
+
+
+def _of_those_seen(network: Network, step: int, offered_wait: Distribution) -> Distribution:
+    """Its chances add up to the share who do not give up."""
+    stays = staying(network, np.array([step]), offered_wait.values)[0]
+    return Distribution(offered_wait.values, offered_wait.chances * stays)
+
+
+def _take(
+    found: StepWaits, step: int, wait: Distribution, lost: float, closed: np.ndarray, urgency: float
+) -> None:
+    seen = max(wait.chances.sum(), 1e-12)
+    values, chances = wait.values, wait.chances / seen
+    mean = chances @ values
+    variance = chances @ (values - mean) ** 2
+    found.loses[step] = min(1 - (1 - lost) * seen, 1 - 1e-12)
+    found.closed_mean[step] = min(closed[0], mean)
+    found.closed_variance[step] = np.clip(closed[1] - closed[0] ** 2, 0, variance)
+    found.chance[step] = chances @ (values > 0)
+    found.mean[step] = urgency * (mean - found.closed_mean[step])
+    found.variance[step] = urgency**2 * (variance - found.closed_variance[step])
+    if np.isclose(urgency, 1):
+        found.shapes[step] = Distribution(values, chances)
