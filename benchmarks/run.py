@@ -19,6 +19,13 @@ from generated import generated_hospital, in_whole_staff
 from peers import cimba_tandem, ciw_stroke_service, ciw_tandem, simpy_tandem
 from product_form import RECALL_BREACH, late_problem, recall, yearly_loop
 from twin_accuracy import FIRST_UNSEEN_SEED, KINDS, score, simulated
+from whole_numbers import (
+    LEAST_HOURS,
+    cheaper_by_brute_force,
+    daily_shifts,
+    small_network,
+    weekly_shifts,
+)
 
 from caretwin_models import MODELS, breast_clinic, breast_clinic_rostered, stroke_service, tandem
 from toolkit import (
@@ -261,6 +268,35 @@ def rosters(_):
         print(result.to_frame().mean_wait.round(2).to_dict())
 
 
+def shifts(ciw):
+    for each, least in LEAST_HOURS.items():
+        runs = [measured(plan, daily_shifts(each), seed) for seed in range(10)]
+        hours = [round(result.hours_per_week / 7) for result, _, _ in runs if result.certified]
+        slowest = max(seconds for _, seconds, _ in runs) / ciw.seconds
+        print(
+            f"each = {each}: certified at {hours} hours (least {least}), {slowest:.2f} Ciw checks "
+            "at most"
+        )
+
+
+def weekly(ciw):
+    result, seconds, _ = measured(plan, weekly_shifts())
+    saving = result.rounds[0].cost - result.cost
+    staff = sum(
+        result.hospital.graph.nodes[n]["cost"] * s.hours_per_week / 168
+        for n, s in result.stations.items()
+        if s.shifts
+    )
+    print(f"63 shifts: {outcome(result, seconds, ciw)}; {saving / (staff + saving):.1%} less "
+          f"staff cost than Erlang C for each hour, which {result.rounds[0].verdict}")  # fmt: skip
+
+
+def brute(_):
+    plans = [plan(small_network(seed), seed) for seed in range(30)]
+    best = sum(result.certified and not cheaper_by_brute_force(result) for result in plans)
+    print(f"of 30 small networks, {best} are certified at the optimum by brute force")
+
+
 def write_log(rows, path):
     run = Simulation(breast_clinic(), progress=False).run(rows / 13.15, warmup=2e4, records=True)
     log = event_log(run)
@@ -322,6 +358,9 @@ PARTS = {
         iterative,
         large,
         rosters,
+        shifts,
+        weekly,
+        brute,
         fitting,
         honesty,
         bounds,

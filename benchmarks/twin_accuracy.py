@@ -7,7 +7,7 @@ from toolkit.model.hospital import snapshot
 
 KINDS = ("steady", "cycles", "rosters", "priorities", "losses")
 # The twin's constants were chosen on the seeds below this one.
-FIRST_UNSEEN_SEED = 1000
+FIRST_UNSEEN_SEED = 2000
 
 
 def network(kind, seed):

@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     )
     from toolkit.views.report import report
     from toolkit.views.result_plots import plot_by_time, plot_occupancy, plot_sweep
+    from toolkit.views.roster_plots import plot_norm_by_time, plot_roster
     from toolkit.what_if import sweep
 
 # These bring in numba, salabim and more, so they load on first use.
@@ -65,6 +66,8 @@ _LAZY = {
     "plot_by_time": "views.result_plots",
     "plot_occupancy": "views.result_plots",
     "plot_sweep": "views.result_plots",
+    "plot_norm_by_time": "views.roster_plots",
+    "plot_roster": "views.roster_plots",
     "plot_curve": "views.plots",
     "plot_network": "views.network_plot",
     "plot_norm": "views.plots",
@@ -106,8 +109,10 @@ __all__ = [
     "plot_curve",
     "plot_network",
     "plot_norm",
+    "plot_norm_by_time",
     "plot_occupancy",
     "plot_queue",
+    "plot_roster",
     "plot_rounds",
     "plot_sweep",
     "plot_waits",

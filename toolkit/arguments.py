@@ -91,6 +91,8 @@ def _events(parser: Parser) -> None:
 def _certifying(parser: Parser) -> None:
     parser.add_argument("--effort", type=float, help="longer runs, thinner margin (default 1)")
     parser.add_argument("--confidence", type=float, help="of the certificate (default 0.95)")
+    what = "the share of the demands that the uncertainty allows at which the norms must hold"
+    parser.add_argument("--assurance", type=float, metavar="X", help=what)
 
 
 def _method(parser: Parser) -> None:

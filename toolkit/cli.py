@@ -179,7 +179,7 @@ def _optimiser(arguments: Arguments) -> Any:
         with contextlib.suppress(ValueError):
             options[name] = tomllib.loads(f"value = {text}")["value"]
     ThesisOptions.checked(options, "--option")
-    options |= _given(arguments, (*_RUNNING, "effort", "confidence", "method"))
+    options |= _given(arguments, (*_RUNNING, "effort", "confidence", "assurance", "method"))
     return toolkit.Optimiser(_hospital(arguments), **options)
 
 

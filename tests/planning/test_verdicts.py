@@ -72,7 +72,7 @@ def test_a_rough_twin_gives_no_verdict(build):
     table = str(analysis).partition("Warning")[0].split()
     assert all(norm.rough for norm in analysis.norms.values())
     assert table[-1] == "simulate"
-    assert str(Twin(queue(0.5, 1, within=9)).analyse()).count(" yes ") == 1
+    assert str(Twin(queue(0.5, 1, within=9)).analyse()).split().count("yes") == 1
 
 
 def test_five_at_once_need_just_over_twice_the_speed():

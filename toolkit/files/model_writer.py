@@ -39,6 +39,7 @@ def document_of(hospital: Hospital) -> dict[str, Any]:
 
     def station(node: Mapping[str, Any]) -> dict[str, Any]:
         values = {key: node.get(key) for key in keys.STATION_KEYS}
+        values |= {"servers": None} if values["shifts"] else {}
         return {key: None if isinstance(v, ByDefault) else v for key, v in values.items()}
 
     def pathway(spec: Any) -> dict[str, Any]:
@@ -83,7 +84,9 @@ def _steps(steps: Any) -> _Lines:
 
 
 def _table(section: str, name: str, values: Mapping[str, Any]) -> str:
-    return f"[{section}.{_key(name)}]\n{_pairs(values)}"
+    title, shifts = f"{section}.{_key(name)}", values.get("shifts")
+    table = f"[{title}]\n{_pairs({**values, 'shifts': None})}"
+    return f"{table}\n[{title}.shifts]\n{_pairs(shifts)}" if shifts else table
 
 
 def _pairs(values: Mapping[str, Any]) -> str:

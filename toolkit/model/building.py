@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -21,6 +22,7 @@ from toolkit.model.steps import Visit
 from toolkit.model.units import Units
 
 _AMPLE_FACTOR, _AMPLE_EXTRA = 3, 100
+_HOURS_IN_A_WEEK, _USUAL_STRETCHES = 168, 56
 
 
 def build_network(
@@ -84,11 +86,22 @@ def build_network(
         norm_stations=_with_their_groups(_norm_stations(norms, routes, at, rooms), needs.group),
         needs=needs,
     )
+    # A planned roster is judged by the hour, whatever its norms ask.
+    usual = _usual_stretch(network) if any(s.plan == "shifts" for s in stations) else 0.0
+    network = replace(
+        network, norms=tuple(n.in_stretches(network.period, usual, units) for n in norms)
+    )
     if not network.is_unlimited.any():
         return network
     return network.with_capacity(
         network.speed, np.where(network.is_unlimited, _ample(network), servers)
     )
+
+
+def _usual_stretch(network: Network) -> float:
+    hours = network.period / network.units.time("1 hour", "hour")
+    is_hourly = math.isclose(hours, round(hours)) and hours <= _HOURS_IN_A_WEEK
+    return network.period / (round(hours) if is_hourly else _USUAL_STRETCHES)
 
 
 def _ample(network: Network) -> np.ndarray:

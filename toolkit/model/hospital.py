@@ -100,6 +100,7 @@ class Hospital:
         *,
         speed: float = 1,
         servers: int | str | Mapping[str, Any] = 1,
+        shifts: Mapping[str, Mapping[str, Any]] | None = None,
         unit: str | None = None,
         waiting_room: int | None = None,
         plan: str = DEFAULTS["plan"],
@@ -126,12 +127,16 @@ class Hospital:
         servers : int or dict, default 1
             A roster is a repeating cycle: ``{"period": 24, "from": [0, 8], "values": [0, 2]}``.
             With "unlimited", nobody waits.
+        shifts : dict, optional
+            In place of ``servers``: by name, each shift's ``from``, ``length`` and ``staff``, and
+            optionally its ``days``, ``cost``, ``min`` and ``max``.
         unit : str, optional
             What the servers are called, such as "beds". Results count in it.
         waiting_room : int, optional
             Places to wait. Whoever finds them all taken is lost.
-        plan : {"speed", "servers", "fixed"}
-            What the Optimiser changes: by default speed, or servers if they have a unit.
+        plan : {"speed", "servers", "shifts", "fixed"}
+            What the Optimiser changes: by default shifts if there are any, servers if they have a
+            unit, and otherwise speed.
         cost : float, default 1
             The Optimiser minimises the sum of cost x speed x servers.
         increment, min, max : float, optional
@@ -242,6 +247,9 @@ class Hospital:
         phases: Collection[str] | None = None,
         patients: Collection[str] | None = None,
         measure: str = "wait",
+        max_mean: float | str | None = None,
+        each: float | str | None = None,
+        during: Sequence[float | str] | None = None,
         **unknown: Any,
     ) -> None:
         """Require that at most ``max_breach`` of patients spend ``within`` or longer.
@@ -260,10 +268,17 @@ class Hospital:
         measure : {"wait", "elapsed"}
             The sum of the waits at those steps, or the time from reaching the first of them to
             finishing the last.
+        max_mean : number or str, optional
+            A limit on the mean, in place of ``within`` and ``max_breach``.
+        each : number or str, optional
+            Such as "1 hour": the norm must hold apart for those who arrive in each such stretch
+            of the day or week.
+        during : (start, end), optional
+            The norm is about those who arrive then, counted from time 0 with the backlog.
         """
         self._make_room(name, self.norms, "norm", limits.NORMS)
         checks.known_keys(unknown, NormSpec.__slots__, f"norm {name!r}")
-        spec = NormSpec(within, max_breach, phases, patients, measure)
+        spec = NormSpec(within, max_breach, phases, patients, measure, max_mean, each, during)
         try:
             read_norm(name, spec, self._routes, self._units)
         except ModelError:
@@ -338,9 +353,14 @@ def with_growth(hospital: Hospital, growth: Any) -> Hospital:
         or not -1 < growth <= 1000
     ):
         raise ModelError(f"growth must be above -1 (10% more is 0.1), not {checks.shown(growth)}")
+    return with_demand(hospital, dict.fromkeys(hospital.pathways, 1 + growth))
+
+
+def with_demand(hospital: Hospital, factors: Mapping[str, float]) -> Hospital:
+    """A copy in which so many times as many patients come, by pathway."""
     hospital = hospital.copy()
-    for pathway in hospital.pathways.values():
-        grow(pathway, 1 + growth, hospital._units)
+    for name, factor in factors.items():
+        grow(hospital.pathways[name], factor, hospital._units)
     return hospital
 
 

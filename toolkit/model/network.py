@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -279,6 +280,30 @@ class Network:
         for key in _WHATEVER_THE_CAPACITY:
             network.__dict__[key] = getattr(self, key)
         return network
+
+    def with_stations(self, stations: Sequence[StationSettings]) -> Network:
+        """With other shifts."""
+        servers = [
+            s.servers if s.shifts else n for s, n in zip(stations, self.servers, strict=True)
+        ]
+        return replace(self, stations=tuple(stations), servers=np.array(servers, float))
+
+    def with_norms(self, chosen: np.ndarray) -> Network:
+        norms = tuple(norm for norm, is_chosen in zip(self.norms, chosen, strict=True) if is_chosen)
+        return replace(self, norms=norms, norm_stations=self.norm_stations[chosen])
+
+    @property
+    def in_norm(self) -> np.ndarray:
+        return np.asarray(self.norm_stations.any(axis=0))
+
+    @property
+    def deadline(self) -> float:
+        """When the last window of a norm ends; 0 if all norms are about the long run."""
+        return max((norm.during[1] for norm in self.norms if norm.during), default=0.0)
+
+    @property
+    def cost(self) -> float:
+        return float([s.price for s in self.stations] @ (self.capacity * ~self.is_unlimited))
 
     def with_companions(self, step_companions: np.ndarray) -> Network:
         network = replace(self)

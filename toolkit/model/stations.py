@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
 from toolkit.model.cycles import Cycle, read_cycle
 from toolkit.model.distributions import Law, resolve
+from toolkit.model.shifts import Shifts, entries_as_shifts, read_shifts
 from toolkit.model.units import Units
 
 
@@ -22,6 +23,7 @@ UNLIMITED = "unlimited"
 DEFAULTS: dict[str, Any] = {
     "speed": 1,
     "servers": 1,
+    "shifts": None,
     "unit": None,
     "plan": ByDefault("speed"),
     "cost": 1,
@@ -66,6 +68,7 @@ class StationSettings:
     is_unlimited: bool  # then `servers` means nothing
     unit: str | None
     roster: Cycle | None
+    shifts: Shifts | None  # that make the roster
     waiting_room: float
     blocking: bool
     turnover: Law | None
@@ -90,6 +93,17 @@ class StationSettings:
             return f"unlimited {self.unit or 'servers'}"
         return "up to " * bool(self.roster) + self.counted(self.servers)
 
+    @property
+    def price(self) -> float:
+        """Its cost, with that of each shift counted for the hours worked in it."""
+        if not (self.shifts and self.roster and self.roster.mean):
+            return self.cost
+        return self.cost * float(self.shifts.prices @ self.shifts.staff) / self.roster.mean
+
+    def with_shifts(self, shifts: Shifts) -> StationSettings:
+        roster = shifts.roster()
+        return replace(self, shifts=shifts, roster=roster, servers=int(roster.values.max()))
+
     def counted(self, servers: float) -> str:
         return counted(f"{servers:,.0f}", self.unit)
 
@@ -105,6 +119,8 @@ def default_plan(attributes: Mapping[str, Any], assists: bool = False) -> ByDefa
     """The speed of a station that `assists` in teams changes nothing, so its number is planned."""
     if _is_unlimited(attributes.get("servers")):
         return ByDefault("fixed")
+    if attributes.get("shifts"):
+        return ByDefault("shifts")
     return ByDefault("servers" if attributes.get("unit") or assists else "speed")
 
 
@@ -117,12 +133,12 @@ def read_station(
     given = {**DEFAULTS, **attributes}
     is_plan_default = isinstance(given["plan"], ByDefault)
     plan = default_plan(given, assists) if is_plan_default else given["plan"]
-    plan = checks.known(plan, ("speed", "servers", "fixed"), place, "plan")
+    plan = checks.known(plan, ("speed", "servers", "shifts", "fixed"), place, "plan")
 
     def planned(key: str) -> float | None:
         if given[key] is None:
             return None
-        if plan == "servers":
+        if plan in ("servers", "shifts"):
             least = 0 if key == "min" else 1
             most = limits.SERVERS_AT_STATION
             return checks.whole(given[key], f"{place}: {key}", least=least, most=most)
@@ -135,7 +151,7 @@ def read_station(
     least, most = planned("min"), planned("max")
     if least is not None and most is not None and least > most:
         raise ModelError(f"{place}: min ({least:g}) is above max ({most:g})")
-    servers, roster = _servers(given["servers"], units, f"{place}: servers")
+    servers, roster, shifts = _staffing(given, plan, units, place)
     if is_unlimited := _is_unlimited(given["servers"]):
         _refuse_limits(given, plan, place)
     room = optional("waiting_room", checks.whole, most=limits.WAITING_ROOM)
@@ -151,6 +167,7 @@ def read_station(
         is_unlimited=is_unlimited,
         unit=optional("unit", checks.name),
         roster=roster,
+        shifts=shifts,
         waiting_room=math.inf if room is None else room,
         blocking=bool(optional("blocking", checks.flag)),
         turnover=turnover if turnover and turnover.mean else None,
@@ -178,6 +195,36 @@ def _refuse_limits(given: Mapping[str, Any], plan: str, place: str) -> None:
     keys = [key for key in _NEED_A_LIMIT if given[key] is not None and given[key] is not False]
     if keys := keys + [f'plan = "{plan}"'] * (plan != "fixed"):
         raise ModelError(f'{place}: {keys[0]} has no meaning with servers = "unlimited"')
+
+
+def _staffing(
+    given: Mapping[str, Any], plan: str, units: Units, place: str
+) -> tuple[int, Cycle | None, Shifts | None]:
+    servers, roster = _servers(given["servers"], units, f"{place}: servers")
+    if given["shifts"] is None:
+        if plan == "shifts" and not roster:
+            raise ModelError(f'{place}: plan = "shifts" needs shifts, or a cycle of servers')
+        return (
+            servers,
+            roster,
+            entries_as_shifts(roster, given["servers"]) if roster and plan == "shifts" else None,
+        )
+    if given["servers"] != DEFAULTS["servers"]:
+        raise ModelError(
+            f"{place}: give either servers or shifts, since the shifts say who is there"
+        )
+    if plan == "servers":
+        raise ModelError(f'{place}: the staff of shifts are planned with plan = "shifts"')
+    shifts = read_shifts(given["shifts"], units, f"{place}: shifts")
+    if not shifts.staff.any():
+        raise ModelError(
+            f"{place}: no shift has any staff, so the station is never open. Give one staff = 1"
+        )
+    roster = shifts.roster()
+    checks.within_limit(
+        int(roster.values.max()), limits.SERVERS_AT_STATION, "on duty at once", place
+    )
+    return int(roster.values.max()), roster, shifts
 
 
 def _servers(given: Any, units: Units, place: str) -> tuple[int, Cycle | None]:

@@ -93,3 +93,6 @@ class NormSpec:
     phases: Any = None
     patients: Any = None
     measure: str = "wait"
+    max_mean: Any = None
+    each: Any = None
+    during: Any = None

@@ -68,7 +68,7 @@ class Calibration:
         size = len(self._space.need)
         self._slow, self._scale = Slow(np.ones(size)), np.ones((2, size))
         self._shares = np.zeros((len(surrogate.within), size))
-        self._interactions: np.ndarray | None = None
+        self._interactions = np.zeros(self._shares.shape)
         self._focus = self._space.upper
         self._level_sd = np.where(surrogate.is_close, _CLOSE_LEVEL_SD, _LEVEL_SD)
         self._slope_sd = np.where(surrogate.is_close, _CLOSE_SLOPE_SD, _SLOPE_SD)
@@ -78,7 +78,7 @@ class Calibration:
         self.focus(trial.allocation)
 
     def couple(self, allocation: np.ndarray, stations: np.ndarray) -> None:
-        """From now on, allow for how capacity at these stations moves the waits at the others."""
+        """From now on, allow for how capacity at these stations changes the variability of all."""
         self._interactions = self._surrogate.interactions(allocation, stations)
 
     def focus(self, allocation: np.ndarray) -> None:
@@ -107,8 +107,9 @@ class Calibration:
         )
 
     def twin(self, allocation: np.ndarray) -> np.ndarray:
-        scale = self._scale * self._coupled(allocation)
-        return self._surrogate.log_odds(allocation, self._slow, scale)
+        moved = np.log(self._space.spare(allocation) / self._space.spare(self._focus))
+        frozen = self._surrogate.log_odds(allocation, self._slow, self._scale)
+        return frozen + self._interactions @ np.tanh(moved)
 
     def along(self, fit: Regression, allocation: np.ndarray) -> np.ndarray:
         moved = np.log(self._space.spare(allocation)) - fit.place
@@ -149,12 +150,6 @@ class Calibration:
             tilt[norm], gradient[norm, stations] = slopes[0], slopes[1:]
         return Regression(anchor, anchor + level, 1 + tilt, place, gradient, variance, rate, gain)
 
-    def _coupled(self, allocation: np.ndarray) -> np.ndarray | float:
-        if self._interactions is None:
-            return 1.0
-        moved = np.log(self._space.spare(allocation) / self._space.spare(self._focus))
-        return np.exp(self._interactions @ np.tanh(moved))
-
     def _station_scale(self, allocation: np.ndarray) -> np.ndarray:
         """Two rows: the simulated mean and sd of each station's wait, over the twin's."""
         here = np.log(self._space.spare(allocation))
@@ -165,7 +160,7 @@ class Calibration:
             mean, square = ratio(sums[[WAIT, WAIT_SQUARED]], sums[SEEN])
             seen = np.array([mean, np.sqrt(np.maximum(square - mean**2, 0.0))])
             waits = self._surrogate.waits(trial.allocation, self._slow)[0]
-            twin = np.array([waits.mean, np.sqrt(waits.variance)]) * self._coupled(trial.allocation)
+            twin = np.array([waits.mean, np.sqrt(waits.variance)])
             noise = relaxation_time(trial.estimator.network) / trial.duration
             noise = noise + ratio(np.array(_WAIT_NOISE), sums[WAITED], np.inf)
             weight = 1 / (

@@ -14,7 +14,7 @@ from scipy import special
 
 from toolkit.model.network import ratio
 from toolkit.planning.calibration import Regression
-from toolkit.planning.rounds import Round
+from toolkit.planning.rounds import Round, verdict_on
 from toolkit.planning.trials import Trial, TrialRunner, read_trial
 from toolkit.simulation.statistics.audit import contradictions
 from toolkit.simulation.statistics.estimator import NormResult
@@ -68,6 +68,12 @@ class InterimAnalysis:
     @property
     def meets_norms(self) -> bool:
         return all(norm.met for norm in self.norms.values())
+
+    @property
+    def verdict(self) -> str:
+        if self.meets_norms:
+            return "certified" if self.passed else "not certified: the run is not sound"
+        return f"not certified: {verdict_on(self.norms)}"
 
     @property
     def is_refuted(self) -> bool:
@@ -166,7 +172,7 @@ class Certifier:
 
     def _judge(self, trial: Trial, weights: np.ndarray) -> InterimAnalysis:
         norms = trial.norms(self._alpha * weights)
-        return InterimAnalysis(trial, norms, weights, _doubts(trial))
+        return InterimAnalysis(trial, norms, weights, doubts_about(trial))
 
 
 def _highest_passing(sample: float, limit: float, alpha: float) -> float:
@@ -179,7 +185,7 @@ def _highest_passing(sample: float, limit: float, alpha: float) -> float:
     return low
 
 
-def _doubts(trial: Trial) -> list[str]:
+def doubts_about(trial: Trial) -> list[str]:
     network, tallies = trial.estimator.network, trial.estimator.tallies
     if fault := runaway(network, tallies):
         return [f"{fault[0].upper()}{fault[1:]}."]

@@ -12,6 +12,7 @@ from toolkit.errors import InfeasibleError
 from toolkit.model import limits
 from toolkit.model.network import Network, ratio
 from toolkit.twin.losses import thinned
+from toolkit.twin.refined import with_joint_bookings
 from toolkit.twin.stability import insistent
 
 DEFAULT_UTILISATION = 0.95
@@ -44,12 +45,12 @@ class DecisionSpace:
         ]
         self.plans_servers = in_servers | [s.plan == "servers" for s in stations]
         self.is_fixed = np.array([s.plan == "fixed" for s in stations])
-        self.in_norm = network.norm_stations.any(axis=0)
+        self.in_norm = network.in_norm
         self.present = np.where(self.plans_servers, network.servers, network.speed)
         self.capacity_per_unit = np.where(
             self.plans_servers, network.speed * network.open_share, network.mean_servers
         )
-        self._prices = np.array([s.cost for s in stations])
+        self._prices = np.array([s.price for s in stations])
         # The planned quantity at which capacity would be 0, as smaller shifts run out first.
         self._origin = self.plans_servers * (
             network.servers - network.mean_servers / network.open_share
@@ -84,9 +85,7 @@ class DecisionSpace:
         return np.maximum(costs, least) * self.capacity_per_unit
 
     def cost(self, allocation: np.ndarray) -> float:
-        return float(
-            self._prices @ (self.network(allocation).capacity * ~self._network.is_unlimited)
-        )
+        return self.network(allocation).cost
 
     def network(self, allocation: np.ndarray) -> Network:
         """The network to simulate."""
@@ -109,7 +108,7 @@ class DecisionSpace:
         ample = self._origin + _AMPLE_FOR_LOSSES * self._network.load / self.capacity_per_unit + 1
         most = np.minimum([station.max or np.inf for station in stations], ample)
         widest = np.where(self.is_fixed, self.present, np.maximum(most, self._origin + 1e-9))
-        return thinned(self.network(widest))
+        return with_joint_bookings(thinned(self.network(widest)))
 
     def _taken_up_by(self, demand: Network, is_all: bool = True) -> np.ndarray:
         """How much of the planned quantity its visits keep in use, with teams and held servers."""

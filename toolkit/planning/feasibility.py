@@ -6,9 +6,11 @@ import numpy as np
 from scipy import special
 
 from toolkit.errors import InfeasibleError
+from toolkit.model.network import Network
 from toolkit.planning.decision_space import refusal
 from toolkit.planning.search import Search
 from toolkit.planning.trials import Trial
+from toolkit.simulation.statistics.estimator import NormResult
 from toolkit.tables import percent
 
 # The chance of calling a norm out of reach that is not.
@@ -31,7 +33,7 @@ def require_feasible(search: Search) -> None:
         seed = runner.base.seed.child("ceiling", repr(duration))
         trial = runner.run(ceiling, duration, seed, "trying the most capacity allowed", hurry=True)
         norms = list(trial.norms(_RISK / len(twin_objects)).values())
-        is_over = np.array([norm.breach.mean > norm.max_breach for norm in norms])
+        is_over = np.array([norm.strain.mean > 1 for norm in norms])
         is_missed = np.array([norm.verdict == "no" for norm in norms])
         is_last = duration >= _LAST_RUN * runner.longest
         is_slow = _RELAXATIONS * runner.memory(ceiling) > duration
@@ -46,13 +48,20 @@ def require_feasible(search: Search) -> None:
         search.calibration.add(trial)
 
 
+def at_the_ceiling(network: Network, norm: NormResult) -> str:
+    seen = (
+        f"about {percent(norm.breach.mean)} of patients miss it, against {percent(norm.max_breach)}"
+    )
+    if not np.isnan(norm.max_mean):
+        mean, limit = map(network.units.words, (norm.mean.mean, norm.max_mean))
+        seen = f"the mean is about {mean}, against {limit}"
+    return f"with the most capacity allowed, {seen} allowed"
+
+
 def _blame(search: Search, index: int, trial: Trial) -> str:
     network, space, twin = search.runner.base.network, search.space, search.surrogate
-    norm, breach = network.norms[index], trial.breaches[index].mean
-    figures = (
-        f"with the most capacity allowed, about {percent(breach)} of patients miss it, against "
-        f"{percent(norm.max_breach)} allowed"
-    )
+    norm = network.norms[index]
+    figures = at_the_ceiling(network, trial.norms(_RISK)[norm.name])
     at_stations = twin.time_at_stations(space.upper)[index].sum()
     total = twin.totals(space.upper).mean[index]
     if norm.elapsed and np.isfinite(norm.within) and at_stations < total / 2:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from toolkit.planning.certificate import InterimAnalysis
+from toolkit.planning.outcome import Outcome
 from toolkit.planning.search import Search
 from toolkit.simulation.statistics.estimator import NormResult
 
@@ -12,7 +14,28 @@ from toolkit.simulation.statistics.estimator import NormResult
 _NOTICEABLY_LESS = 0.15
 
 
-def margins(search: Search, allocation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def outcome_of(search: Search, look: InterimAnalysis | None) -> Outcome:
+    """Without a `look`, the search was interrupted."""
+    space = search.space
+    allocation, norms = (
+        (look.trial.allocation, look.norms) if look else search.history.best_so_far()
+    )
+    network, (changes, binding) = space.network(allocation), _margins(search, allocation)
+    return Outcome(
+        network,
+        norms,
+        space.work_factor,
+        look,
+        estimators=[look.trial.estimator] if look else [],
+        warnings=space.notes + search.warnings,
+        binding=[network.norms[n].name for n in np.flatnonzero(binding)],
+        extra_hour=dict(enumerate(changes)),
+        one_more=_with_one(search, allocation, norms, 1),
+        one_fewer=_with_one(search, allocation, norms, -1),
+    )
+
+
+def _margins(search: Search, allocation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By the corrected twin: what an hour buys at each station, and which norms bind."""
     space, twin = search.space, search.calibration
     twin.focus(allocation)
@@ -32,9 +55,9 @@ def margins(search: Search, allocation: np.ndarray) -> tuple[np.ndarray, np.ndar
     return changes, binding
 
 
-def with_one(
+def _with_one(
     search: Search, allocation: np.ndarray, norms: dict[str, NormResult], step: int
-) -> dict[int, dict[str, float]]:
+) -> dict[int, np.ndarray]:
     """For each station with a unit, its norms' breaches with `step` servers more."""
     space, twin = search.space, search.calibration
     network, fit = space.network(allocation), twin.regression_at(allocation)
@@ -55,9 +78,5 @@ def with_one(
             corrected = twin.along(fit, changed) - fit.level
             change = np.where(search.surrogate.is_rough, corrected, by_theory)
             breaches = special.expit(level + change)
-        found[int(at)] = {
-            norm.name: float(breaches[n])
-            for n, norm in enumerate(network.norms)
-            if norm.name in norms and network.norm_stations[n, at]
-        }
+        found[int(at)] = breaches
     return found

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,17 @@ from toolkit.model.network import Network, ratio
 from toolkit.model.stations import counted
 from toolkit.planning import display
 from toolkit.planning.certificate import InterimAnalysis
-from toolkit.planning.margins import margins, with_one
+from toolkit.planning.doubt import Assurance
+from toolkit.planning.outcome import Outcome
 from toolkit.planning.rounds import Round, capacities, staffed
-from toolkit.planning.search import Search
 from toolkit.simulation.display import norm_table
 from toolkit.simulation.ledger import ASSISTING, IN_USE
+from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.statistics.estimator import Estimator, NormResult
 from toolkit.simulation.statistics.tallies import WORK
 from toolkit.tables import Result, Table, figure, percent, strict
 from toolkit.twin.losses import thinned
+from toolkit.twin.refined import QNA
 from toolkit.twin.twin import predicted
 
 _PLAN_SERVERS = (
@@ -32,7 +34,7 @@ _PLAN_SERVERS = (
 
 @dataclass(frozen=True)
 class StationPlan:
-    """A station's capacity, and the twin's estimates of what a little more or less would do.
+    """A station's capacity, and estimates of what a little more or less would do.
 
     Attributes
     ----------
@@ -42,6 +44,8 @@ class StationPlan:
         How many visits the capacity is enough for.
     one_more, one_fewer : dict
         At a station with a unit, each norm's breach; NaN if one fewer could not keep up.
+    shifts : dict
+        The staff of each shift, where the station has shifts.
     """
 
     speed: float
@@ -56,6 +60,7 @@ class StationPlan:
     visits_per_week: float
     one_more: dict[str, float]
     one_fewer: dict[str, float]
+    shifts: dict[str, int]
 
     @property
     def size(self) -> str:
@@ -87,6 +92,12 @@ class Plan(Result):
         Each norm's breach in that run.
     binding : list of str
         The norms that keep the plan from being cheaper.
+    headroom : float
+        The growth in all demand at which a norm would first fail: 0.1 is 10%.
+    assurance : Assurance or None
+        If one was asked for: the demand that the plan is for, and what that costs.
+    long_run : dict
+        With a deadline: by station, the capacity that the same norms would take in the long run.
     """
 
     hospital: Hospital
@@ -105,9 +116,17 @@ class Plan(Result):
     warnings: list[str]
     _network: Network
     _present: Network  # as it was given
-    _estimator: Estimator | None  # of the certificate
+    _estimators: list[Estimator]  # of the certificate
     _options: dict[str, Any]
     _stretched: list[str]  # in words, what planning speed by default does to visits
+    headroom: float = np.nan
+    assurance: Assurance | None = None
+    long_run: dict[str, StationPlan] = field(default_factory=dict)
+    _course: SimulationResult | None = None  # with a deadline: from today until then
+
+    @property
+    def _estimator(self) -> Estimator | None:
+        return self._estimators[0] if self._estimators else None
 
     @property
     def hours_per_week(self) -> float:
@@ -118,7 +137,14 @@ class Plan(Result):
     def to_dict(self) -> dict[str, Any]:
         keys = [key for key in self.__dataclass_fields__ if key[0] != "_" and key != "hospital"]
         figures = {key: getattr(self, key) for key in [*keys, "hours_per_week"]}
+        figures["queue"] = self._course.queue if self._course else []
         return strict({"time_unit": self._network.units.time_unit, **figures})
+
+    def _data(self) -> dict[str, Any]:
+        data = self.to_dict()
+        for norm in (n for holder in (data, *data["rounds"]) for n in holder["norms"].values()):
+            del norm["by_time"]
+        return {key: value for key, value in data.items() if key != "assurance"}
 
     def _sections(self) -> Sequence[str | Table]:
         what = "the given capacities" if self.method == "check" else f"{self.method} plan"
@@ -127,9 +153,12 @@ class Plan(Result):
             f"seed {self.seed})",
             display.unit_table(self),
             display.hours_table(self),
+            *display.rosters(self),
+            *display.to_the_deadline(self),
             *self._stretched,
             norm_table(self._network, self.norms),
             self._certificate(),
+            *display.about_demand(self),
             *([f"Norms that bind: {', '.join(self.binding)}."] if self.binding else []),
             *display.neighbours(self),
             display.extra_hour_table(self),
@@ -146,27 +175,27 @@ class Plan(Result):
         return "NOT CERTIFIED: a run on new patients did not show that all norms are met."
 
 
-def build_plan(
-    hospital: Hospital, search: Search, look: InterimAnalysis | None, **details: Any
-) -> Plan:
-    """Without a `look`, the search was interrupted."""
-    space = search.space
-    allocation, norms = (
-        (look.trial.allocation, look.norms) if look else search.history.best_so_far()
-    )
-    network, estimator = space.network(allocation), look.trial.estimator if look else None
-    load, busy = _work(network, space.work_factor, estimator)
-    week, present = network.units.hours_per_week, search.runner.base.network
+def build_plan(hospital: Hospital, present: Network, outcome: Outcome, **details: Any) -> Plan:
+    network, look, norms = outcome.network, outcome.look, outcome.norms
+    lasting = [x for x in outcome.estimators if not x.network.deadline]
+    load, busy = _work(network, outcome.work_factor, lasting[0] if lasting else None)
+    week = network.units.hours_per_week
     stretched = _stretched_visits(present, network) if details["method"] != "check" else []
-    changes, binding = margins(search, allocation)
-    more, fewer = (with_one(search, allocation, norms, step) for step in (1, -1))
+
+    def by_norm(figures: dict[int, np.ndarray], at: int) -> dict[str, float]:
+        counted = np.flatnonzero(network.norm_stations[:, at]) if at in figures else ()
+        return {
+            network.norms[n].name: float(figures[at][n])
+            for n in counted
+            if not network.norms[n].is_of_mean
+        }
+
     visit_rate = thinned(network).visit_rate
     visits = ratio(visit_rate * network.capacity * ~network.is_unlimited, load, np.nan)
     # An unlimited station has the servers that are in use.
     share = np.where(network.is_unlimited, busy, 1.0)
     stations = {}
     for index, (name, capacity) in enumerate(capacities(hospital, network).items()):
-        in_norms = np.flatnonzero(network.norm_stations[:, index])
         stations[name] = StationPlan(
             speed=capacity["speed"],
             servers=capacity["servers"],
@@ -174,32 +203,28 @@ def build_plan(
             load_hours_per_week=float(load[index] * week),
             present_hours_per_week=float(present.capacity[index] * share[index] * week),
             utilisation=np.nan if network.is_unlimited[index] else float(busy[index]),
-            extra_hour={network.norms[n].name: float(changes[index, n]) for n in in_norms},
+            extra_hour=by_norm(outcome.extra_hour, index),
             unit=network.stations[index].unit,
             occupancy=float(busy[index] * network.mean_servers[index]),
             visits_per_week=float(visits[index] * network.units.time("1 week", "week")) or np.nan,
-            one_more=more.get(index, {}),
-            one_fewer=fewer.get(index, {}),
+            one_more=by_norm(outcome.one_more, index) if norms else {},
+            one_fewer=by_norm(outcome.one_fewer, index) if norms else {},
+            shifts=capacity.get("shifts", {}),
         )
     return Plan(
         hospital=staffed(hospital, capacities(hospital, network)),
         stations=stations,
-        cost=space.cost(allocation),
+        cost=network.cost,
         norms=norms,
-        binding=[network.norms[n].name for n in np.flatnonzero(binding)],
-        rounds=search.history.rounds,
-        engine=search.runner.base.engine,
-        seed=search.runner.base.seed.value,
-        effort=search.runner.effort,
+        binding=outcome.binding,
         certified=bool(look and look.passed),
         interrupted=look is None,
         warnings=network.warnings
-        + space.notes
-        + search.warnings
+        + outcome.warnings
         + _unmet(look)
         + [f"{change} {_PLAN_SERVERS}" for change in stretched],
         _stretched=stretched,
-        _estimator=estimator,
+        _estimators=outcome.estimators,
         _network=network,
         _present=present,
         **details,
@@ -212,7 +237,8 @@ def _work(
     """The work that reaches each station, and its utilisation: measured, unless theory is exact."""
     theory = thinned(network.with_capacity(network.speed / work_factor, network.servers))
     in_teams = theory.needs.team @ (theory.step_flow * theory.step_duration) * network.speed
-    load, busy = theory.load * work_factor + in_teams, predicted(theory)[1]
+    load = theory.load * work_factor + in_teams
+    busy = predicted(theory, QNA)[1] if load.any() else 0 * load
     if estimator is None:
         return load, busy
     tallies, is_known = estimator.tallies, network.has_known_load

@@ -107,5 +107,8 @@ def trace_curve(
 def _with_max_breach(hospital: Hospital, value: Any) -> Hospital:
     share = checks.share(value, "max_breach")
     hospital = hospital.copy()
-    hospital.norms = {name: replace(n, max_breach=share) for name, n in hospital.norms.items()}
+    hospital.norms = {
+        name: n if n.max_mean else replace(n, max_breach=share)
+        for name, n in hospital.norms.items()
+    }
     return hospital

@@ -12,7 +12,7 @@ import numpy as np
 from toolkit.model.hospital import Hospital
 from toolkit.model.network import Network
 from toolkit.model.stations import with_peak
-from toolkit.planning.decision_space import DecisionSpace
+from toolkit.planning.trials import Space
 from toolkit.simulation.statistics.estimator import NormResult
 
 
@@ -24,9 +24,9 @@ class Round:
     ----------
     stage : {"search", "certificate"}
     stations : dict
-        Each station's ``speed`` and ``servers``.
+        Each station's ``speed`` and ``servers``, and any ``shifts``.
     predicted, norms : dict
-        Each norm's breach by the twin, and by simulation.
+        Each norm's breach as the search foresaw it, and by simulation.
     passed : bool
         Whether the simulation showed every norm to be met.
     restart, situation, step, twin_steps
@@ -57,11 +57,29 @@ class Round:
 
 def capacities(hospital: Hospital, network: Network) -> dict[str, dict[str, Any]]:
     """Each station's speed and servers in `network`, in the form that `hospital` has them."""
-    nodes = hospital.graph.nodes
-    return {
-        name: {"speed": speed, "servers": with_peak(nodes[name].get("servers"), round(servers))}
-        for name, speed, servers in zip(nodes, network.speed.tolist(), network.servers, strict=True)
-    }
+    found: dict[str, dict[str, Any]] = {}
+    for station, speed, servers in zip(
+        network.stations, network.speed.tolist(), network.servers, strict=True
+    ):
+        node = hospital.graph.nodes[station.name]
+        found[station.name] = {
+            "speed": speed,
+            "servers": with_peak(node.get("servers"), round(servers)),
+        }
+        if station.shifts and (roster := station.roster):
+            staff = {shift.name: shift.staff for shift in station.shifts.shifts}
+            cycle = {
+                "period": roster.period,
+                "from": roster.starts.tolist(),
+                "values": roster.values.astype(int).tolist(),
+            }
+            if not node.get("shifts"):
+                cycle = {
+                    **node["servers"],
+                    "values": [staff.get(str(at), 0) for at in node["servers"]["from"]],
+                }
+            found[station.name] |= {"servers": cycle, "shifts": staff}
+    return found
 
 
 def staffed(hospital: Hospital, stations: dict[str, dict[str, Any]]) -> Hospital:
@@ -69,9 +87,13 @@ def staffed(hospital: Hospital, stations: dict[str, dict[str, Any]]) -> Hospital
     result = hospital.copy()
     for name, capacity in stations.items():
         node = result.graph.nodes[name]
-        node.update(
-            {key: copy.deepcopy(x) for key, x in capacity.items() if not _is_same(x, node.get(key))}
-        )
+        if node.get("shifts"):
+            node["shifts"] = {
+                key: {**x, "staff": capacity["shifts"][key]} for key, x in node["shifts"].items()
+            }
+        for key in ("speed",) if node.get("shifts") else ("speed", "servers"):
+            if not _is_same(capacity[key], node.get(key)):
+                node[key] = copy.deepcopy(capacity[key])
     return result
 
 
@@ -87,7 +109,7 @@ class History:
     def __init__(
         self,
         hospital: Hospital,
-        space: DecisionSpace,
+        space: Space,
         observer: Callable[[Round], Any] | None,
         rounds: list[Round],
     ) -> None:
@@ -107,7 +129,7 @@ class History:
             Round(
                 number=len(self.rounds) + 1,
                 stations=capacities(self._hospital, self._space.network(allocation)),
-                cost=self._space.cost(allocation),
+                cost=self._space.network(allocation).cost,
                 predicted=dict(zip(norms, predicted.tolist(), strict=True)),
                 norms=norms,
                 _source=self._hospital,
@@ -141,7 +163,7 @@ class History:
 
 
 def _looks_good(entry: Round) -> bool:
-    return all(norm.breach.mean <= norm.max_breach for norm in entry.norms.values())
+    return all(norm.strain.mean <= 1 for norm in entry.norms.values())
 
 
 def verdict_on(norms: dict[str, NormResult]) -> str:

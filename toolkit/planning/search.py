@@ -117,24 +117,18 @@ class Search:
             look.norms,
             stage="certificate",
             passed=look.passed,
-            verdict=_verdict_on(look),
+            verdict=look.verdict,
             visits=new.visits,
         )
 
 
-def _verdict_on(look: InterimAnalysis) -> str:
-    if look.meets_norms:
-        return "certified" if look.passed else "not certified: the run is not sound"
-    return f"not certified: {verdict_on(look.norms)}"
-
-
 def _may_pass_when_doubled(look: InterimAnalysis) -> bool:
     return all(
-        norm.breach.mean + _WHEN_DOUBLED * (norm.breach.high - norm.breach.mean) <= norm.max_breach
+        norm.strain.mean + _WHEN_DOUBLED * (norm.strain.high - norm.strain.mean) <= 1
         for norm in look.norms.values()
     )
 
 
 def _lacks_only_precision(look: InterimAnalysis) -> bool:
     unmet = [norm for norm in look.norms.values() if not norm.met]
-    return bool(unmet) and all(norm.breach.mean < _FAR_UNDER * norm.max_breach for norm in unmet)
+    return bool(unmet) and all(norm.strain.mean < _FAR_UNDER for norm in unmet)

@@ -14,13 +14,14 @@ from toolkit.twin.fluid import Fluid
 from toolkit.twin.offered import offered
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
 from toolkit.twin.refined import QNA, Solution, even_waits, variability
-from toolkit.twin.roughness import without_formula
+from toolkit.twin.roughness import has_patterned_arrivals, without_formula
 from toolkit.twin.step_waits import step_waits
 from toolkit.twin.tails import Exposure, Totals
 
 # What a rough twin's log-odds gain at least, for each unit in the logarithm of utilisation.
 _LEAST_SLOPE = 0.3
-_RAISE = 0.3  # of a station's spare capacity, by which its effect on the others is found
+_RAISE = 0.15  # of a station's spare capacity, by which its effect on the others is found
+_MOST_INTERACTION = 2.0
 _NEARLY_IDLE = 1e-3  # keeps that logarithm finite
 
 
@@ -38,15 +39,15 @@ class Surrogate:
     def __init__(self, space: DecisionSpace, method: str) -> None:
         self.space, self._is_qna = space, method == QNA
         network = space.effective(space.upper)
+        self._norms = network.norms
         self.within = np.array([norm.within for norm in network.norms])
         self.max_breach = np.array([norm.max_breach for norm in network.norms])
         self._flows, self._fluid = aggregate(network), Fluid(network)
         self.is_rough_station = np.any(list(without_formula(network).values()), axis=0)
         self.is_rough = (network.norm_stations & self.is_rough_station).any(axis=1)
         # Per norm: whether the twin is seldom off by more than a third.
-        self.is_close = ~self.is_rough & (
-            not self._is_qna and not network.is_custom and not network.can_lose.any()
-        )
+        is_unusual = self._is_qna or network.is_custom or network.can_lose.any()
+        self.is_close = ~self.is_rough & (not (is_unusual or has_patterned_arrivals(network).any()))
         self._norm_stations = network.norm_stations & space.is_free
         self._exposure = Exposure(network)
         self.patient_rate = self._exposure.patient_rate
@@ -64,18 +65,18 @@ class Surrogate:
         return Slow(found.ca2, ratio(refined.case_variance, plain.case_variance, 1.0))
 
     def interactions(self, allocation: np.ndarray, stations: np.ndarray) -> np.ndarray:
-        """How the logarithm of each station's wait moves with that of the spare capacity of others.
+        """Norms x stations: the slope of the log-odds that is lost by holding `Slow` still.
 
-        A faster station passes bunches of patients on sooner.
+        It is along the logarithm of spare capacity. A fuller station feels more of the returning
+        patients, and a faster one passes bunches of them on sooner.
         """
-        before, effects = self.waits(allocation)[0].mean, np.zeros((len(allocation),) * 2)
+        slow, effects = self.variability(allocation), np.zeros((len(self.within), len(allocation)))
         for at in stations:
-            raised = allocation + _RAISE * self.space.spare(allocation) * (
-                np.arange(len(allocation)) == at
+            more = _RAISE * self.space.spare(allocation) * (np.arange(len(allocation)) == at)
+            effects[:, at] = self.log_odds(allocation + more) - self.log_odds(
+                allocation + more, slow
             )
-            effects[:, at] = np.log(ratio(self.waits(raised)[0].mean, before, 1.0).clip(0.5, 2))
-        np.fill_diagonal(effects, 0.0)
-        return effects / np.log1p(_RAISE)
+        return np.clip(effects / np.log1p(_RAISE), -_MOST_INTERACTION, _MOST_INTERACTION)
 
     def totals(
         self, allocation: np.ndarray, slow: Slow | None = None, scale: np.ndarray | None = None
@@ -118,7 +119,7 @@ class Surrogate:
         self, allocation: np.ndarray, slow: Slow | None = None, scale: np.ndarray | None = None
     ) -> np.ndarray:
         """Of each norm's breach: nearly linear in spare capacity, which solvers like."""
-        tail = self.totals(allocation, slow, scale).tail(self.within)
+        tail = self.totals(allocation, slow, scale).limited(self._norms)
         odds = special.logit(np.clip(tail, 1e-100, 1 - 1e-12))
         if not self.is_rough.any():
             return odds

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from toolkit.model.network import Network
-from toolkit.planning.decision_space import DecisionSpace
 from toolkit.progress import Progress
 from toolkit.simulation.demand.seed import Seed
 from toolkit.simulation.run import RunSpec
@@ -41,6 +41,20 @@ _ALL_MISS = Proportion(1.0, 100, math.inf)
 _RELAXATIONS = 4
 # A dear warm-up is not spent on a short run. These are the least shortest and longest, in warm-ups.
 _WORTH_A_WARMUP = (0.25, 4)
+
+
+class Space(Protocol):
+    """The allocations that a search may try."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    in_norm: np.ndarray  # per station
+
+    def network(self, allocation: np.ndarray) -> Network:
+        """The network to simulate."""
+
+    def effective(self, allocation: np.ndarray) -> Network:
+        """The network to do theory on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +91,7 @@ class TrialRunner:
 
     def __init__(
         self,
-        space: DecisionSpace,
+        space: Space,
         base: RunSpec,
         effort: float,
         workers: Workers,
@@ -125,7 +139,7 @@ class TrialRunner:
         With `references`, the trial keeps reference queues, if the model allows them.
         """
         network = self.space.effective(allocation)
-        warmup, short = self._warmup(allocation, duration, duration if hurry else self.longest)
+        warmup, short = self.warmup(allocation, duration, duration if hurry else self.longest)
         tasks = min(
             duration * self.flow / _TASK_STEPS[self.base.engine],
             duration / (_TASK_WARMUPS * warmup or 1),
@@ -148,7 +162,7 @@ class TrialRunner:
         tallies = Tallies.joined(self.workers.run(specs, self.progress.reporter(label)))
         return read_trial(allocation, network, tallies, duration, short)
 
-    def _warmup(
+    def warmup(
         self, allocation: np.ndarray, duration: float, affordable: float
     ) -> tuple[float, str | None]:
         """The warm-up for a run, and if the one that theory asks for is too dear, the reason."""
@@ -178,11 +192,13 @@ def read_trial(
     asked: float,
     short_warmup: str | None = None,
 ) -> Trial:
-    estimator = Estimator(network, tallies)
+    estimator = Estimator(network, tallies, not network.deadline)
     counted = [estimator.breach(index) for index in range(len(network.norms))]
     breaches = [
         control_variates.corrected(estimator, index, share) for index, share in enumerate(counted)
     ]
-    for index in np.flatnonzero(network.norm_stations[:, tallies.runaways].any(axis=1)):
+    for index in np.flatnonzero(
+        network.norm_stations[:, tallies.runaways].any(axis=1) & (not network.deadline)
+    ):
         counted[index] = breaches[index] = _ALL_MISS
     return Trial(allocation, estimator, counted, breaches, asked, short_warmup)

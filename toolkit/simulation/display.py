@@ -35,10 +35,17 @@ def norm_table(network: Network, norms: Mapping[str, NormResult]) -> Table:
     rules: dict[str, Norm] = {norm.name: norm for norm in network.norms}
     rows = [
         [name, rules[name].target(network.units), percent(norm.max_breach)]
-        + [with_interval(norm.breach, percent), norm.verdict]
+        + [limited_figure(norm), norm.verdict]
         for name, norm in norms.items()
     ]
     return Table(["norm", "target", "may miss it", "miss it", "met"], rows)
+
+
+def limited_figure(norm: NormResult) -> str:
+    """The share who miss it, or for a norm on the mean that mean."""
+    if math.isnan(norm.max_mean):
+        return with_interval(norm.breach, percent)
+    return f"mean {with_interval(norm.mean)}"
 
 
 def summary(result: Any) -> Sections:

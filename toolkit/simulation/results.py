@@ -91,16 +91,19 @@ class SimulationResult(Result):
                 station | {"in_use": n, "share": share, "delay": delay}
                 for n, (share, delay) in levels
             ]
-        stations = self._brief()["stations"]
+        brief = self._brief()
+        stations = brief["stations"]
         for figures in stations.values():
             del figures["by_pathway"]
-        return data | tables | {"stations": stations, "runs": by_replication(self._estimator)}
+        return data | tables | brief | {"runs": by_replication(self._estimator)}
 
     def _brief(self) -> dict[str, Any]:
         """The figures that fit in one row of a table."""
         data = strict({key: getattr(self, key) for key in ("stations", "pathways", "norms")})
         for station in data["stations"].values():
             del station["by_time"], station["occupancy"]["shares"], station["occupancy"]["delay"]
+        for norm in data["norms"].values():
+            del norm["by_time"]
         return data
 
     def _sections(self) -> Sequence[str | Table]:

@@ -59,7 +59,10 @@ class Study:
         if checks.flag(stop_at_horizon, "stop_at_horizon") and horizon is None:
             raise ModelError("to stop at the horizon, give a horizon")
         has_backlog = any(network.has_backlog for network in networks)
-        if warmup is None and horizon is not None and has_backlog:
+        deadline = max(network.deadline for network in networks)
+        if deadline and horizon is None and not warmup:
+            horizon = deadline
+        if warmup is None and horizon is not None and (has_backlog or deadline):
             warmup = 0.0
         self._horizon, self._warmup = horizon, warmup
         self._drops_backlog = warmup is None and has_backlog

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from toolkit.simulation import display
+from toolkit.simulation.display import limited_figure
 from toolkit.simulation.results import SimulationResult
 from toolkit.tables import Result, Table, figure, percent, strict
 
@@ -66,6 +68,11 @@ class Sweep(Result):
         paths = list(self.points[0].values)
         return [p for p in paths if len({shown(x.values[p]) for x in self.points}) > 1] or paths
 
+    def _column_of(self, norm: str) -> str:
+        """The figure that the norm limits."""
+        is_share = math.isnan(self._results[0].norms[norm].max_mean)
+        return f"norms.{norm}.{'breach' if is_share else 'mean'}"
+
     def _focus(self) -> tuple[list[str], list[str]]:
         """The stations that were changed, or else have the longest waits, and the norms."""
         results = self._results
@@ -78,9 +85,7 @@ class Sweep(Result):
             for key in ("stations", "norms")
         )
         stations.sort(key=lambda name: -max(r.stations[name].mean_wait.mean for r in results))
-        norms.sort(
-            key=lambda n: -max(r.norms[n].breach.mean / r.norms[n].max_breach for r in results)
-        )
+        norms.sort(key=lambda n: -max(r.norms[n].strain.mean for r in results))
         return [name for name in self._named_stations if name in stations] or stations, norms
 
     def _sections(self) -> Sequence[str | Table]:
@@ -142,7 +147,7 @@ def _norm_column(name: str) -> dict[str, Callable[[SimulationResult], str]]:
     words = {"yes": "met", "no": "not met", "unclear": "unclear"}
     return {
         f"miss {name!r}": lambda r: (
-            f"{percent(r.norms[name].breach.mean)}, {words[r.norms[name].verdict]}"
+            f"{limited_figure(r.norms[name]).split(' (')[0]}, {words[r.norms[name].verdict]}"
         )
     }
 

@@ -27,7 +27,7 @@ from toolkit.twin.stability import unstable
 
 def is_steady(network: Network, is_fixed_length: bool, horizon: float | None) -> bool:
     """Whether the batches of one run are alike, so that their spread gives an interval."""
-    if horizon is not None and horizon < BATCHES * network.period:
+    if network.deadline or horizon is not None and horizon < BATCHES * network.period:
         return False
     return not (is_fixed_length and (network.has_backlog or unstable(network).any()))
 
@@ -135,6 +135,12 @@ def _warnings(
     if not is_steady and tallies.replications == 1:
         warnings.append("One run of a fixed period gives no intervals: ask for replications.")
     warnings += _closed_hours(network, tallies)
+    warnings += [
+        f"The run does not cover all of the window of norm {norm.name!r}, so it cannot show it met."
+        for norm in network.norms
+        if norm.during
+        and not spec.warmup <= norm.during[0] < norm.during[1] <= spec.end * (1 + 1e-9)
+    ]
     unresolved = int(tallies.counts[column.UNRESOLVED])
     if spec.stops_at_horizon:
         warnings.append(

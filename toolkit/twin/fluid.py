@@ -83,3 +83,16 @@ class Fluid:
         queue = (backlog[1:] + backlog[:-1]) / 2 / busy * network.visit_rate[index] * period
         weight = np.diff(self._arrived[index])
         return weight, wait, queue, np.clip(ratio(np.diff(surplus), busy * weight), 0, 1)
+
+
+def load_over_time(network: Network, at: int, edges: np.ndarray) -> np.ndarray:
+    """The servers that the work at a station would fill, by when its patients reach the
+    hospital.
+    """
+    own = (network.step_station == at) | (network.needs.team[[at]].toarray()[0] > 0)
+    work, spans = network.per_route(network.step_load * own), np.diff(edges)
+    shapes = [
+        np.diff(r.cycle.integral(edges)) / r.cycle.mean if r.cycle else spans
+        for r in network.routes
+    ]
+    return network.claimed[at] * ratio(work @ shapes, work.sum() * spans)

@@ -53,7 +53,7 @@ def solve(given: Network, method: str = REFINED) -> Solution:
         ca2 = arrival_scv(network, flows)
         waits = Fluid(network).added_to(station_waits(network, flows, ca2), network)
         return Solution(network, flows, Variability(QNA, ca2), waits)
-    network = _with_joint_bookings(network)
+    network = with_joint_bookings(network)
     found = variability(network, flows)
     solution = _at_stations(network, flows, found)
     # Losses are now known better than `thinned` knows them, and they thin the flows in turn.
@@ -68,7 +68,7 @@ def solve(given: Network, method: str = REFINED) -> Solution:
         )
         if np.allclose(flow, network.step_flow, rtol=_SETTLED, atol=0):
             break
-        network = _with_joint_bookings(
+        network = with_joint_bookings(
             replace(network, step_flow=(2 * flow + network.step_flow) / 3)
         )
         solution = _at_stations(network, flows, found)
@@ -115,7 +115,7 @@ def _at_stations(network: Network, flows: Flows, found: Variability) -> Solution
     return Solution(network, flows, found, waits, steps)
 
 
-def _with_joint_bookings(network: Network) -> Network:
+def with_joint_bookings(network: Network) -> Network:
     """Pathways with the same fixed gaps bring their patients together, like one batch."""
     together: dict[tuple[float, int], list[tuple[int, float]]] = defaultdict(list)
     for route, first in zip(network.routes, network.first_step.tolist(), strict=False):

@@ -44,7 +44,7 @@ def doubts(network: Network, flows: Flows, is_refined: bool) -> tuple[np.ndarray
     """Whether each station's figures are rough, and the warnings that say why."""
     causes = {
         **without_formula(network),
-        _PATTERNS: _has_patterned_arrivals(network),
+        _PATTERNS: has_patterned_arrivals(network),
     }
     if is_refined:
         for cause in _MENDED[len(network.stations) > MOST_STATIONS :]:
@@ -68,7 +68,7 @@ def doubts(network: Network, flows: Flows, is_refined: bool) -> tuple[np.ndarray
     return is_rough | network.after(is_rough) | is_bunched | network.is_custom, warnings
 
 
-def _has_patterned_arrivals(network: Network) -> np.ndarray:
+def has_patterned_arrivals(network: Network) -> np.ndarray:
     low, high = _NEARLY_RANDOM
     is_patterned = [
         not low <= route.arrival_scv <= high or bool(route.arrivals.appointments)

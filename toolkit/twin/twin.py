@@ -54,18 +54,13 @@ class NormAnalysis:
     rough: bool  # if so, the breach may be far off, and `met` is no verdict
     breach_low: float  # the plausible range
     breach_high: float
+    max_mean: float  # of a norm on the mean, whose figures of the breach are then NaN
+    _verdict: str
+    _in_words: str
 
     @property
     def verdict(self) -> str:
-        if self.breach_high <= self.max_breach:
-            return "yes"
-        return "no" if self.breach_low > self.max_breach else "simulate"
-
-    @property
-    def breach_in_words(self) -> str:
-        if self.rough or self.breach_low == self.breach_high:
-            return percent(self.breach)
-        return f"{percent(self.breach)} ({percent(self.breach_low)} to {percent(self.breach_high)})"
+        return self._verdict
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -96,7 +91,7 @@ class Analysis(Result):
                 given.name,
                 given.target(network.units),
                 percent(n.max_breach),
-                n.breach_in_words,
+                n._in_words,
                 n.verdict,
             ]
             for given, n in zip(network.norms, self.norms.values(), strict=True)
@@ -183,27 +178,7 @@ def analyse(given: Network, method: str) -> Analysis:
     norms = {}
     if network.norms:
         warnings.append("The twin's breaches are estimates; simulate or plan to check a norm.")
-        totals = _totals(solution)
-        bounds = totals.chebyshev_bound(np.array([norm.max_breach for norm in network.norms]))
-        breaches = totals.tail(np.array([norm.within for norm in network.norms]))
-        rough = (network.norm_stations & is_rough).any(axis=1)
-        ranges = plausible_range(solution, breaches, rough)
-        figures = np.transpose([totals.mean, totals.variance, bounds, breaches, *ranges]).tolist()
-        for index, norm in enumerate(network.norms):
-            total, spread, bound, breach, low, high = figures[index]
-            norms[norm.name] = NormAnalysis(
-                within=norm.within,
-                max_breach=norm.max_breach,
-                mean=total,
-                variance=spread,
-                chebyshev_bound=bound,
-                chebyshev_met=bound <= min(norm.within, 1e300),
-                breach=breach,
-                met=(breach if method == QNA else high) <= norm.max_breach,
-                rough=bool(rough[index]),
-                breach_low=low,
-                breach_high=high,
-            )
+        norms = _norms(solution, is_rough)
     if solution.variability.method == BY_TOTAL_WORK:
         warnings.append(
             "The hospital has too many steps for the twin to follow each, so it went by each "
@@ -225,9 +200,62 @@ def analyse(given: Network, method: str) -> Analysis:
     )
 
 
-def predicted(network: Network) -> tuple[np.ndarray, np.ndarray]:
-    """Each station's mean wait, which is infinite where it is unstable, and its utilisation."""
+def _norms(solution: Solution, is_rough: np.ndarray) -> dict[str, NormAnalysis]:
+    network, totals = solution.network, _totals(solution)
+    bounds = totals.chebyshev_bound(np.array([norm.max_breach for norm in network.norms]))
+    # The twin knows neither dates nor the worst hour.
+    rough = (network.norm_stations & is_rough).any(axis=1)
+    rough |= [bool(norm.during or norm.each and norm.stretches > 1) for norm in network.norms]
+    shares = totals.limited(network.norms)
+    figures = [
+        totals.mean,
+        totals.variance,
+        bounds,
+        shares,
+        *plausible_range(solution, shares, rough),
+    ]
+    norms = {}
+    for norm, is_vague, row in zip(
+        network.norms, rough.tolist(), np.transpose(figures).tolist(), strict=True
+    ):
+        mean, variance, bound, share, low, high = row
+        words = percent(share) + f" ({percent(low)} to {percent(high)})" * (
+            low < high and not is_vague
+        )
+        of_breach = np.nan if norm.is_of_mean else 1.0
+        norms[norm.name] = NormAnalysis(
+            within=norm.within * of_breach,
+            max_breach=norm.max_breach * of_breach,
+            mean=mean,
+            variance=variance,
+            chebyshev_bound=bound * of_breach,
+            chebyshev_met=bound * of_breach <= min(norm.within, 1e300),
+            breach=share * of_breach,
+            met=(share if solution.variability.method == QNA else high) <= norm.max_breach,
+            rough=is_vague,
+            breach_low=low * of_breach,
+            breach_high=high * of_breach,
+            max_mean=norm.within if norm.is_of_mean else np.nan,
+            _verdict="yes"
+            if high <= norm.max_breach
+            else "no"
+            if low > norm.max_breach
+            else "simulate",
+            _in_words=f"mean {figure(mean)}" if norm.is_of_mean else words,
+        )
+    return norms
+
+
+def predicted_breaches(network: Network) -> np.ndarray:
+    """What each norm holds against its `max_breach`; 1 where one of its queues is unstable."""
     solution = solve(network)
+    is_unstable = (network.norm_stations & unstable(solution.network)).any(axis=1)
+    return np.where(is_unstable, 1.0, _totals(solution).limited(network.norms))
+
+
+def predicted(network: Network, method: str = REFINED) -> tuple[np.ndarray, np.ndarray]:
+    """Each station's mean wait, which is infinite where it is unstable, and its utilisation."""
+    solution = solve(network, method)
     network, waits = solution.network, solution.waits
     busy, is_unstable = _occupancy(waits, network) / network.mean_servers, unstable(network)
     mean = np.where(

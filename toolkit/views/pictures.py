@@ -20,6 +20,7 @@ from toolkit.simulation.sweep import Sweep
 from toolkit.views import fit_plots, plots
 from toolkit.views.network_plot import network_size, plot_network
 from toolkit.views.result_plots import plot_by_time, plot_occupancy, plot_sweep
+from toolkit.views.roster_plots import plot_norm_by_time, plot_roster
 
 _MOST_OF_A_KIND = 6
 _MOST_COMPARED = 2
@@ -44,9 +45,21 @@ def of_plan(plan: Plan) -> list[Picture]:
         caption = "Where patients go, and each station's utilisation under this plan."
         size = network_size(plan.hospital)
         pictures.append(_drawn(partial(plot_network, plan.hospital), caption, size))
+    with_shifts = [name for name, station in plan.stations.items() if station.shifts]
+    for name in with_shifts[:_MOST_OF_A_KIND]:
+        caption = "Staff on duty, and the work that patients bring as they reach the hospital."
+        pictures.append(_drawn(partial(plot_roster, plan, name), caption))
+    if plan._course:
+        caption = "The mean number waiting under this plan, from today to the deadline."
+        pictures.append(_drawn(partial(plots.plot_queue, plan), caption))
     if plan._estimator:
         pictures += _of_norms(plan)
-    if plan._estimator and is_small and not plan._network.nobody_waits.all():
+    if (
+        plan._estimator
+        and is_small
+        and not plan._network.deadline
+        and not plan._network.nobody_waits.all()
+    ):
         caption = (
             "The mean wait for one visit. Formulas (the twin) guide the search; simulation decides."
         )
@@ -78,7 +91,7 @@ def of_comparison(comparison: Comparison) -> list[Picture]:
 
 def of_sweep(sweep: Sweep) -> list[Picture]:
     stations, norms = sweep._focus()
-    captions = {f"norms.{name}.breach": "The norm holds under the dotted line." for name in norms}
+    captions = {sweep._column_of(name): "The figure that the norm limits." for name in norms}
     captions = dict(list(captions.items())[:_MOST_OF_A_KIND])
     for name in stations[:_MOST_COMPARED]:
         captions[f"stations.{name}.occupancy.mean"] = "How many are in use, on average."
@@ -124,8 +137,10 @@ def _of_station(result: SimulationResult, name: str, label: str = "") -> list[Pi
 
 def _of_norms(result: Plan | SimulationResult) -> list[Picture]:
     norms = {name: norm for name, norm in result.norms.items() if math.isfinite(norm.within)}
-    tightest = sorted(norms, key=lambda name: -norms[name].breach.mean / norms[name].max_breach)
-    return [
+    by_time = [name for name, norm in result.norms.items() if norm.by_time][:_MOST_OF_A_KIND]
+    caption = "How a norm fares by when patients arrive."
+    tightest = sorted(norms, key=lambda name: -norms[name].strain.mean)
+    return [_drawn(partial(plot_norm_by_time, result, name), caption) for name in by_time] + [
         _drawn(
             partial(plots.plot_norm, result, name),
             f"{name}: the norm holds when the solid line passes under the cross.",

@@ -73,12 +73,16 @@ def waits_size(stations: int) -> tuple[float, float]:
 def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None) -> Axes:
     """The share of patients who take at least so long. The norm holds if it passes under the ✕."""
     estimator = _estimator(result)
+    checks.known(norm, result.norms, "plot_norm", "norm")
+    for other in getattr(result, "_estimators", ()):  # a plan may have a run to its deadlines too
+        estimator = other if any(rule.name == norm for rule in other.network.norms) else estimator
     network = estimator.network
-    names = [n.name for n in network.norms]
-    index = names.index(checks.known(norm, names, "plot_norm", "norm"))
+    index = [rule.name for rule in network.norms].index(norm)
     rule, counts = network.norms[index], estimator.tallies.histograms[index]
     if np.isinf(rule.within):
         raise ModelError(f"norm {norm!r} limits only losses, so it has no times to draw")
+    if rule.is_of_mean:
+        raise ModelError(f"norm {norm!r} limits a mean, so it has no share to draw")
     times = np.arange(BINS) * rule.within / BINS_PER_TARGET
     ax = axes_or_new(ax, SIZE)
     beyond = ratio(counts[::-1].cumsum()[::-1], counts.sum())
@@ -89,7 +93,7 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
         linewidth=2,
         label="simulation",
     )
-    if network.step_flow.any() and not unstable(network).any():
+    if network.step_flow.any() and not (rule.during or unstable(network).any()):
         ax.plot(
             times, predicted_tail(network, index, times), "--", color=palette.ORANGE, label="twin"
         )
@@ -231,9 +235,11 @@ def plot_warmup(hospital: Hospital, ax: Axes | None = None, *, seed: int | None 
     return ax
 
 
-def plot_queue(result: SimulationResult, ax: Axes | None = None) -> Axes:
+def plot_queue(result: SimulationResult | Plan, ax: Axes | None = None) -> Axes:
     """The longest queues over time, with their intervals, and when a backlog is cleared."""
-    if not getattr(result, "queue", None):
+    if isinstance(result, Plan) and result._course:
+        result = result._course
+    if not (isinstance(result, SimulationResult) and result.queue):
         raise ModelError(
             "plot_queue needs a run of fixed length: run(horizon, warmup=0, replications=30)"
         )

@@ -67,6 +67,8 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
         "planned": _in_all(plan, [station.size for station in stations], plan.hours_per_week),
         "present": _in_all(plan, [station.size for station in plan._present.stations], today),
         "counted": display.unit_table(plan),
+        "about_demand": display.about_demand(plan),
+        "by_the_clock": [*display.rosters(plan), *display.to_the_deadline(plan)],
         "neighbours": display.neighbours(plan),
         "units": network.units,
         "routes": network.routes,
@@ -140,17 +142,31 @@ def _change(hours: float) -> str:
 
 
 def _in_words(plan: Plan, norm: Norm) -> str:
-    spec = plan.hospital.norms[norm.name]
-    share = f"At least {100 * (1 - norm.max_breach):.10g}% of patients"
+    spec, words = plan.hospital.norms[norm.name], plan._network.units.words
+    who = (
+        "Patients"
+        if norm.is_of_mean
+        else f"At least {100 * (1 - norm.max_breach):.10g}% of patients"
+    )
     if spec.patients is not None:
-        share += f" ({_listed(spec.patients)})"
+        who += f" ({_listed(spec.patients)})"
+    if norm.during:
+        who += " who come from {} to {} after today".format(*map(words, norm.during))
     steps = "their whole pathway" if spec.phases is None else _listed(spec.phases)
-    if math.isinf(norm.within):
-        return f"{share} get through {steps} without being turned away or giving up."
-    target = plan._network.units.words(norm.within)
-    if norm.elapsed:
-        return f"{share} get through {steps} in under {target}."
-    return f"{share} wait under {target} in all for {steps}."
+    what = f"get through {steps} without being turned away or giving up"
+    if math.isfinite(norm.within):
+        target = words(norm.within) + " on average" * norm.is_of_mean
+        what = (
+            f"get through {steps} in under {target}"
+            if norm.elapsed
+            else f"wait under {target} in all for {steps}"
+        )
+    apart = (
+        f" That holds apart for each {words(norm.each).removeprefix('1 ')}; below is the worst."
+        if norm.each
+        else ""
+    )
+    return f"{who} {what}.{apart}"
 
 
 def _listed(given: Any) -> str:
@@ -166,5 +182,6 @@ def _python_call(plan: Plan) -> str:
     options = {
         key: getattr(plan, key) for key in ("method", "engine", "seed", "effort", "confidence")
     }
+    options |= {"assurance": plan.assurance.level} if plan.assurance else {}
     call = "check" if plan.method == "check" and options.pop("method") else "run"
     return f"Optimiser(hospital, {_keywords(options | plan._options)}).{call}()"

@@ -12,6 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from toolkit.errors import ModelError
 from toolkit.model import checks
+from toolkit.model.cycles import Cycle
 from toolkit.model.network import Network
 from toolkit.model.stations import StationSettings
 from toolkit.simulation.results import SimulationResult
@@ -46,7 +47,7 @@ def plot_occupancy(
     ax.set(xlim=(first - 0.8, len(shares) + 0.5), xlabel=f"{unit} in use", ylabel="share of time")
     ax.set_title(f"{plain(given.name, 36)}: occupancy")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.yaxis.set_major_formatter(FuncFormatter(_as_percent))
+    ax.yaxis.set_major_formatter(FuncFormatter(as_percent))
     ax.grid(axis="y", color=palette.CARD)
     legend_below(ax, 1)
     return ax
@@ -74,14 +75,18 @@ def plot_by_time(
     ax.step(edges, [*means, means[-1]], where="post", color=palette.BLUE, linewidth=2, label="mean")
     unit = plain(given.unit or "servers")
     if not (is_wait or given.is_unlimited):
-        starts, counts = _on_duty(given, network.period)
+        starts, counts = (
+            on_duty(given.roster, network.period)
+            if given.roster
+            else ([0, network.period], [given.servers] * 2)
+        )
         ax.step(starts, counts, "--", where="post", color=palette.ORANGE, label=f"{unit} available")
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_ylabel(f"wait ({network.units.time_unit}s)" if is_wait else f"{unit} in use")
     ax.set(xlim=(0, network.period), ylim=(0, None))
     what = "waits, by time of arrival" if is_wait else "occupancy over time"
     ax.set_title(f"{plain(given.name, 28)}: {what}")
-    _mark_period(ax, network)
+    mark_period(ax, network)
     ax.grid(color=palette.CARD)
     legend_below(ax, 3)
     return ax
@@ -98,7 +103,7 @@ def plot_sweep(sweep: Sweep, show: str | None = None, ax: Axes | None = None) ->
     if not sweep._results:
         raise ModelError("every point of this sweep is unstable, so there is nothing to draw")
     frame, (stations, norms) = sweep.to_frame(), sweep._focus()
-    usual = f"norms.{norms[0]}.breach" if norms else f"stations.{stations[0]}.mean_wait"
+    usual = sweep._column_of(norms[0]) if norms else f"stations.{stations[0]}.mean_wait"
     choices = [name for name in frame if f"{name}_low" in frame]
     column = checks.known(usual if show is None else show, choices, "plot_sweep", "figure")
     labels = {p: [shown(point.values[p]) for point in sweep.points] for p in sweep._varied}
@@ -144,6 +149,7 @@ def _name_figure(ax: Axes, column: str, sweep: Sweep) -> None:
     key, unit = rest[len(name) + 1 :], first._network.units.time_unit
     words = {
         "breach": "share who miss it",
+        "mean": f"mean ({unit}s)",
         "mean_wait": f"mean wait ({unit}s)",
         "mean_time": f"mean time ({unit}s)",
         "occupancy.mean": "mean in use",
@@ -151,7 +157,7 @@ def _name_figure(ax: Axes, column: str, sweep: Sweep) -> None:
     }
     ax.set(title=plain(name, 44), ylabel=plain(words.get(key, key)))
     if key.rpartition(".")[2] in _SHARES:
-        ax.yaxis.set_major_formatter(FuncFormatter(_as_percent))
+        ax.yaxis.set_major_formatter(FuncFormatter(as_percent))
     if key == "breach" and len(limits := {r.norms[name].max_breach for r in sweep._results}) == 1:
         limit = limits.pop()
         ax.axhline(limit, color=palette.INK, linestyle=":", label=f"{100 * limit:g}% may miss it")
@@ -167,7 +173,7 @@ def _places(ax: Axes, values: list[Any]) -> np.ndarray:
     return np.array([names.index(shown(value)) for value in values])
 
 
-def _as_percent(share: float, _: Any) -> str:
+def as_percent(share: float, _: Any) -> str:
     return f"{100 * share:g}%"
 
 
@@ -181,15 +187,13 @@ def _station(result: Any, name: str | None, place: str) -> tuple[StationSettings
     return result._network.stations[names.index(name)], result.stations[name]
 
 
-def _on_duty(station: StationSettings, period: float) -> tuple[list[float], list[float]]:
-    if not (roster := station.roster):
-        return [0, period], [station.servers] * 2
+def on_duty(roster: Cycle, period: float) -> tuple[list[float], list[float]]:
     repeats = np.arange(math.ceil(period / roster.period) + 1)
     starts = (roster.period * repeats[:, None] + roster.starts).ravel()
     return starts.tolist(), np.tile(roster.values, len(repeats)).tolist()
 
 
-def _mark_period(ax: Axes, network: Network) -> None:
+def mark_period(ax: Axes, network: Network) -> None:
     units, period = network.units, network.period
     if ":" not in (first := units.clock(0, period)):
         ax.set_xlabel(f"{units.time_unit}s into the period")

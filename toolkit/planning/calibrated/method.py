@@ -65,7 +65,9 @@ class _Method:
         allocation = proposer.first()
         smooth = np.flatnonzero(self.space.is_free & ~self.space.is_stepped)
         if len(smooth) in _COUPLED_STATIONS:
-            self.twin.couple(allocation, smooth)
+            for _ in range(2):  # the second time from where the first leads
+                self.twin.couple(allocation, smooth)
+                allocation = proposer.near(allocation, proposer.reachable(proposer.limit))
         stage, jumps, full = 0, 0, 0.0
         for _ in range(_MOST_ROUNDS):
             expected = self.twin.regression_at(allocation)

@@ -34,6 +34,7 @@ def corrected(estimator: Estimator, norm: int, counted: Proportion) -> Proportio
     # Where batches overlap, their spread cannot show how much a correction leaves unexplained.
     if (
         not (tallies.references and counted.events > 3)
+        or network.norms[norm].is_of_mean
         or batches.overlap(batches.length) > SLIGHT_OVERLAP
     ):
         return counted

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,25 +12,64 @@ import numpy as np
 from toolkit.model.network import Network, ratio
 from toolkit.model.norms import Norm
 from toolkit.simulation.statistics import tallies as column
-from toolkit.simulation.statistics.intervals import Batches, Estimate, Proportion
-from toolkit.simulation.statistics.tallies import Tallies
-from toolkit.simulation.statistics.warmup import memory_of
+from toolkit.simulation.statistics.intervals import (
+    FEW_EVENTS,
+    UNOBSERVED,
+    Batches,
+    Estimate,
+    Proportion,
+)
+from toolkit.simulation.statistics.tallies import Tallies, first_stretches
+from toolkit.simulation.statistics.warmup import memory_of, spell_of
 from toolkit.twin.lags import Lag, lag_moments, station_lags
+
+# The stretch that is shown as the worst is the one with the highest bound at this risk.
+_ALPHA = 0.05
+_HIGHEST_SHARE = 0.9  # that a mean counts as, however far it is beyond its limit
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Those who arrive from ``time`` on, in each period."""
+
+    time: float
+    mean: Estimate
+    breach: Estimate
 
 
 @dataclass(frozen=True)
 class NormResult:
-    """``met`` is true only when the whole interval of ``breach`` is at or under the limit."""
+    """``met`` is true only when the whole interval is at or under the limit.
+
+    If the norm must hold in ``each`` stretch, ``breach`` and ``mean`` are those of the worst. A
+    norm with a ``max_mean`` has no ``within``, ``max_breach`` or ``breach``: they are NaN.
+    """
 
     within: float
     max_breach: float
     mean: Estimate
     breach: Estimate
     met: bool
+    max_mean: float = math.nan
+    by_time: list[Stretch] = field(default_factory=list)
+
+    @property
+    def strain(self) -> Estimate:
+        """The figure that the norm limits, over that limit."""
+        if math.isnan(self.max_mean):
+            return self.breach.times(1 / self.max_breach)
+        return self.mean.times(1 / self.max_mean)
 
     @property
     def verdict(self) -> str:
-        return "yes" if self.met else "no" if self.breach.low > self.max_breach else "unclear"
+        return "yes" if self.met else "no" if self.strain.low > 1 else "unclear"
+
+
+def hits_of(norm: Norm, sums: np.ndarray) -> np.ndarray:
+    """What is held against `max_breach`, from a norm's tallies: breaches, or else scaled totals."""
+    if norm.is_of_mean:
+        return sums[..., column.TOTAL] * norm.max_breach / norm.within
+    return sums[..., column.BREACHES]
 
 
 class Estimator:
@@ -42,13 +81,30 @@ class Estimator:
         lags = lag_moments(network)
         self._station_lags = station_lags(network, lags)
         self._step_lags = lags * ratio(network.step_flow, network.step_visits)
+        self._spell = spell_of(network, self._memory)
 
     def breach(self, index: int) -> Proportion:
-        sums = self.tallies.norms[:, index].T
-        batches = self.batches("norms", index)
-        counts = sums[column.PATIENTS]
-        bunching = batches.bunching(sums[column.TOTAL], sums[column.TOTAL_SQUARED], counts)
-        return batches.share(sums[column.BREACHES], counts, bunching)
+        """In the worst stretch, if the norm must hold in each. For a mean, see `hits_of`."""
+        return self._worst(index)[0]
+
+    def by_stretch(self, index: int) -> np.ndarray:
+        """Batches x stretches x columns: a norm's tallies."""
+        first, beyond = first_stretches(self.network)[index : index + 2]
+        return (
+            self.tallies.stretches[:, first:beyond]
+            if beyond > first
+            else self.tallies.norms[:, [index]]
+        )
+
+    def _worst(self, index: int) -> tuple[Proportion, np.ndarray]:
+        """With its tallies. All stretches pass if this one does, so they need not share
+        the risk.
+        """
+        norm, batches = self.network.norms[index], self.batches("norms", index)
+        parts = self.by_stretch(index) if norm.each else self.tallies.norms[:, [index]]
+        seen = [sums for sums in parts.swapaxes(0, 1) if sums.any()] or [parts[:, 0]]
+        shares = [(_share(norm, sums, batches), sums) for sums in seen]
+        return max(shares, key=lambda pair: pair[0].interval(_ALPHA).high)
 
     def norms(
         self, alpha: float | np.ndarray, breaches: Sequence[Proportion] | None = None
@@ -82,18 +138,38 @@ class Estimator:
         return mean, sd, share
 
     def _norm(self, index: int, norm: Norm, share: Proportion, alpha: float) -> NormResult:
-        sums = self.tallies.norms[:, index].T
-        batches = self.batches("norms", index)
-        breach = share.interval(alpha)
-        mean = batches.mean(
-            sums[column.TOTAL], sums[column.PATIENTS], alpha, sums[column.TOTAL_SQUARED]
+        batches, own = self.batches("norms", index), self.tallies.norms[:, index]
+        breach, mean = (
+            share.interval(alpha),
+            _mean(self._worst(index)[1] if norm.each else own, batches, alpha),
         )
-        worst = breach
-        if (left_out := sums[column.LEFT_OUT]).any():  # who may all turn out to miss it
-            hits, patients = sums[[column.BREACHES, column.PATIENTS]] + left_out
-            worst = batches.share(hits, patients).interval(alpha)
-        is_met = breach.high <= norm.max_breach and worst.high <= norm.max_breach
-        return NormResult(norm.within, norm.max_breach, mean, breach, is_met)
+        origin, bounds, by_time = (
+            norm.during[0] if norm.during and not self.network.period else 0,
+            [breach.high],
+            [],
+        )
+        for number, sums in enumerate(
+            self.by_stretch(index).swapaxes(0, 1) if norm.stretches > 1 else ()
+        ):
+            part = _share(norm, sums, batches).interval(alpha)
+            bounds += [part.high] * bool(norm.each and sums.any())
+            time = float(f"{origin + number * norm.stretch:.12g}")
+            by_time.append(
+                Stretch(time, _mean(sums, batches, alpha), UNOBSERVED if norm.is_of_mean else part)
+            )
+        if (left_out := own[:, column.LEFT_OUT]).any():  # who may all turn out to miss it
+            hits, patients = own.T[[column.BREACHES, column.PATIENTS]] + left_out
+            is_open_ended = norm.is_of_mean or norm.each
+            bounds.append(
+                1.0 if is_open_ended else batches.share(hits, patients).interval(alpha).high
+            )
+        is_whole = not norm.during or _covers(self.tallies, norm.during)
+        is_met = is_whole and all(bound <= norm.max_breach for bound in bounds)
+        if not norm.is_of_mean:
+            return NormResult(norm.within, norm.max_breach, mean, breach, is_met, by_time=by_time)
+        if share.mean < _HIGHEST_SHARE:
+            mean = breach.times(norm.within / norm.max_breach)
+        return NormResult(math.nan, math.nan, mean, UNOBSERVED, is_met, norm.within, by_time)
 
     def batches(self, table: str, index: int) -> Batches:
         """For one of the "stations", "pathways" or "norms": the slowest queue sets the memory."""
@@ -110,4 +186,31 @@ class Estimator:
         memory = float(np.max(self._memory[stations], initial=0.0))
         lag = Lag.of(np.c_[self._station_lags[:, stations], self._step_lags[:, steps].sum(axis=1)])
         length = float(tallies.lengths.mean())
-        return Batches(length, tallies.replications, memory, self._is_steady, lag)
+        spell = float(np.max(self._spell[stations], initial=0.0))
+        return Batches(length, tallies.replications, memory, self._is_steady, lag, spell)
+
+
+def _covers(tallies: Tallies, window: tuple[float, float]) -> bool:
+    return bool(tallies.spans.min() <= window[0] and tallies.spans.max() >= window[1] * (1 - 1e-9))
+
+
+def _mean(sums: np.ndarray, batches: Batches, alpha: float) -> Estimate:
+    totals, counts, squares = sums.T[[column.TOTAL, column.PATIENTS, column.TOTAL_SQUARED]]
+    return batches.mean(totals, counts, alpha, squares)
+
+
+def _share(norm: Norm, sums: np.ndarray, batches: Batches) -> Proportion:
+    totals, counts, squares = sums.T[[column.TOTAL, column.PATIENTS, column.TOTAL_SQUARED]]
+    counted = batches.share(
+        sums[:, column.BREACHES], counts, batches.bunching(totals, squares, counts)
+    )
+    if not (norm.is_of_mean and counts.any()):
+        return counted
+    hits = hits_of(norm, sums)
+    share = float(hits.sum() / counts.sum())
+    variance, freedom = batches.variance(hits - share * counts, counts)
+    share = min(share, _HIGHEST_SHARE)
+    sample = float(ratio(share * (1 - share), variance, np.inf))
+    # Until spells of long times have been seen, the batches' spread may be too small.
+    sample = min(sample, counted.sample if counted.events < FEW_EVENTS else counts.sum() / share)
+    return Proportion(share, sample, freedom)

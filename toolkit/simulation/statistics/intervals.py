@@ -25,6 +25,9 @@ class Estimate:
     low: float
     high: float
 
+    def times(self, factor: float) -> Estimate:
+        return Estimate(self.mean * factor, self.low * factor, self.high * factor)
+
 
 UNOBSERVED = Estimate(math.nan, math.nan, math.nan)
 NONE = Estimate(0.0, 0.0, 0.0)  # of what the model rules out
@@ -69,6 +72,7 @@ class Batches:
     memory: float
     is_steady: bool = True
     lag: Lag | None = None
+    spell: float = math.inf  # the time whose patients may all miss a norm together, if not `memory`
 
     def mean(
         self, sums: np.ndarray, counts: np.ndarray, alpha: float, squares: np.ndarray | None = None
@@ -107,7 +111,9 @@ class Batches:
         if len(hits) == self.replications and runs_with >= FEW_EVENTS:
             return Proportion(mean, total / max(measured, 1.0), freedom)
         # Long waits come in spells. When few were seen, theory says how long a spell can be.
-        spell = max(1 + total * self.memory / (self.length * len(counts)), bunching)
+        spell = max(
+            1 + total * min(self.memory, self.spell) / (self.length * len(counts)), bunching
+        )
         spell = min(spell, max(total / self.replications, 1.0))
         if min(mean, 1 - mean) * total < FEW_EVENTS * spell and spell > measured:
             return Proportion(mean, total / spell, freedom if measured else math.inf)

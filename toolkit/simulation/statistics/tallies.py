@@ -42,6 +42,13 @@ _NORM = record(
     ("within", "f8"),
     ("bins_per_time", "f8"),
     ("is_elapsed", "u1"),
+    ("is_of_mean", "u1"),
+    ("opens", "f8"),  # it is about those who arrive from then
+    ("closes", "f8"),
+    ("origin", "f8"),  # of its stretches
+    ("stretch", "f8"),
+    ("stretches", "u4"),
+    ("first_stretch", "u4"),  # in Tallies.stretches, if it has several
     # The patient at hand:
     ("waited", "f8"),
     ("began", "f8"),  # infinite until a step counts
@@ -60,6 +67,7 @@ class Tallies:
     servers: np.ndarray
     pathways: np.ndarray
     norms: np.ndarray
+    stretches: np.ndarray
     counts: np.ndarray
     histograms: np.ndarray
     spans: np.ndarray  # each batch's start and end
@@ -90,6 +98,7 @@ class Tallies:
             servers=np.zeros((batches, len(network.stations), EXTRA_DUTY + 1)),
             pathways=np.zeros((batches, len(network.routes), 2)),
             norms=np.zeros((batches, len(network.norms), 5)),
+            stretches=np.zeros((batches, first_stretches(network)[-1], 5)),
             counts=np.zeros(5, np.int64),
             histograms=np.zeros((len(network.norms), BINS), np.int64),
             spans=np.column_stack([edges[:-1], edges[1:]]),
@@ -103,6 +112,7 @@ class Tallies:
             servers=np.concatenate([run.servers for run in runs]),
             pathways=np.concatenate([run.pathways for run in runs]),
             norms=np.concatenate([run.norms for run in runs]),
+            stretches=np.concatenate([run.stretches for run in runs]),
             counts=np.sum([run.counts for run in runs], axis=0),
             histograms=np.sum([run.histograms for run in runs], axis=0),
             spans=np.concatenate([run.spans for run in runs]),
@@ -113,6 +123,11 @@ class Tallies:
             timelines=[timeline for run in runs for timeline in run.timelines],
             details=runs[0].details,
         )
+
+
+def first_stretches(network: Network) -> np.ndarray:
+    """Per norm, and one past the end: where its rows of `Tallies.stretches` begin."""
+    return np.cumsum([0] + [norm.stretches * (norm.stretches > 1) for norm in network.norms])
 
 
 class _Norms(NamedTuple):
@@ -129,6 +144,7 @@ class _Sums(NamedTuple):
     stations: np.ndarray
     pathways: np.ndarray
     norms: np.ndarray
+    stretches: np.ndarray
     counts: np.ndarray
     histograms: np.ndarray
 
@@ -150,6 +166,11 @@ class Tallier:
         norms["within"] = [norm.within for norm in network.norms]
         norms["bins_per_time"] = BINS_PER_TARGET / norms["within"]
         norms["is_elapsed"] = [norm.elapsed for norm in network.norms]
+        for state, norm, first in zip(norms, network.norms, first_stretches(network), strict=False):
+            state["opens"], state["closes"] = norm.during or (0, np.inf)
+            state["origin"] = 0 if network.period else state["opens"]
+            state["stretch"], state["stretches"] = norm.stretch, norm.stretches
+            state["first_stretch"], state["is_of_mean"] = first, norm.is_of_mean
         of_step: list[list[int]] = [[] for _ in network.step_station]
         of_route: list[list[int]] = [[] for _ in network.routes]
         for index, norm in enumerate(network.norms):
@@ -230,7 +251,7 @@ def _add(
         else:
             unresolved += 1
         may_skip = skips_unfinished and not has_left
-        _judge(norms, patient.pathway, until, may_skip, sums.norms[batch], sums.histograms)
+        _judge(norms, patient, final.state == LOST, until, may_skip, sums, batch)
     sums.counts[VISITS] += visits
     sums.counts[ARRIVALS] += arrivals
     sums.counts[FINISHED_IN_TIME] += finished
@@ -278,32 +299,44 @@ def _note_step(norms: _Norms, row: Any, wait: float, began: float, ended: float)
 @inlined
 def _judge(
     norms: _Norms,
-    pathway: int,
+    patient: Any,
+    is_lost: bool,
     until: float,
     may_skip: bool,
-    sums: np.ndarray,
-    histograms: np.ndarray,
+    sums: _Sums,
+    batch: Any,
 ) -> None:
     """Add the patient at hand to each norm of which they had a step, and start afresh."""
+    pathway = patient.pathway
     place, beyond = norms.route_starts[pathway], norms.route_starts[pathway + np.uint64(1)]
     while place < beyond:
         which = norms.of_route[place]
         norm = norms.state[which]
         place += np.uint64(1)
-        if norm.began == np.inf:
+        began, waited, is_unfinished = norm.began, norm.waited, norm.ended == np.inf
+        norm.began, norm.waited = np.inf, 0.0
+        if began == np.inf or not norm.opens <= patient.arrival * (1 + ROUNDING) < norm.closes:
             continue
-        is_unfinished = norm.ended == np.inf
         if is_unfinished and may_skip:
-            sums[which, LEFT_OUT] += 1
-            norm.began, norm.waited = np.inf, 0.0
+            sums.norms[batch, which, LEFT_OUT] += 1
+            continue
+        if is_unfinished and is_lost and norm.is_of_mean:  # who would pass for one with no wait
             continue
         ended = until if is_unfinished else norm.ended
-        total = ended - norm.began if norm.is_elapsed else norm.waited
-        is_late = (total >= norm.within - ROUNDING * ended) & (total > 0)
-        sums[which, PATIENTS] += 1
-        sums[which, BREACHES] += is_late | is_unfinished
-        sums[which, TOTAL] += total
-        sums[which, TOTAL_SQUARED] += total * total
+        total = ended - began if norm.is_elapsed else waited
+        misses = (total >= norm.within - ROUNDING * ended) & (total > 0) | is_unfinished
+        _count(sums.norms[batch, which], misses, total)
+        if norm.stretches > 1:
+            since = patient.arrival * (1 + ROUNDING) - norm.origin
+            stretch = norm.first_stretch + int(since / norm.stretch) % norm.stretches
+            _count(sums.stretches[batch, stretch], misses, total)
         place_in_bins = BINS if is_unfinished else total * norm.bins_per_time
-        histograms[which, np.uint64(min(place_in_bins, BINS - 1))] += 1
-        norm.began, norm.waited = np.inf, 0.0
+        sums.histograms[which, np.uint64(min(place_in_bins, BINS - 1))] += 1
+
+
+@inlined
+def _count(sums: np.ndarray, misses: bool, total: float) -> None:
+    sums[PATIENTS] += 1
+    sums[BREACHES] += misses
+    sums[TOTAL] += total
+    sums[TOTAL_SQUARED] += total * total

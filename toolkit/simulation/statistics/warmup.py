@@ -13,6 +13,7 @@ from toolkit.twin.relaxation import relaxation_time, slowest_of_group
 # relaxation times (Abate and Whitt 1987).
 RELAXATIONS = 2.5
 _FEW_WAITS = 100
+_SPELL_MARGIN = 1.5  # to stay on the cautious side
 # The most steps that a run spends on waiting for late work: a few minutes on either engine.
 MOST_FILL_STEPS = {"compiled": 1_000_000_000, "salabim": 10_000_000}
 
@@ -49,3 +50,15 @@ def memory_of(network: Network, tallies: Tallies) -> np.ndarray:
     wait = np.maximum(ratio(sums[WAIT], sums[WAITED]) - network.period / 2, 0.0)
     by_run = 4 * sums[SEEN] / tallies.duration * wait**2 * network.needs.is_coupled
     return np.maximum(by_theory, slowest_of_group(network, by_run * (sums[WAITED] > _FEW_WAITS)))
+
+
+def spell_of(network: Network, memory: np.ndarray) -> np.ndarray:
+    """Per station: the time whose patients may all be hit by one spell of being full.
+
+    A ward of c beds remembers for a whole stay. But it is full for only about 1 / √c of a stay at a
+    time, and without a queue it then turns away only about that share of its patients.
+    """
+    second = network.per_station(network.step_flow * network.step_moments[1])
+    stay = np.minimum(ratio(second, network.load) / network.speed, memory)
+    feeling = np.minimum(_SPELL_MARGIN / np.sqrt(network.servers), 1.0)
+    return np.where(network.has_rules, memory, memory - stay * (1 - feeling))

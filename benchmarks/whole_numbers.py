@@ -1,0 +1,115 @@
+"""Problems for the direct search, with answers that are known another way."""
+
+import itertools
+
+import numpy as np
+
+from caretwin_models import emergency_department
+from toolkit import CaretwinError, Exponential, Gamma, Hospital, Simulation, Visit
+
+ARRIVALS = [
+    4,
+    3,
+    2.5,
+    2,
+    2,
+    2,
+    2.5,
+    4,
+    6.5,
+    9,
+    10.5,
+    11,
+    10.5,
+    10,
+    9.5,
+    9,
+    9,
+    9,
+    9,
+    8.5,
+    8,
+    7,
+    6,
+    5,
+]
+SHIFTS = [(0, 8), (8, 8), (12, 8), (16, 8), (6, 4), (10, 4), (18, 4)]
+# By uniformisation, with every cheaper roster ruled out.
+LEAST_HOURS = {None: 124, "1 hour": 140}
+
+
+def daily_shifts(each=None):
+    hospital = Hospital("Emergency doctors")
+    shifts = {f"at {at}": {"from": f"{at:02}:00", "length": hours} for at, hours in SHIFTS}
+    hospital.add_station("doctor", unit="doctors", shifts=shifts)
+    rate = {"period": "1 day", "from": list(range(24)), "values": ARRIVALS}
+    hospital.add_pathway("all", [Visit("doctor", Exponential("30 min"))], rate=rate)
+    hospital.add_norm("soon", within="30 min", max_breach=0.05, each=each)
+    return hospital
+
+
+def weekly_shifts():
+    """The ready-made department, with 21 shifts a week at each of three stations."""
+    hospital = emergency_department()
+    days, starts = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"), ("07:00", "15:00", "23:00")
+    shifts = {
+        f"{day} {start}": {"from": start, "length": "8 h", "days": [day], "staff": 3}
+        for day, start in itertools.product(days, starts)
+    }
+    for name, node in hospital.graph.nodes.data():
+        has_shifts = name in ("triage", "doctor", "nurse")
+        node.update(
+            {"servers": 1, "shifts": shifts, "plan": "shifts"} if has_shifts else {"plan": "fixed"}
+        )
+    return hospital
+
+
+def small_network(seed):
+    """Two or three stations with blocking, a team or losses, by the seed's remainder."""
+    rng, kind = np.random.default_rng(seed), ("blocking", "teams", "losses")[seed % 3]
+    hospital, names = Hospital(f"{kind} {seed}"), "abc"[: rng.integers(2, 4)]
+    for name in names:
+        options = {"blocking": kind == "blocking" and name != names[-1]}
+        if kind == "losses" and (name == "a" or rng.random() < 0.5):
+            options["waiting_room"] = int(rng.integers(2))
+        hospital.add_station(name, unit="beds", cost=round(rng.uniform(1, 3), 1), **options)
+    steps = [
+        Visit(
+            name,
+            Gamma(rng.uniform(0.5, 2), scv=rng.choice([0.5, 1])),
+            also=["b"] if kind == "teams" and name == "a" else None,
+        )
+        for name in names
+    ]
+    hospital.add_pathway("through", steps, rate=rng.uniform(0.8, 2))
+    hospital.add_pathway("direct", [Visit(names[-1], Exponential(1))], rate=rng.uniform(0.2, 1))
+    hospital.add_norm(
+        "through",
+        patients=["through"],
+        within=rng.uniform(0.5, 2),
+        max_breach=rng.uniform(0.08, 0.25),
+    )
+    hospital.add_norm("direct", patients=["direct"], within=0.5, max_breach=rng.uniform(0.03, 0.1))
+    return hospital
+
+
+def cheaper_by_brute_force(plan):
+    """Every allocation that costs less than the plan and seems to meet the norms in a long run."""
+    hospital, found = plan.hospital.copy(), []
+    nodes = list(hospital.graph.nodes.values())
+    prices = np.array([node["cost"] for node in nodes])
+    for servers in itertools.product(*(range(1, int(plan.cost / price) + 1) for price in prices)):
+        if prices @ servers < plan.cost - 1e-9:
+            for node, count in zip(nodes, servers, strict=True):
+                node["servers"] = count
+            if all(_may_meet(hospital, *run) for run in ((400, 2.2), (6000, 1.3), (4e5, 1))):
+                found.append(servers)
+    return found
+
+
+def _may_meet(hospital, horizon, most_strain):
+    try:
+        run = Simulation(hospital, seed=7, progress=False).run(horizon, warmup=0, replications=1)
+    except CaretwinError:
+        return False
+    return all(norm.breach.mean <= most_strain * norm.max_breach for norm in run.norms.values())

@@ -1,0 +1,1 @@
+"""A search by simulation alone: for shifts, deadlines, and stations that hold each other up."""
