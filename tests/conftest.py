@@ -1,5 +1,10 @@
-import matplotlib
-from hypothesis import HealthCheck, settings
+import os
+
+# Tests run on every core already. This has to come before numpy is imported.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import matplotlib  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
 
 matplotlib.use("Agg")
 settings.register_profile(

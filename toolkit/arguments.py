@@ -35,7 +35,7 @@ def parser() -> Parser:
     )
     command("check", "certify the capacities that the model has now", *judging, _report)
     command("curve", "plan for several thresholds or demands", *judging, _method, _curve)
-    command("animate", "watch the hospital run", _model, _animation)
+    command("animate", "watch the hospital run", _model, _other_animated, _animation)
     command("fit", "make a model from an export of appointments or stays", _json, _log, _report)
     command("models", "list the ready-made models", _json)
     return top
@@ -50,6 +50,11 @@ def _model(parser: Parser) -> None:
 
 def _other(parser: Parser) -> None:
     what = "the second scenario, and --set changes both; without it, MODEL as --set changes it"
+    parser.add_argument("other", metavar="OTHER", nargs="?", help=what)
+
+
+def _other_animated(parser: Parser) -> None:
+    what = "a second scenario, which a page plays side by side on the same patients"
     parser.add_argument("other", metavar="OTHER", nargs="?", help=what)
 
 
@@ -106,7 +111,7 @@ def _report(parser: Parser) -> None:
 
 
 def _watch(parser: Parser) -> None:
-    what = "watch the rounds in a window, or record them to a .gif or .mp4"
+    what = "watch the rounds in a window, or record them to an .html, .gif or .mp4"
     parser.add_argument("--animate", nargs="?", const=True, metavar="FILE", help=what)
 
 
@@ -117,9 +122,9 @@ def _curve(parser: Parser) -> None:
 
 
 def _animation(parser: Parser) -> None:
-    what = "a .gif, .mp4 or .png, in place of a window"
+    what = "an .html page, a .gif, .mp4 or .png, in place of a window"
     parser.add_argument("--out", dest="film", metavar="FILE", help=what)
-    parser.add_argument("--seconds", type=float, help="how long (default for a file: 12)")
+    parser.add_argument("--seconds", type=float, help="how long (default: page 60, film 12)")
     parser.add_argument("--fps", type=int, help="frames a second in a file (default 10)")
     parser.add_argument("--pace", metavar="T", help="model time per second, such as '2 hours'")
     parser.add_argument("--warmup", metavar="T", help="where to start; 0 is an empty hospital")

@@ -201,8 +201,13 @@ def _animate(arguments: Arguments) -> None:
     hospital = _hospital(arguments)
     for warning in snapshot(hospital).warnings:
         terminal.say(f"Warning: {warning}")
-    animation = toolkit.Animation(hospital, **options)
+    beside = _hospital(arguments, arguments.other) if arguments.other else None
+    animation = toolkit.Animation(hospital, beside=beside, **options)
     if arguments.film:
+        if arguments.seconds is None and arguments.film.lower().endswith((".html", ".htm")):
+            from toolkit.views.animation.animation import PAGE_SECONDS
+
+            arguments.seconds = PAGE_SECONDS
         animation.save(arguments.film, **_given(arguments, ("seconds", "fps")))
         _say_written(arguments.film)
     else:

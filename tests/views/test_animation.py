@@ -19,13 +19,11 @@ from toolkit import (
     Simulation,
     Station,
 )
-from toolkit.model.hospital import snapshot
-from toolkit.views.animation.painter import CARD
-from toolkit.views.layout import lay_out
+from toolkit.views.animation.scenery import scenery_of
 
 
 def layout_of(hospital, positions=None):
-    return lay_out(hospital, snapshot(hospital), CARD, positions)
+    return scenery_of(hospital, positions, None).layout
 
 
 def test_animating_does_not_change_the_results(tmp_path):
@@ -51,7 +49,7 @@ def test_an_mp4_is_h264_and_shows_inline(tmp_path):
     reader = imageio_ffmpeg.read_frames(str(recording.path))
     assert next(reader)["codec"] == "h264" and len(list(reader)) == 10
     assert "data:video/mp4" in recording._repr_html_()
-    assert "data:image/gif" in Animation(tandem(), warmup=5)._repr_html_()
+    assert "srcdoc=" in Animation(tandem(), warmup=5)._repr_html_()
 
 
 def test_the_layout_reads_with_the_flow_and_can_be_overridden():
@@ -71,7 +69,7 @@ def test_no_card_overlaps_another_or_a_road(build):
         road = layout.road(*pair)
         points = np.concatenate([np.linspace(a, b, 30) for a, b in itertools.pairwise(road)])
         inside = points[:, None] - corners
-        assert not ((inside > 0.5) & (inside < np.array(CARD) - 0.5)).all(axis=2).any()
+        assert not ((inside > 0.5) & (inside < np.array(layout.card) - 0.5)).all(axis=2).any()
         assert (points >= 0).all() and (points <= layout.size).all()
 
 

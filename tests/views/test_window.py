@@ -47,7 +47,7 @@ def drag_sliders():
     animation, window = Animation(hospital, warmup=600, pace=500), Window("test")
     stage = animation._stage(hospital, None)
     frames = play(window, stage, animation._painter(hospital))
-    references = next(frames)
+    controls = next(frames)
 
     def mouse(widget, x, y, *action):
         xdotool("mousemove", widget.winfo_rootx() + x, widget.winfo_rooty() + y, *action)
@@ -61,10 +61,10 @@ def drag_sliders():
 
     next(frames)
     assert len(stage.stations[0].queue) > 50 and stage.predicted[0] == float("inf")
-    drag(references.stations[0], "to")
+    drag(controls.stations[0].scale, "to")
     assert stage.stations[0].speed == pytest.approx(1.5)
     assert stage.predicted[0] == pytest.approx(0.8 / 0.3)
-    drag(references.demand, "from")
+    drag(controls.demand.scale, "from")
     assert stage.predicted[0] == pytest.approx(0.4 / 0.9)
     while stage.now < 2500:
         next(frames)

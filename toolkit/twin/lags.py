@@ -8,6 +8,7 @@ gamma that is fitted to the size-biased lag, in which that minority dominates.
 from __future__ import annotations
 
 import math
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ from toolkit.twin.losses import thinned
 MISSING_SHARE_OF_SPARE = 0.002
 _LEAST_SPARE = 0.001
 _LAST_PATIENT = 1e-9
+_journeys: weakref.WeakKeyDictionary[Network, float] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,13 @@ def fill_time(network: Network) -> np.ndarray:
 
 
 def longest_journey(network: Network) -> float:
-    """A time without waits that about one patient in a billion exceeds."""
+    """A time without waits that about one patient in a billion exceeds. Every run asks for it."""
+    if network not in _journeys:
+        _journeys[network] = _longest_journey(network)
+    return _journeys[network]
+
+
+def _longest_journey(network: Network) -> float:
     reached, durations = lag_moments(network), _durations(network)
     ended = np.array([network.per_route(_of_sum(reached, durations, n)) for n in range(4)])
     times = _exceeded_by(ended, ratio(np.array(_LAST_PATIENT), _late_share(ended), 1.0))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -11,6 +12,7 @@ import jinja2
 from toolkit.errors import ModelError
 from toolkit.fitting.result import Fit
 from toolkit.model import checks
+from toolkit.model.network import Network
 from toolkit.model.norms import Norm
 from toolkit.planning import display
 from toolkit.planning.plan import Plan
@@ -64,8 +66,8 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
         "title": f"{plan.hospital.name}: capacity plan",
         "plan": plan,
         "run": plan,
-        "planned": _in_all(plan, [station.size for station in stations], plan.hours_per_week),
-        "present": _in_all(plan, [station.size for station in plan._present.stations], today),
+        "planned": _in_all(plan._network, plan.hours_per_week),
+        "present": _in_all(plan._present, today),
         "counted": display.unit_table(plan),
         "about_demand": display.about_demand(plan),
         "by_the_clock": [*display.rosters(plan), *display.to_the_deadline(plan)],
@@ -81,14 +83,18 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _in_all(plan: Plan, sizes: list[str], hours: float) -> str:
+def _in_all(network: Network, hours: float) -> str:
     """Such as "30 beds and 41.50 hours a week"."""
-    units = [station.unit for station in plan.stations.values()]
-    parts = [
-        size + f" ({name})" * (units.count(unit) > 1)
-        for name, size, unit in zip(plan.stations, sizes, units, strict=True)
-        if unit
-    ]
+    units, parts = [station.unit for station in network.stations], []
+    for station, servers, capacity in zip(
+        network.stations, network.servers, network.capacity, strict=True
+    ):
+        size = replace(station, servers=round(servers)).size
+        if station.shifts:
+            size = f"{capacity * network.units.hours_per_week:,.0f} hours a week of {station.unit}"
+        parts += [size + f" ({station.name})" * (units.count(station.unit) > 1)] * bool(
+            station.unit
+        )
     if len(parts) > _MOST_NAMED:
         parts = [f"the numbers in the table at {len(parts)} stations"]
     return _and([*parts, *[f"{hours:,.2f} hours a week"] * (None in units)])

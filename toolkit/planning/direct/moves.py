@@ -77,9 +77,12 @@ class Moves:
             np.unique(np.geomspace(1, len(hopeful) or 1, 8).astype(int) - 1)[: len(hopeful)]
         ]
         others = [n for n in np.argsort(strain, kind="stable") if n not in spread]
-        return [
-            self.applied(move) for move in moves[[*spread, *others[: 8 + 2 * len(self._steps)]]]
-        ]
+        # A step that changes nothing yet tells nothing of the next, so single steps are all tried.
+        singles = np.flatnonzero(np.abs(moves).sum(axis=1) == 1)
+        chosen = dict.fromkeys(
+            [*spread, *others[: 8 + 2 * min(len(self._steps), max(_REACH))], *singles]
+        )
+        return [self.applied(move) for move in moves[list(chosen)]]
 
     def drops(self) -> list[np.ndarray]:
         """What to take off for one step down at each lever, the most promising first."""
@@ -89,7 +92,11 @@ class Moves:
         return [-moves[n] * self._steps for n in order if strain[n] <= 1]
 
     def easier(self) -> list[np.ndarray]:
-        """Moves that cost no more, by the strain that they are expected to leave."""
+        """Moves at the same cost, by the strain that they should leave. Many levers have
+        too many.
+        """
+        if len(self._steps) not in _REACH:
+            return []
         moves = self._candidates()
         moves = moves[
             (np.abs(moves @ self._prices) < 1e-9 * self._prices.max()) & moves.any(axis=1)

@@ -14,15 +14,17 @@ from PIL import GifImagePlugin, Image, ImageColor
 
 from toolkit.errors import ModelError
 from toolkit.views import palette
+from toolkit.views.animation.scenery import LOOKS
 from toolkit.writing import PathLike, known_suffix, replacing
 
 AddFrame = Callable[[Image.Image], None]
+PAGES = (".html", ".htm")
 _UNCHANGED = 255
 _MEDIA = {".gif": "image/gif", ".png": "image/png", ".mp4": "video/mp4"}
 
 
 def check_film(path: PathLike) -> str:
-    suffix = known_suffix(path, tuple(_MEDIA))
+    suffix = known_suffix(path, (*_MEDIA, *PAGES))
     if suffix == ".mp4":
         try:
             import imageio_ffmpeg  # noqa: F401
@@ -45,7 +47,7 @@ def inline_html(path: Path) -> str:
     media = _MEDIA[path.suffix.lower()]
     source = f"data:{media};base64,{base64.b64encode(path.read_bytes()).decode()}"
     if media.startswith("video"):
-        return f'<video src="{source}" references loop style="max-width:100%"></video>'
+        return f'<video src="{source}" controls loop style="max-width:100%"></video>'
     return f'<img src="{source}" alt="The hospital, animated" style="max-width:100%">'
 
 
@@ -92,8 +94,9 @@ def _gif_palette() -> Image.Image:
         share * np.array(ImageColor.getrgb(ink)) + (1 - share) * np.array(ImageColor.getrgb(ground))
         for ground in (palette.PAPER, palette.CARD)
         for ink in inks
-        for share in np.linspace(0, 1, 11)
+        for share in np.linspace(0, 1, 10)
     ]
+    shades += [np.array(ImageColor.getrgb(colour)) for look in LOOKS for colour in look[1:3]]
     image = Image.new("P", (1, 1))
     # Padding with the first colour keeps the index for "unchanged" from being the nearest to any.
     image.putpalette(np.rint(shades + shades[:1] * (256 - len(shades))).astype(np.uint8).tobytes())

@@ -1,35 +1,30 @@
-"""One frame of a stage: a heading, the stations and their patients, the norms, and a legend."""
+"""A scene as pixels, for the films and the window."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image, ImageDraw
 
 from toolkit.model.network import Network
-from toolkit.model.stations import StationSettings
-from toolkit.simulation.components.patient import Patient
-from toolkit.simulation.components.server import Server
-from toolkit.simulation.ledger import ASSISTING, IDLE, WORKING
-from toolkit.tables import figure, percent
-from toolkit.twin.twin import predicted
 from toolkit.views import palette
+from toolkit.views.animation import scene, words
 from toolkit.views.animation.pen import font, mark, write
+from toolkit.views.animation.scene import MOST_GAUGES, NOBODY, Figures, Gauge, Places
+from toolkit.views.animation.scenery import BUSY, LOOKS, SLOT, TEAM, Scenery
 from toolkit.views.animation.stage import TRAVEL_SECONDS, Stage
-from toolkit.views.layout import Layout, arrow_head
+from toolkit.views.layout import arrow_head
 
-CARD = (214, 104)
 _LEAST_WIDTH, _MARGIN, _HEADING, _BANNER = 880, 24, 50, 62
 _GAUGE = (272, 54)
-_MOST_GAUGES = 30
-_SLOT = 19  # the room of one patient in a queue or at a server
-_MOST_CHAIRS = 3
-_SHORT_UNITS = {"second": "s", "minute": "min", "hour": "h", "day": "d", "week": "wk"}
+_LEAST_FOR_A_SIGN = 11  # pixels
+
+Point = tuple[float, float]
+Draw = Callable[[Image.Image, Point], None]
 
 
 @dataclass(frozen=True)
@@ -42,119 +37,113 @@ class Banner:
     costs: Sequence[tuple[float, bool | None]]
 
 
-def patient_kinds(network: Network, colour_by: str | None) -> tuple[list[int], list[str]]:
-    """Each pathway's marker, and the markers' labels. The rarest share the last."""
-    room = len(palette.SERIES)
-    by_group = colour_by == "group" or colour_by is None and any(r.group for r in network.routes)
-    labels = [route.group or "" if by_group else route.name for route in network.routes]
-    rates: dict[str, float] = defaultdict(float)
-    for label, route in zip(labels, network.routes, strict=True):
-        rates[label] += route.rate
-    named = [label for label in rates if label]
-    if len(rates) > room:
-        named = sorted(named, key=lambda label: -rates[label])[: room - 1]
-    kinds = [named.index(label) if label in named else len(named) for label in labels]
-    return kinds, named + ["other"] * (len(named) in kinds)
-
-
-def _staff(station: StationSettings, servers: float, utilisation: float) -> str:
-    if station.is_unlimited:
-        return station.size
-    return f"{station.counted(servers)}, {percent(utilisation)} used"
-
-
 class Painter:
-    def __init__(
-        self, network: Network, layout: Layout, colour_by: str | None, has_banner: bool = False
-    ) -> None:
-        self._network, self._layout = network, layout
-        self._kinds, labels = patient_kinds(network, colour_by)
-        self._unit = _SHORT_UNITS.get(network.units.time_unit, f"{network.units.time_unit}s")
-        width = max(layout.size[0], _LEAST_WIDTH)
-        self._origin = np.array([(width - layout.size[0]) // 2, _HEADING + _BANNER * has_banner])
-        self._gauges_top = int(self._origin[1]) + layout.size[1] + 4
+    def __init__(self, scenery: Scenery, has_banner: bool = False) -> None:
+        self._scenery, self._network, self._layout = scenery, scenery.network, scenery.layout
+        width, height = max(self._layout.size[0], _LEAST_WIDTH), self._layout.size[1]
+        self._origin = np.array(
+            [(width - self._layout.size[0]) // 2, _HEADING + _BANNER * has_banner]
+        )
+        self._gauges_top = int(self._origin[1]) + height + 4
         self._per_row = (width - 2 * _MARGIN) // _GAUGE[0]
-        rows = math.ceil(min(len(network.norms), _MOST_GAUGES) / self._per_row)
-        legend = self._legend(labels, width, self._gauges_top + rows * _GAUGE[1] + 18)
+        rows = math.ceil(min(len(self._network.norms), MOST_GAUGES) / self._per_row)
+        legend = self._legend(width, self._gauges_top + rows * _GAUGE[1] + 18)
         self.size = (width + width % 2, (legend[-1][1] + 23) // 2 * 2)  # H.264 needs even sizes
         self._road = functools.cache(self._measured_road)
-        self._background = self._scenery()
-        for x, y, kind, label in legend:
-            if kind is not None:
-                mark(self._background, (x + 9, y), max(kind, 0), kind < 0)
-            colour = palette.MUTED if kind is None else palette.INK
+        self._server_places = functools.cache(scenery.server_places)
+        self._background = self._stage_set()
+        for x, y, draw, label in legend:
+            if draw:
+                draw(self._background, (x + 9, y))
+            colour = palette.INK if draw else palette.MUTED
             write(
-                self._background,
-                (x + 24 * (kind is not None), y),
-                label,
-                13,
-                colour,
-                width=_GAUGE[0] * 2,
+                self._background, (x + 24 * bool(draw), y), label, 13, colour, width=2 * _GAUGE[0]
             )
 
     def frame(self, stage: Stage, banner: Banner | None = None) -> Image.Image:
-        image = self._background.copy()
-        start = stage.spec.warmup
-        decimals = max(0, 1 - math.floor(math.log10(stage.pace)))
-        clock = f"{stage.now - start:,.{decimals}f} {self._unit}"
+        places = scene.places(stage, self._scenery)
+        figures, travelling = scene.figures(stage, places), {move.patient for move in stage.moves}
+
+        def kind_of(number: int) -> int | None:
+            patient = stage.run.present.get(number)
+            return (
+                self._scenery.kinds[patient.pathway._index]
+                if patient and number not in travelling
+                else None
+            )
+
+        image = self._picture(places, figures, kind_of, banner)
+        clock = words.clock(self._network, stage.now, stage.spec.warmup, stage.pace)
         write(image, (self.size[0] - _MARGIN, 26), clock, 17, bold=True, align=1)
-        travelling = {move.patient for move in stage.moves}
-        delayed = sum(not patient.station for patient in stage.run.present.values())
-        present = f"{len(stage.run.present):,} patients" + f", {delayed:,} in a delay" * bool(
-            delayed
-        )
-        write(image, (self.size[0] - 170, 27), present, 13, palette.MUTED, align=1)
-        waits = stage.mean_wait
-        for index, station in enumerate(stage.stations):
-            taken = [server for server in station._all if server.activity != IDLE]
-            staff = _staff(station._settings, station.servers, stage.busy[index])
-            staff += f", {stage.lost[index]:,.0f} lost" * bool(stage.network.can_lose[index])
-            self._figures(image, index, staff, stage.predicted[index], waits[index])
-            self._chairs(image, index, station.servers, taken)
-            self._patients(image, stage, index, taken, travelling)
+        write(image, (self.size[0] - 230, 27), figures.present, 13, palette.MUTED, align=1)
         for move in stage.moves:
             points, distances = self._road(move.source, move.target)
             gone = distances[-1] * (stage.now - move.time) / (TRAVEL_SECONDS * stage.pace)
             x, y = (float(np.interp(gone, distances, axis)) for axis in points.T)
-            mark(image, (x, y), self._kinds[move.pathway], move.is_late)
-        notes = [f"of {count:,.0f} so far" for count in stage.judged]
-        self._gauges(image, stage.breach, notes)
-        self._banner(image, banner)
+            mark(image, (x, y), self._scenery.kinds[move.pathway], move.is_late)
         return image
 
     def still(
-        self,
-        network: Network,
-        breach: Sequence[float],
-        note: str,
-        banner: Banner,
+        self, network: Network, breach: Sequence[float], note: str, banner: Banner
     ) -> Image.Image:
-        """The hospital without patients, as the twin sees it."""
-        waits, busy = predicted(network)
-        image = self._background.copy()
-        for index in range(len(network.stations)):
-            self._figures(
-                image,
-                index,
-                _staff(network.stations[index], network.servers[index], busy[index]),
-                waits[index],
-                None,
-            )
-            x, y = self._corner(index)
-            station, hours = (
-                network.stations[index],
-                network.capacity * network.units.hours_per_week,
-            )
-            size = (
-                station.counted(network.servers[index])
-                if station.unit
-                else f"{hours[index]:,.2f} hours a week"
-            )
-            size = "" if station.is_unlimited else size
-            write(image, (x + 10, y + 42), size, 15, banner.colour, bold=True, width=CARD[0] - 20)
-        self._gauges(image, np.array(breach), [note] * len(breach))
+        return self._picture(*scene.foreseen(network, breach, note), lambda _: None, banner)
+
+    def _picture(
+        self,
+        places: list[Places],
+        figures: Figures,
+        kind_of: Callable[[int], int | None],
+        banner: Banner | None,
+    ) -> Image.Image:
+        image, (width, height) = self._background.copy(), self._scenery.card
+        self._teams(image, places)
+        for at, (station, captions) in enumerate(zip(places, figures.captions, strict=True)):
+            left, top = self._corner(at)
+            size, corners = self._server_places(len(station.servers))
+            seated = []
+            for (look, patient), (x, y) in zip(station.servers, corners, strict=True):
+                middle = left + x + size / 2, top + y + size / 2
+                _server(image, middle, look, size, patient == NOBODY)
+                seated.append((patient, middle, round(size * 24 / (SLOT + 1))))
+            queue = zip(station.queue, self._scenery.queue_places(), strict=False)
+            for patient, middle, pixels in seated + [
+                (n, (left + x, top + y), 24) for n, (x, y) in queue
+            ]:
+                if (kind := kind_of(patient)) is not None:
+                    mark(image, middle, kind, patient in figures.late, pixels)
+            if station.waiting:
+                right, level = self._scenery.count_place
+                write(
+                    image,
+                    (left + right, top + level),
+                    f"{station.waiting:,} wait",
+                    12,
+                    bold=True,
+                    width=right - 4,
+                    align=1,
+                )
+            for caption, y, colour in zip(
+                captions, (32, 13), (palette.MUTED, palette.INK), strict=True
+            ):
+                write(image, (left + 10, top + height - y), caption, 13, colour, width=width - 20)
+        self._gauges(image, figures.gauges)
         self._banner(image, banner)
         return image
+
+    def _teams(self, image: Image.Image, places: list[Places]) -> None:
+        """A line from each member of a team to the server that leads it."""
+        leaders: dict[int, list[float]] = {}
+        members = []
+        for at, station in enumerate(places):
+            size, corners = self._server_places(len(station.servers))
+            for (look, patient), corner in zip(station.servers, corners, strict=True):
+                if look in (BUSY, TEAM):
+                    middle = (np.add(self._corner(at), corner) + size / 2).tolist()
+                    leaders |= {patient: middle} if look == BUSY else {}
+                    members += [(patient, middle)] * (look == TEAM)
+        for patient, middle in members:
+            if patient in leaders:
+                ImageDraw.Draw(image).line([*middle, *leaders[patient]], palette.SKY, 2)
 
     def _corner(self, index: int) -> tuple[int, int]:
         x, y = (self._origin + self._layout.corner(index)).tolist()
@@ -164,7 +153,7 @@ class Painter:
         points = self._layout.road(source, target) + self._origin
         return points, np.cumsum([0, *np.hypot(*np.diff(points, axis=0).T)])
 
-    def _scenery(self) -> Image.Image:
+    def _stage_set(self) -> Image.Image:
         zoom = 3 if self.size[0] < 2000 else 1
         image = Image.new("RGB", (self.size[0] * zoom, self.size[1] * zoom), palette.PAPER)
         draw, heaviest = ImageDraw.Draw(image), max(self._layout.flows.values(), default=1.0)
@@ -176,117 +165,53 @@ class Painter:
             draw.polygon(arrow_head(road, 9 * zoom).ravel().tolist(), palette.MUTED)
         corners = [self._corner(index) for index in range(len(self._network.stations))]
         for x, y in corners:
-            box = [zoom * edge for edge in (x, y, x + CARD[0], y + CARD[1])]
+            box = [
+                zoom * edge for edge in (x, y, x + self._scenery.card[0], y + self._scenery.card[1])
+            ]
             draw.rounded_rectangle(box, 8 * zoom, palette.CARD, palette.LINE, zoom)
         image = image.resize(self.size, Image.Resampling.LANCZOS)
-        write(image, (_MARGIN, 26), self._network.name, 19, bold=True, width=self.size[0] - 460)
+        write(image, (_MARGIN, 26), self._network.name, 19, bold=True, width=self.size[0] - 500)
         for (x, y), name in zip(corners, self._network.station_names, strict=True):
-            write(image, (x + 10, y + 16), name, 14, bold=True, width=CARD[0] - 20)
+            write(image, (x + 10, y + 16), name, 14, bold=True, width=self._scenery.card[0] - 20)
         return image
 
-    def _legend(
-        self, labels: list[str], width: int, top: int
-    ) -> list[tuple[int, int, int | None, str]]:
-        entries: list[tuple[int | None, str]] = list(enumerate(labels))
-        entries += [(-1, "past a norm")] * bool(self._network.norms)
+    def _legend(self, width: int, top: int) -> list[tuple[int, int, Draw | None, str]]:
+        entries: list[tuple[Draw | None, str]] = [
+            (functools.partial(mark, kind=kind), label)
+            for kind, label in enumerate(self._scenery.labels)
+        ]
+        entries += [(functools.partial(mark, kind=0, is_late=True), "past a norm")] * bool(
+            self._network.norms
+        )
+        entries += [
+            (functools.partial(_server, look=n), LOOKS[n].words)
+            for n in self._scenery.looks()
+            if n != BUSY
+        ]
         entries.append((None, "Patients queue on the left of a station and are seen in its boxes."))
-        if self._network.has_rules.any():
-            entries.append((None, "A shaded box is held, blocked, being cleaned or down."))
-        if (hidden := len(self._network.norms) - _MOST_GAUGES) > 0:
+        if (hidden := len(self._network.norms) - MOST_GAUGES) > 0:
             entries.append((None, f"{hidden} more norms are not shown."))
         placed, x, y = [], _MARGIN, top
-        for kind, label in entries:
-            room = min(round(font(13).getlength(label)), _GAUGE[0] * 2) + 24 * (kind is not None)
+        for draw, label in entries:
+            room = min(round(font(13).getlength(label)), _GAUGE[0] * 2) + 24 * bool(draw)
             if x + room > width - _MARGIN:
                 x, y = _MARGIN, y + 24
-            placed.append((x, y, kind, label))
+            placed.append((x, y, draw, label))
             x += room + 20
         return placed
 
-    def _figures(
-        self, image: Image.Image, index: int, staff: str, twin: float, seen: float | None
-    ) -> None:
-        x, y = self._corner(index)
-        colour = palette.VERMILION if math.isinf(twin) else palette.MUTED
-        write(image, (x + 10, y + 71), staff, 13, colour, width=CARD[0] - 20)
-        expected = "no end" if math.isinf(twin) else f"{figure(twin, 2)} {self._unit}"
-        waits = f"twin's wait {expected}"
-        if seen is not None:
-            so_far = "-" if math.isnan(seen) else f"{figure(seen, 2)} {self._unit}"
-            waits = f"wait {so_far}, twin {expected}"
-        write(image, (x + 10, y + 90), waits, 13, width=CARD[0] - 20)
-
-    def _chairs(self, image: Image.Image, index: int, servers: float, taken: list[Server]) -> None:
-        """A box for each server, shaded if it is taken without working; or one bar for many."""
-        x, y = self._corner(index)
-        right, draw = x + CARD[0] - 9, ImageDraw.Draw(image)
-        chairs = max(servers, len(taken))
-        is_idling = [server.activity not in (WORKING, ASSISTING) for server in taken]
-        if chairs > _MOST_CHAIRS:
-            left = right - _MOST_CHAIRS * (_SLOT + 3)
-            if any(is_idling):
-                share = sum(is_idling) / (len(taken) if math.isinf(chairs) else chairs)
-                draw.rectangle(
-                    (left + 2, y + 32, left + 2 + share * (right - left - 2), y + 52), palette.LINE
-                )
-            draw.rectangle((left + 2, y + 32, right, y + 52), None, palette.MUTED)
-            at = ((left + right) / 2 + 1, y + 42)
-            count = f"{len(taken)}" + f"/{servers}" * math.isfinite(servers)
-            write(image, at, count, 13, bold=True, width=right - left - 6, align=0.5)
-        elif not chairs:
-            write(image, (right, y + 42), "closed", 13, palette.MUTED, align=1)
-        for chair in range(int(chairs) if chairs <= _MOST_CHAIRS else 0):
-            edge = right - chair * (_SLOT + 3)
-            shade = palette.LINE if chair < len(taken) and is_idling[chair] else None
-            draw.rectangle((edge - _SLOT - 1, y + 32, edge, y + 52), shade, palette.MUTED)
-
-    def _patients(
-        self, image: Image.Image, stage: Stage, index: int, taken: list[Server], hidden: set[int]
-    ) -> None:
-        def place(patient: Patient, x: float) -> None:
-            if patient.number not in hidden:
-                mark(
-                    image,
-                    (x, top + 42),
-                    self._kinds[patient.pathway._index],
-                    stage.is_late(patient),
-                )
-
-        left, top = self._corner(index)
-        station, right = stage.stations[index], left + CARD[0] - 9
-        chairs = max(station.servers, len(taken)) or _MOST_CHAIRS
-        for chair, server in enumerate(taken if chairs <= _MOST_CHAIRS else ()):
-            if server.patient:
-                place(server.patient, right - chair * (_SLOT + 3) - _SLOT / 2)
-        front = right - min(chairs, _MOST_CHAIRS) * (_SLOT + 3) - 6
-        room = (front - left - 6) // _SLOT
-        shown = len(station.queue) if len(station.queue) <= room else room - 3
-        for position, patient in enumerate(station.queue[:shown]):
-            place(patient, front - (position + 0.5) * _SLOT)
-        if shown < len(station.queue):
-            at = (front - shown * _SLOT - 3, top + 42)
-            more = f"+{len(station.queue) - shown:,}"
-            write(image, at, more, 14, bold=True, width=3 * _SLOT - 4, align=1)
-
-    def _gauges(self, image: Image.Image, breaches: np.ndarray, notes: list[str]) -> None:
+    def _gauges(self, image: Image.Image, gauges: list[Gauge]) -> None:
         draw, width = ImageDraw.Draw(image), _GAUGE[0] - 28
-        for index, norm in enumerate(self._network.norms[:_MOST_GAUGES]):
+        for index, gauge in enumerate(gauges):
             row, column = divmod(index, self._per_row)
             x, y = _MARGIN + column * _GAUGE[0], self._gauges_top + row * _GAUGE[1]
-            breach = breaches[index]
-            target = "not lost" if np.isinf(norm.within) else self._network.units.words(norm.within)
-            write(image, (x, y + 8), f"{norm.name} ({target})", 13, bold=True, width=width)
+            write(image, (x, y + 8), gauge.title, 13, bold=True, width=width)
             draw.rectangle((x, y + 19, x + width, y + 27), palette.CARD, palette.LINE)
-            if breach > 0:
-                colour = palette.VERMILION if breach > norm.max_breach else palette.BLUE
-                filled = width * min(breach / norm.max_breach / 2, 1)
-                draw.rectangle((x, y + 19, x + filled, y + 27), colour)
+            if gauge.strain > 0:
+                colour = palette.VERMILION if gauge.strain > 1 else palette.BLUE
+                draw.rectangle((x, y + 19, x + width * min(gauge.strain / 2, 1), y + 27), colour)
             draw.line((x + width / 2, y + 17, x + width / 2, y + 29), palette.INK, 2)
-            told = (
-                "nobody yet" if math.isnan(breach) else f"{percent(breach)} missed {notes[index]}"
-            )
-            limit = f"limit {100 * norm.max_breach:g}%"
-            write(image, (x, y + 39), f"{told}; {limit}", 12, palette.MUTED, width=width + 14)
+            write(image, (x, y + 39), gauge.words, 12, palette.MUTED, width=width + 14)
 
     def _banner(self, image: Image.Image, banner: Banner | None) -> None:
         if not banner:
@@ -309,3 +234,14 @@ class Painter:
             draw.ellipse(
                 (x - 3, y - 3, x + 3, y + 3), fill, palette.BLUE if passed else palette.MUTED
             )
+
+
+def _server(
+    image: Image.Image, middle: Point, look: int, size: int = 16, is_empty: bool = True
+) -> None:
+    left, top = (round(x - size / 2) for x in middle)
+    _, fill, edge, sign = LOOKS[look]
+    ImageDraw.Draw(image).rectangle((left, top, left + size - 1, top + size - 1), fill, edge)
+    if sign and is_empty and size >= _LEAST_FOR_A_SIGN:
+        colour = palette.PAPER if edge == palette.INK else palette.MUTED
+        write(image, middle, sign, size - 2, colour, align=0.5)

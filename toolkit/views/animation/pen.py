@@ -61,7 +61,7 @@ def write(
 
 
 @functools.cache
-def _marker(kind: int, is_late: bool) -> Image.Image:
+def _marker(kind: int, is_late: bool, pixels: int) -> Image.Image:
     """Each kind has a shape as well as a colour. A late patient has a heavy ring."""
     size = 24 * SMOOTH
     image = Image.new("RGBA", (size, size), (255, 255, 255, 0))
@@ -80,9 +80,11 @@ def _marker(kind: int, is_late: bool) -> Image.Image:
     ][kind]
     radius = DOT * scale * SMOOTH * (0.78 if is_late else 1)
     draw.regular_polygon((middle, middle, radius), sides, turn, palette.SERIES[kind])
-    return image.resize((24, 24), Image.Resampling.LANCZOS)
+    return image.resize((pixels, pixels), Image.Resampling.LANCZOS)
 
 
-def mark(image: Image.Image, at: tuple[float, float], kind: int, is_late: bool = False) -> None:
-    marker = _marker(kind, is_late)
-    image.paste(marker, (round(at[0]) - 12, round(at[1]) - 12), marker)
+def mark(
+    image: Image.Image, at: tuple[float, float], kind: int, is_late: bool = False, pixels: int = 24
+) -> None:
+    marker = _marker(kind, is_late, pixels)
+    image.paste(marker, (round(at[0] - pixels / 2), round(at[1] - pixels / 2)), marker)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from toolkit.simulation.components.patient import Patient
 from toolkit.simulation.ledger import DONE, GAVE_UP, LOST, PLANNED, QUEUEING, SKIPPED
 from toolkit.simulation.run import RunControl, RunSpec
 from toolkit.twin.twin import predicted
+from toolkit.views.animation.scenery import usual_servers
 from toolkit.views.layout import OUTSIDE
 
 TRAVEL_SECONDS = 0.7
@@ -39,7 +41,9 @@ class Stage:
         self.predicted, self.busy = predicted(self.network)
         self.run = SalabimRun(RunControl(spec))
         self.stations = list(self.run.stations.values())
+        self.usual_servers: list[int] = usual_servers(self.network).tolist()
         self.now = self._growth = 0.0
+        self.on_move: Callable[[Move, Patient], None] | None = None
         self.moves: deque[Move] = deque(maxlen=600)
         network = self.network
         self._norms_of_route = [
@@ -91,7 +95,8 @@ class Stage:
         return ratio(self._breaches, self.judged, np.nan)
 
     def is_late(self, patient: Patient) -> bool:
-        return any(is_late for _, is_late in self._standing(patient))
+        norms = self.network.norms
+        return any(miss and not norms[n].is_of_mean for n, miss in self._standing(patient))
 
     def _changed(self) -> None:
         self.network = snapshot(with_growth(self.hospital, self._growth))
@@ -114,22 +119,30 @@ class Stage:
             visited = (record.station for record in reversed(taken))
             source = next((station for station in visited if station != OUTSIDE), OUTSIDE)
         if is_leaving:
-            for index, is_late in self._standing(patient):
+            for index, miss in self._standing(patient):
                 self.judged[index] += 1
-                self._breaches[index] += is_late
+                self._breaches[index] += miss
         target = OUTSIDE if is_leaving or not patient.station else patient.station._index
         is_on_screen = now >= self.spec.warmup - TRAVEL_SECONDS * self.pace
         if is_on_screen and (target != OUTSIDE or is_leaving and source != OUTSIDE):
             who = (patient.number, patient.pathway._index, self.is_late(patient))
-            self.moves.append(Move(*who, source, target, now))
+            self.moves.append(move := Move(*who, source, target, now))
+            if self.on_move:
+                self.on_move(move, patient)
 
-    def _standing(self, patient: Patient) -> list[tuple[int, bool]]:
-        """For each norm that the patient has begun: whether its target is already past."""
-        now, standing = max(self.now, self.run.env.now()), []
+    def _standing(self, patient: Patient) -> list[tuple[int, float]]:
+        """For each norm that the patient has begun: 1 if its target is past; see `hits_of`."""
+        now, standing = max(self.now, self.run.env.now()), list[tuple[int, float]]()
         rows = [row for row in patient._itinerary if row.state not in (PLANNED, SKIPPED)]
         ahead = {row.step for row in patient._itinerary[len(rows) :]}
         for index, norm, steps in self._norms_of_route[patient.pathway._index]:
-            if patient.is_lost and (rows[-1].step in steps or ahead & steps):
+            if norm.during and not norm.during[0] <= patient.arrival < norm.during[1]:
+                continue
+            if (
+                patient.is_lost
+                and not norm.is_of_mean
+                and (rows[-1].step in steps or ahead & steps)
+            ):
                 standing.append((index, True))
                 continue
             if not (counted := [row for row in rows if row.step in steps]):
@@ -142,5 +155,6 @@ class Stage:
                     (now if row.state in QUEUEING else row.started) - row.reached + row.interrupted
                     for row in counted
                 )
-            standing.append((index, total >= norm.within))
+            of_mean = total * norm.max_breach / norm.within
+            standing.append((index, of_mean if norm.is_of_mean else total >= norm.within))
         return standing

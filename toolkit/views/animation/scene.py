@@ -1,0 +1,155 @@
+"""What a stage shows at one moment. The page, the films and the window all draw this."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from toolkit.model.network import Network
+from toolkit.model.norms import Norm
+from toolkit.model.stations import StationSettings
+from toolkit.simulation import ledger
+from toolkit.simulation.components.station import Station
+from toolkit.tables import percent
+from toolkit.twin.twin import predicted
+from toolkit.views.animation import scenery as look
+from toolkit.views.animation.scenery import MOST_DRAWN, Scenery, usual_servers
+from toolkit.views.animation.stage import Stage
+from toolkit.views.animation.words import duration
+
+NOBODY = -1
+MOST_GAUGES = 30
+_LOOK_OF = {
+    ledger.IDLE: look.FREE,
+    ledger.WORKING: look.BUSY,
+    ledger.ASSISTING: look.TEAM,
+    ledger.PAUSED: look.KEPT,
+    ledger.HELD: look.KEPT,
+    ledger.BLOCKED: look.BLOCKED,
+    ledger.TURNOVER: look.CLEANING,
+    ledger.DOWN: look.DOWN,
+}
+
+
+class Places(NamedTuple):
+    """Who is where at one station. Patients go by their number."""
+
+    servers: list[tuple[int, int]]  # each one's look and patient
+    queue: list[int]  # as far as it is drawn
+    waiting: int
+    in_use: int
+
+
+class Gauge(NamedTuple):
+    title: str
+    strain: float  # its figure over its limit
+    words: str
+
+
+class Figures(NamedTuple):
+    captions: list[tuple[str, str]]  # two lines for each station
+    gauges: list[Gauge]
+    present: str = ""
+    late: frozenset[int] = frozenset()  # of the patients in sight
+
+
+def places(stage: Stage, scenery: Scenery) -> list[Places]:
+    room, usual = len(scenery.queue_places()), stage.usual_servers
+    return [
+        _places(station, room, least) for station, least in zip(stage.stations, usual, strict=True)
+    ]
+
+
+def _places(station: Station, room: int, least: int) -> Places:
+    servers = [
+        (
+            look.DOWN if s.is_down and s.activity == ledger.PAUSED else _LOOK_OF[s.activity],
+            s.patient.number if s.patient and s.activity != ledger.TURNOVER else NOBODY,
+        )
+        for s in station._all
+    ]
+    in_use = sum(server.activity in ledger.IN_USE for server in station._all)
+    servers += [(look.FREE, NOBODY)] * (least - len(servers))
+    if len(servers) > station.servers:
+        idle = [
+            n
+            for n, (_, patient) in enumerate(servers)
+            if servers[n][0] in (look.FREE, look.DOWN) and patient == NOBODY
+        ]
+        for number in idle[::-1][: len(servers) - max(station.servers, in_use)]:
+            servers[number] = look.OFF, NOBODY
+    queue = [patient.number for patient in itertools.islice(station.queue, room)]
+    return Places(servers[:MOST_DRAWN], queue, len(station.queue), in_use)
+
+
+def figures(stage: Stage, at_stations: Sequence[Places]) -> Figures:
+    network, present, captions = stage.network, stage.run.present, []
+    for at, (station, waited) in enumerate(
+        zip(stage.stations, stage.mean_wait.tolist(), strict=True)
+    ):
+        staff = _staff(network.stations[at], station.servers, stage.busy[at])
+        staff += f", {stage.lost[at]:,.0f} lost" * bool(network.can_lose[at])
+        so_far = "-" if math.isnan(waited) else duration(waited, network.units)
+        waits = f"wait {so_far}, twin {_expected(stage.predicted[at], network)}"
+        captions.append((staff, "" if network.nobody_waits[at] else waits))
+    in_sight = {n for x in at_stations for n in (*x.queue, *(patient for _, patient in x.servers))}
+    delayed = sum(not patient.station for patient in present.values())
+    return Figures(
+        captions,
+        gauges(network, stage.breach, [f"of {count:,.0f} so far" for count in stage.judged]),
+        f"{len(present):,} patient{'s' * (len(present) != 1)}"
+        + f", {delayed:,} in a delay" * bool(delayed),
+        frozenset(n for n in in_sight if n in present and stage.is_late(present[n])),
+    )
+
+
+def foreseen(
+    network: Network, breaches: Sequence[float], note: str
+) -> tuple[list[Places], Figures]:
+    """The hospital without patients, as the twin sees it."""
+    (waits, busy), captions = predicted(network), []
+    for at, station in enumerate(network.stations):
+        hours = f"{network.capacity[at] * network.units.hours_per_week:,.2f} hours a week"
+        size = hours if station.plan in ("speed", "shifts") else ""
+        captions.append(
+            (
+                size or _staff(station, network.servers[at], busy[at]),
+                f"twin's wait {_expected(waits[at], network)}",
+            )
+        )
+    empty = [
+        Places([(look.FREE, NOBODY)] * min(count, MOST_DRAWN), [], 0, 0)
+        for count in usual_servers(network)
+    ]
+    return empty, Figures(captions, gauges(network, np.array(breaches), [note] * len(breaches)))
+
+
+def gauges(network: Network, shares: np.ndarray, notes: list[str]) -> list[Gauge]:
+    """`shares` are what the norms hold against their `max_breach`."""
+    rows = zip(network.norms[:MOST_GAUGES], shares.tolist(), notes, strict=False)
+    return [_gauge(network, *row) for row in rows]
+
+
+def _gauge(network: Network, norm: Norm, share: float, note: str) -> Gauge:
+    target = "not lost" if math.isinf(norm.within) else network.units.words(norm.within)
+    strain = share / norm.max_breach
+    if math.isnan(share):
+        return Gauge(f"{norm.name} ({target})", 0.0, "nobody yet")
+    words = f"{percent(share)} missed {note}; limit {100 * norm.max_breach:g}%"
+    if norm.is_of_mean:
+        words = f"mean {duration(strain * norm.within, network.units)} {note}"
+    return Gauge(f"{norm.name} ({target})", round(strain, 2), words)
+
+
+def _staff(station: StationSettings, servers: float, utilisation: float) -> str:
+    if station.is_unlimited:
+        return station.size
+    return f"{station.counted(servers) if servers else 'closed'}, {utilisation:.0%} used"
+
+
+def _expected(wait: float, network: Network) -> str:
+    return "no end" if math.isinf(wait) else duration(wait, network.units)

@@ -1,0 +1,37 @@
+"""Times and paces as a viewer would say them."""
+
+from __future__ import annotations
+
+from toolkit.model.network import Network
+from toolkit.model.units import Units
+
+_UNITS = {"week": "weeks", "day": "days", "hour": "h", "minute": "min", "second": "s"}
+_LEAST_AMOUNT = 2  # of a unit, for it to be used
+
+
+def scale(units: Units) -> list[tuple[float, str]]:
+    """The units that `duration` chooses from, longest first."""
+    return [(units.time(f"1 {unit}", unit), word) for unit, word in _UNITS.items()]
+
+
+def duration(time: float, units: Units) -> str:
+    length, word = next((x for x in scale(units) if time >= _LEAST_AMOUNT * x[0]), scale(units)[-1])
+    amount = time / length
+    return f"{amount:,.{int(amount < 10)}f}".removesuffix(".0") + f" {word}" if time else "0"
+
+
+def pace(time: float, units: Units) -> str:
+    return f"{duration(time, units)} a second"
+
+
+def clock(network: Network, now: float, start: float, per_second: float) -> str:
+    """With cycles, the day and the time. Otherwise, how long the film has run."""
+    units = network.units
+    day, hour, week = (units.time(f"1 {unit}", unit) for unit in ("day", "hour", "week"))
+    if network.period and (units.hours_per_day, units.hours_per_week) == (24, 168):
+        return units.clock(now % week, week)
+    since = now - (start // week * week if network.period else start)
+    if per_second >= day:
+        return f"week {since // week + 1:,.0f}, day {since % week // day + 1:.0f}"
+    hours, minutes = divmod(int(60 * (since % day) / hour + 1e-6), 60)
+    return f"day {since // day + 1:,.0f}, {hours} h {minutes:02} min"
