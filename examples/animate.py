@@ -4,7 +4,7 @@ from caretwin_models import tandem
 from toolkit import Animation, Optimiser
 
 hospital = tandem()
-print(Animation(hospital).save("tandem.gif", seconds=5))
+print(Animation(hospital).save("tandem.html", seconds=30))
 
-plan = Optimiser(hospital, effort=0.02, watch=Animation(out="rounds.gif")).run()
-print(f"rounds.gif shows {len(plan.rounds)} rounds")
+plan = Optimiser(hospital, effort=0.02, watch=Animation(out="rounds.html")).run()
+print(f"rounds.html shows {len(plan.rounds)} rounds")

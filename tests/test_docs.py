@@ -1,6 +1,7 @@
 """Runs the docs' snippets, page by page and in order, in an empty folder."""
 
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -13,7 +14,7 @@ from toolkit.arguments import parser
 from toolkit.cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def run_command(line):
@@ -31,7 +32,7 @@ def run_command(line):
     assert main(arguments) in ((0, 1) if arguments[0] == "check" else (0,)), line
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
@@ -52,3 +53,8 @@ def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
                     subprocess.run(line, shell=True, check=True)
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
         assert (page.parent / target).exists(), target
+
+
+def test_the_reference_of_classes_is_that_of_the_docstrings():
+    writer = runpy.run_path(str(ROOT / "docs" / "write_classes.py"))
+    assert writer["PAGE"].read_text(encoding="utf-8") == writer["page"]()

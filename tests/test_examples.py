@@ -30,9 +30,11 @@ def test_example(script, capsys, tmp_path, monkeypatch):
 def test_lesson(lesson, tmp_path, monkeypatch):
     """The worked answers assert what the text claims."""
     monkeypatch.chdir(tmp_path)
-    notebook = nbformat.read(EXAMPLES / "lessons" / lesson, as_version=4)
-    nbformat.validate(notebook)
-    code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
+    notebooks = [nbformat.read(EXAMPLES / at / lesson, 4) for at in ("lessons", "lessons/answers")]
+    for notebook in notebooks:
+        nbformat.validate(notebook)
+    code = [cell.source for book in notebooks for cell in book.cells if cell.cell_type == "code"]
+    code.remove(f"%%capture\n%run ../{lesson}")
     assert any("assert " in source for source in code)
     names = {}
     for source in code:

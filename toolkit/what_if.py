@@ -43,14 +43,14 @@ def sweep(
 ) -> Sweep:
     """Simulate every combination of `values`, on the same patients.
 
+    The other parameters are those of :class:`Simulation` and its ``run``. A point with no steady
+    state is marked ``unstable``, and the rest go on.
+
     Parameters
     ----------
     values : dict
         A list of values for each path in the model file, as in
         ``{"stations.beds.servers": [22, 24, 26]}``. There may be 200 combinations.
-
-    The other parameters are those of :class:`Simulation` and its ``run``. A point with no steady
-    state is marked ``unstable``, and the rest go on.
     """
     name, grid = snapshot(hospital).name, _combinations(values)
     study = Study(

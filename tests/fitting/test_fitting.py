@@ -111,6 +111,9 @@ def test_codes_that_are_free_text_stay_out_of_the_model():
     assert {step.phase for step in steps} == {None} and "not used" in " ".join(result.warnings)
 
 
-def test_the_example_export_is_what_its_generator_writes(tmp_path):
-    runpy.run_path(shutil.copy(EXPORT / "generate.py", tmp_path))
-    assert (tmp_path / "appointments.csv").read_text() == (EXPORT / "appointments.csv").read_text()
+@pytest.mark.parametrize(
+    "script, log", [("generate.py", "appointments.csv"), ("generate_stays.py", "stays.csv")]
+)
+def test_the_example_exports_are_what_their_generators_write(script, log, tmp_path):
+    runpy.run_path(shutil.copy(EXPORT / script, tmp_path))
+    assert (tmp_path / log).read_text() == (EXPORT / log).read_text()

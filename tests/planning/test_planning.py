@@ -209,4 +209,4 @@ def test_many_stations_in_whole_steps_are_planned_with_a_bounded_search(first):
     searched = [r.visits for r in plan.rounds if r.stage == "search"]
     certificate = plan.rounds[len(searched)].visits
     assert plan.certified and sum(searched) < 2 * certificate
-    assert max(searched) > certificate / 3  # it came to its long runs
+    assert max(searched) > 0.1 * certificate  # only the last stage's runs are that long

@@ -79,7 +79,7 @@ def test_each_entry_of_a_cycle_is_a_shift_beside_a_planned_speed():
     plan = Optimiser(hospital, effort=0.05).run()
     night, day, evening = plan.hospital.graph.nodes["desk"]["servers"]["values"]
     assert plan.certified and night < evening < day and plan.stations["desk"].shifts["8"] == day
-    least = optimize.brentq(lambda speed: mmc_breach(1, speed, 1, 1) - 0.05, 1.5, 6)
+    least = optimize.brentq(lambda speed: mmc_breach(1, 1 / speed, 1, 1) - 0.05, 1.5, 6)
     assert least <= plan.stations["lab"].speed < 1.03 * least
 
 
@@ -120,7 +120,7 @@ def test_a_deadline_takes_the_least_speed_of_an_independent_simulation(tmp_path)
     least = optimize.brentq(lambda speed: late_by_lindley(speed) - 0.08, 12, 25, xtol=0.005)
     # The margin goes with the root of the effort: this is 1.5% at the default.
     assert plan.certified and least <= plan.stations["list"].speed <= (1 + 0.015 / 0.2**0.5) * least
-    steady = optimize.brentq(lambda speed: mmc_breach(10, speed, 1, 6) - 0.08, 10.01, 12)
+    steady = optimize.brentq(lambda speed: mmc_breach(10, 1 / speed, 1, 6) - 0.08, 10.01, 12)
     assert plan.long_run["list"].speed == pytest.approx(steady, rel=0.01)
     assert plan.to_dict()["queue"][0]["waiting"]["list"]["mean"] == pytest.approx(200, abs=1)
     toolkit.report(plan, tmp_path / "plan.html")
@@ -171,6 +171,15 @@ def test_headroom_and_assurance_are_those_of_erlang_c(tmp_path, capsys):
     planned = assured["stations"]["desk"]["servers"]
     assert planned == needed + ("within the margin" in " ".join(assured["warnings"]))
     assert assured["assurance"]["extra_cost"] == planned - staff and assured["headroom"] > 0.1
+
+
+def test_headroom_by_the_hour_is_not_lost_in_chance():
+    hospital = Hospital()
+    hospital.add_station("desk", shifts={"all": {"from": "00:00", "length": "24 h", "staff": 5}})
+    hospital.add_pathway("all", [Visit("desk", Exponential(1))], rate=3)
+    hospital.add_norm("soon", within=0.6, max_breach=0.1, each="1 hour")
+    most = optimize.brentq(lambda rate: mmc_breach(rate, 1, 5, 0.6) - 0.1, 3, 4.9)
+    assert Optimiser(hospital).check().headroom == pytest.approx(most / 3 - 1, rel=0.2)
 
 
 def test_norms_at_separate_stations_are_assured_together():

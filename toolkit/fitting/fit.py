@@ -61,11 +61,13 @@ def fit(
     columns : dict, optional
         The title of a column that is not recognised, by role, as in ``{"patient": "PID"}``.
     date_order : {"day-first", "month-first"}, optional
+        Needed only if no date in the log has a day above 12.
     length_unit, time_unit : str, optional
         What bare numbers count, as lengths and as moments.
     sheet, encoding : str, optional
         Of a workbook, and of a CSV file. By default they are found.
     name : str, default "Fitted hospital"
+        Of the model.
     """
     given = locals()
     chosen = Options.checked({key.name: given[key.name] for key in fields(Options)} | unknown)

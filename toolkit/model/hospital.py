@@ -27,6 +27,7 @@ class Hospital:
     Parameters
     ----------
     name : str
+        The title of its tables and reports.
     time_unit : str
         What a bare number means, and what rates are per: "second", "minute", "hour", "day",
         "week", "month" or "year".

@@ -14,6 +14,7 @@ class Visit:
     Parameters
     ----------
     station : str
+        The name that it was added by.
     time : number, str or distribution
         The work: how long the visit takes at speed 1.
     phase : str, optional

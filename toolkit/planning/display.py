@@ -46,7 +46,8 @@ def extra_hour_table(plan: Any) -> Table:
     for name, station in plan.stations.items():
         if (changes := station.extra_hour) and not station.unit:
             norm = min(changes, key=changes.__getitem__)
-            rows.append([name, norm, f"{round(100 * changes[norm], 2) + 0:+.2f} points"])
+            points = round(100 * changes[norm], 2)
+            rows.append([name, norm, f"{points:+.2f} points" if points else "hardly changes"])
     return Table(["an extra hour a week at", "does most for", "share who miss it, about"], rows)
 
 
@@ -130,11 +131,11 @@ def about_demand(plan: Any) -> list[str]:
         sentences.append("Headroom: the norms would hold with a hundred times as many patients.")
     elif plan.headroom >= 0:
         sentences.append(
-            f"Headroom: a norm would first fail with about {percent(plan.headroom)} more patients."
+            f"Headroom: a norm would first fail with about {100 * plan.headroom:g}% more patients."
         )
     elif plan.headroom < 0:
         sentences.append(
-            f"No headroom: the norms would hold with about {percent(-plan.headroom)} fewer "
+            f"No headroom: the norms would hold with about {-100 * plan.headroom:g}% fewer "
             "patients."
         )
     return sentences

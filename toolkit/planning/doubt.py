@@ -102,4 +102,4 @@ def headroom(strain_at: Callable[[float], float], now: float) -> float:
         low, high = (middle, high) if logs[middle] < 0 else (low, middle)
         if logs[high] - logs[low] < 0.3 or high - low < _CLOSE_ENOUGH * abs(middle):
             break
-    return float(f"{low + (high - low) * ratio(logs[low], logs[low] - logs[high]):.3g}")
+    return float(f"{low + (high - low) * ratio(logs[low], logs[low] - logs[high]):.2g}")

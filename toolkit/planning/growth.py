@@ -17,8 +17,9 @@ from toolkit.twin.stability import unstable
 from toolkit.twin.twin import predicted_breaches
 
 _UNSTABLE = 100.0  # as a strain
-# Each run is this share of the certificate's, within these sizes.
-_OF_CERTIFICATE, _MOST_SIZE = 0.15, 0.02
+# Each run is this share of the certificate's, within these sizes. A certificate that passes easily
+# is short, and a share of that alone would drown a few percent of growth in chance.
+_OF_CERTIFICATE, _SIZES = 0.15, (0.005, 0.02)
 _FLOOR = 0.02  # keeps the ratio of two small strains near 1
 _CLEARLY_SEEN = 0.3  # a strain whose interval is wider than this share is not worth anchoring on
 
@@ -31,8 +32,13 @@ def headroom_of(outcome: Outcome, demand: Hospital, sampler: Callable[[Network],
     is_rough = (
         np.any(list(without_formula(network).values()), axis=0) & network.norm_stations
     ).any()
+    is_clear = np.array([s.high - s.low < 2 * _CLEARLY_SEEN * s.mean for s in strains])
     if is_rough or needs_direct(network) or network.is_custom:
-        strains_of, floor = _by_runs(outcome, sampler(network)), _FLOOR
+        runs = sampler(network)
+        certificate = outcome.look.trial.asked / (runs.runner.longest if runs.runner else 1)
+        size = max(float(np.clip(_OF_CERTIFICATE * certificate, *_SIZES)), runs.settle(np.zeros(0)))
+        strains_of, floor = _by_runs(runs, size), _FLOOR
+        is_clear &= certificate > size
     else:
         limits, floor = np.array([norm.max_breach for norm in network.norms]), 1e-12
 
@@ -40,7 +46,6 @@ def headroom_of(outcome: Outcome, demand: Hospital, sampler: Callable[[Network],
             return predicted_breaches(long_run(grown)) / limits
 
     at_first = strains_of(network)
-    is_clear = [s.high - s.low < 2 * _CLEARLY_SEEN * s.mean for s in strains]
     scale = np.where(is_clear, (certified + floor) / (at_first + floor), 1.0)
 
     def strain_at(growth: float) -> float:
@@ -50,11 +55,7 @@ def headroom_of(outcome: Outcome, demand: Hospital, sampler: Callable[[Network],
     return headroom(strain_at, float((scale * at_first).max()) if is_as_tested else strain_at(0.0))
 
 
-def _by_runs(outcome: Outcome, sampler: Sampler) -> Callable[[Network], np.ndarray]:
-    assert outcome.look
-    asked = outcome.look.trial.asked / (sampler.runner.longest if sampler.runner else 1)
-    size = max(min(_OF_CERTIFICATE * asked, _MOST_SIZE), sampler.settle(np.zeros(0)))
-
+def _by_runs(sampler: Sampler, size: float) -> Callable[[Network], np.ndarray]:
     def strains_of(network: Network) -> np.ndarray:
         if (
             sampler.runner

@@ -134,10 +134,14 @@ class Plan(Result):
         in_hours = [station for station in self.stations.values() if not station.unit]
         return sum(station.hours_per_week for station in in_hours or self.stations.values())
 
+    @property
+    def queue(self) -> Sequence[Any]:
+        """With a deadline: the queues from today until then, as in a simulation's result."""
+        return self._course.queue if self._course else []
+
     def to_dict(self) -> dict[str, Any]:
         keys = [key for key in self.__dataclass_fields__ if key[0] != "_" and key != "hospital"]
-        figures = {key: getattr(self, key) for key in [*keys, "hours_per_week"]}
-        figures["queue"] = self._course.queue if self._course else []
+        figures = {key: getattr(self, key) for key in [*keys, "hours_per_week", "queue"]}
         return strict({"time_unit": self._network.units.time_unit, **figures})
 
     def _data(self) -> dict[str, Any]:

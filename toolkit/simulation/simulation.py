@@ -34,6 +34,7 @@ class Simulation:
     scheduler : str, optional
         The address of a Dask scheduler to do the runs. Or:
     executor : concurrent.futures.Executor, optional
+        Any executor of your own to do them.
     progress : bool
         Whether a long run shows its progress on standard error.
     """

@@ -26,6 +26,7 @@ from toolkit.twin.step_waits import StepWaits, step_waits
 QNA, REFINED = "qna", "refined"
 BY_COVARIANCE, BY_TOTAL_WORK = "covariance", "total work"
 _MOST_ROUNDS, _SETTLED = 30, 1e-4
+_ROUNDS_WITH_CYCLES = 2  # each follows the whole period, which is slow
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +57,12 @@ def solve(given: Network, method: str = REFINED) -> Solution:
     network = with_joint_bookings(network)
     found = variability(network, flows)
     solution = _at_stations(network, flows, found)
-    # Losses are now known better than `thinned` knows them, and they thin the flows in turn.
-    is_passed_on = network.before(np.ones(len(network.stations), bool))
-    for _ in range(
-        (_MOST_ROUNDS if not network.period else 2) * (network.can_lose & is_passed_on).any()
-    ):
+    # Losses are now known better than `thinned` knows them, and they thin the flows in turn. Those
+    # from blocking do not: their formula takes the flow before them, and would count them twice.
+    is_passed_on = network.can_lose & network.before(np.ones(len(network.stations), bool))
+    if not is_passed_on.any() or (is_passed_on & network.needs.is_coupled).any():
+        return solution
+    for _ in range(_ROUNDS_WITH_CYCLES if network.period else _MOST_ROUNDS):
         assert solution.steps
         stays = np.split(1 - solution.steps.loses, network.first_step[1:-1])
         flow = np.concatenate(

@@ -45,6 +45,10 @@ class Judge:
         levels = 1 + round(np.log(longest / shortest) / np.log(_LONGER))
         self.sizes, self._readings = np.geomspace(longest, shortest, levels)[::-1].tolist(), {}
 
+    def lengthen(self) -> None:
+        """Give up the shortest runs, which miss the rare spells in which most patients are late."""
+        self.sizes, self._readings = self.sizes[1:] or [min(_LONGER * self.sizes[0], 1.0)], {}
+
     def read(self, allocations: list[np.ndarray], level: int = 0) -> list[Reading | None]:
         """None where theory rules an allocation out."""
         keys = [(level, tuple(allocation.tolist())) for allocation in allocations]

@@ -6,7 +6,7 @@ import contextlib
 
 import numpy as np
 
-from toolkit.model.network import Network
+from toolkit.model.network import Network, ratio
 from toolkit.planning.certificate import InterimAnalysis, doubts_about, risk_share
 from toolkit.planning.direct.first_fit import first_fit
 from toolkit.planning.direct.judge import Judge
@@ -33,7 +33,11 @@ _EASIER, _MOST_EASINGS = 0.98, 3
 # A certificate is long enough for so many of its standard errors to fit under the limit.
 _STANDARD_ERRORS = 5
 _LEAST_RELAXATIONS = 100
-_RETREAT = 0.98
+# After a failed certificate the aim falls by a factor within these, to about this strain at least.
+_RETREATS, _LEAST_AIM = (0.5, 0.98), 0.3
+_MISLED = 0.3  # a certificate with so much more strain shows that the search's runs were too short
+# The last looks only add capacity, so that the search ends in a plan that passes.
+_LOOKS_WITH_DESCENT = 4
 _ALPHA, _MOST_NAMED = 0.05, 5
 
 
@@ -212,23 +216,33 @@ class DirectSearch:
             if is_sound and (strains < 1).all() and (size < 1 or look.meets_norms):
                 size = max(min(_LONGER * size, 1.0), size)
                 continue
-            is_missed = np.array([not norm.met or not is_sound for norm in norms.values()])
-            seen = judge.best_known(self._best)[0].by_norm
-            judge.aim = np.where(
-                is_missed,
-                np.minimum(judge.aim, _RETREAT**number * np.maximum(seen, 0.3)),
-                judge.aim,
-            )
-            if not len(failed := self._best):
+            failed = self._best
+            if not len(failed):
                 break
-            self._best = first_fit(judge, self._sampler, self._raised(failed, is_missed))
-            self._descend()
-            if np.array_equal(self._best, failed):
-                self._best = self._raised(failed, is_missed)
+            self._retreat(look, is_sound, may_descend=number < _LOOKS_WITH_DESCENT)
             if np.array_equal(self._best, failed):
                 break
             size = max(size, self._size_to_pass())
         return look, trials
+
+    def _retreat(self, look: InterimAnalysis, is_sound: bool, may_descend: bool) -> None:
+        """After a failed certificate, aim as much lower as its bound was too high."""
+        judge, failed, norms = self._judge, self._best, look.norms.values()
+        is_missed = np.array([not norm.met or not is_sound for norm in norms])
+        found, bound = np.nan_to_num([(norm.strain.mean, norm.strain.high) for norm in norms]).T
+        seen = judge.best_known(failed)[0].by_norm
+        if (found > seen + _MISLED).any():
+            judge.lengthen()
+            aim = np.clip(ratio(found, bound), *_RETREATS)
+        else:
+            aim = np.clip(ratio(1, bound), *_RETREATS) * np.clip(seen, _LEAST_AIM, 1)
+        judge.aim = np.where(is_missed, np.minimum(judge.aim, aim), judge.aim)
+        raised = self._raised(failed, is_missed)
+        self._best = first_fit(judge, self._sampler, raised)
+        if may_descend:
+            self._descend()
+        if np.array_equal(self._best, failed):
+            self._best = raised
 
     def _raised(self, allocation: np.ndarray, is_missed: np.ndarray) -> np.ndarray:
         levers = self._levers
