@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: plan test lint benchmark
+.PHONY: plan test test-long lint benchmark
 
 plan: .venv/installed
 	@$(BIN)/caretwin plan breast-clinic
 
 test: .venv/installed-test
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto -m "not long"
+
+test-long: .venv/installed-test
+	$(BIN)/pytest -n auto -m long
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

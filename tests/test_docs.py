@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from toolkit import load
+from toolkit import Optimiser, load
 from toolkit.arguments import parser
 from toolkit.cli import main
 
@@ -29,12 +29,15 @@ def run_command(line):
         return
     if "effort" in options and not options["effort"]:
         arguments += ["--effort", "0.01"]
+    if arguments[0] == "animate":
+        arguments += ["--seconds", "1"]
     assert main(arguments) in ((0, 1) if arguments[0] == "check" else (0,)), line
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(Optimiser.__init__.__kwdefaults__, "effort", 0.01)
     shutil.copytree(ROOT / "examples", "examples")
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):

@@ -6,6 +6,7 @@ import nbformat
 import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
+LONG = {"custom_station.py", "scanner_and_porter.py", "6-the-optimiser.ipynb"}
 PRINTS = {
     "animate.py": ["Recording"],
     "build_a_hospital.py": ["Certified"],
@@ -16,9 +17,12 @@ PRINTS = {
 }
 
 
-@pytest.mark.parametrize(
-    "script", sorted({path.name for path in EXAMPLES.glob("*.py")} - {"live_window.py"})
-)
+def cases(pattern):
+    names = sorted({path.name for path in EXAMPLES.glob(pattern)} - {"live_window.py"})
+    return [pytest.param(name, marks=[pytest.mark.long] * (name in LONG)) for name in names]
+
+
+@pytest.mark.parametrize("script", cases("*.py"))
 def test_example(script, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(EXAMPLES / script), run_name="__main__")
@@ -26,7 +30,7 @@ def test_example(script, capsys, tmp_path, monkeypatch):
     assert all(text in printed for text in PRINTS[script]), printed
 
 
-@pytest.mark.parametrize("lesson", sorted(path.name for path in EXAMPLES.glob("lessons/*.ipynb")))
+@pytest.mark.parametrize("lesson", cases("lessons/*.ipynb"))
 def test_lesson(lesson, tmp_path, monkeypatch):
     """The worked answers assert what the text claims."""
     monkeypatch.chdir(tmp_path)

@@ -9,6 +9,7 @@ from toolkit.planning.iterative.method import Beliefs, batch_means, situation
 QUICK = {"method": "iterative", "restarts": 2, "departures": 100_000, "effort": 0.3}
 
 
+@pytest.mark.long
 def test_the_tandem_ends_within_the_thesis_range():
     plan = Optimiser(tandem(), method="iterative").run()
     assert plan.certified and 9.165 < plan.cost <= 9.32
@@ -17,6 +18,7 @@ def test_the_tandem_ends_within_the_thesis_range():
         assert steps == [1, 0.5, 0.25]  # situation 1 occurs three times
 
 
+@pytest.mark.long
 def test_the_clinic_ends_within_217_hours():
     plan = Optimiser(breast_clinic(), method="iterative").run()
     assert plan.certified and 211.8 < plan.hours_per_week <= 217
@@ -36,7 +38,10 @@ def test_default_steps_are_scaled_to_the_load(scale):
         {"initial_step": 0.025, "step_factor": 3, "batches": 30, "alpha": 0.1},
         {"warmup_rule": "moving average", "window": 10, "look_back": 3, "warmup_tolerance": 0.05},
         {"departures": None, "departures_per_pathway": 50_000},
-        {"engine": "salabim", "departures": 20_000, "effort": 0.1, "restarts": 1},
+        pytest.param(
+            {"engine": "salabim", "departures": 20_000, "effort": 0.1, "restarts": 1},
+            marks=pytest.mark.long,
+        ),
     ],
 )
 def test_the_thesis_parameters_are_options(options):
@@ -82,6 +87,7 @@ def test_batch_means_give_the_student_interval():
     assert estimate.high == pytest.approx(0.2 + 4.3027 * 0.1 / np.sqrt(3), abs=1e-4)
 
 
+@pytest.mark.long
 def test_a_restart_that_fails_its_certificate_is_not_the_plan():
     """Checks of 20 patients let almost anything through."""
     hospital = queue(1, Exponential(1), within=8, max_breach=0.002)

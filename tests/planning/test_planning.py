@@ -14,6 +14,7 @@ from toolkit.planning.certificate import risk_share
 QUICK = {"effort": 0.1}
 
 
+@pytest.mark.long
 def test_the_tandem_beats_the_thesis_and_truly_meets_its_norms():
     plan = Optimiser(tandem()).run()
     assert plan.certified and plan.cost <= 9.180
@@ -21,14 +22,16 @@ def test_the_tandem_beats_the_thesis_and_truly_meets_its_norms():
     assert plan.binding == ["first", "third", "both"]
 
 
-def test_certified_plans_truly_meet_their_norms():
-    problems = [small_problem(seed) for seed in range(20)]
+@pytest.mark.parametrize("count", [4, pytest.param(20, marks=pytest.mark.long)])
+def test_certified_plans_truly_meet_their_norms(count):
+    problems = [small_problem(seed) for seed in range(count)]
     plans = [Optimiser(p.hospital, seed=n, effort=0.05).run() for n, p in enumerate(problems)]
     assert all(plan.certified for plan in plans)
-    assert sum(p.is_met(plan) for p, plan in zip(problems, plans, strict=True)) >= 19
+    assert sum(p.is_met(plan) for p, plan in zip(problems, plans, strict=True)) >= 0.95 * count
     assert all(p.is_least(plan) for p, plan in zip(problems, plans, strict=True))
 
 
+@pytest.mark.long
 def test_a_plan_just_over_its_limit_is_seldom_certified():
     limit = 0.999 * mmc_breach(0.7, 1, 1, 8)
     hospital = queue(0.7, Exponential(1), within=8, max_breach=limit)
@@ -47,7 +50,7 @@ def test_the_looks_risks_add_up_to_the_whole():
 
 @pytest.mark.parametrize("method", ["calibrated", "iterative"])
 def test_the_staffing_case_needs_14(method):
-    plan = Optimiser(call_centre(), method=method).run()
+    plan = Optimiser(call_centre(), method=method, effort=0.1).run()
     assert plan.certified and plan.hospital.graph.nodes["desk"]["servers"] == 14
 
 
@@ -202,6 +205,7 @@ def test_an_observer_sees_every_round_and_ctrl_c_gives_the_best_so_far():
 
 
 @pytest.mark.parametrize("first", [0, 5], ids=["whole staff", "mixed"])
+@pytest.mark.long
 def test_many_stations_in_whole_steps_are_planned_with_a_bounded_search(first):
     hospital = generated_hospital(15, norms=9)
     in_whole_staff(hospital, list(hospital.graph)[first:])

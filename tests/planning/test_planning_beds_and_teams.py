@@ -5,6 +5,7 @@ from caretwin_models import MODELS
 from toolkit import Exponential, Hospital, Optimiser, Simulation, Visit
 
 
+@pytest.mark.long
 def test_a_ward_that_blocks_needs_about_30_beds_and_not_8():
     """An independent simulation has 14.7% wait four hours with 20 beds, and 5.5% with 30."""
     hospital = Hospital(time_unit="day")
@@ -31,7 +32,13 @@ def test_staff_who_only_assist_are_planned_in_numbers():
 
 @pytest.mark.parametrize(
     "name",
-    ["obstetrics", "stroke-service", "orthopaedics", "critical-care", "emergency-department"],
+    [
+        "obstetrics",
+        "orthopaedics",
+        "critical-care",
+        pytest.param("stroke-service", marks=pytest.mark.long),
+        pytest.param("emergency-department", marks=pytest.mark.long),
+    ],
 )
 def test_the_published_hospitals_get_a_plan_that_holds(name):
     plan = Optimiser(MODELS[name](), effort=0.02).run()

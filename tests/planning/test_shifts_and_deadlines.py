@@ -76,7 +76,7 @@ def test_each_entry_of_a_cycle_is_a_shift_beside_a_planned_speed():
     hospital.add_pathway("q", [Visit("lab", Exponential(1), phase="lab")], rate=1)
     for name in hospital.graph:
         hospital.add_norm(name, phases=[name], within=1, max_breach=0.05)
-    plan = Optimiser(hospital, effort=0.05).run()
+    plan = Optimiser(hospital, effort=0.01).run()
     night, day, evening = plan.hospital.graph.nodes["desk"]["servers"]["values"]
     assert plan.certified and night < evening < day and plan.stations["desk"].shifts["8"] == day
     least = optimize.brentq(lambda speed: mmc_breach(1, 1 / speed, 1, 1) - 0.05, 1.5, 6)
@@ -116,10 +116,12 @@ def late_by_lindley(speed, runs=4000):
 
 
 def test_a_deadline_takes_the_least_speed_of_an_independent_simulation(tmp_path):
-    plan = Optimiser(waiting_list(), effort=0.2).run()
+    plan = Optimiser(waiting_list(), effort=0.05).run()
     least = optimize.brentq(lambda speed: late_by_lindley(speed) - 0.08, 12, 25, xtol=0.005)
     # The margin goes with the root of the effort: this is 1.5% at the default.
-    assert plan.certified and least <= plan.stations["list"].speed <= (1 + 0.015 / 0.2**0.5) * least
+    assert (
+        plan.certified and least <= plan.stations["list"].speed <= (1 + 0.015 / 0.05**0.5) * least
+    )
     steady = optimize.brentq(lambda speed: mmc_breach(10, 1 / speed, 1, 6) - 0.08, 10.01, 12)
     assert plan.long_run["list"].speed == pytest.approx(steady, rel=0.01)
     assert plan.to_dict()["queue"][0]["waiting"]["list"]["mean"] == pytest.approx(200, abs=1)

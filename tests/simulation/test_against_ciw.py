@@ -5,6 +5,7 @@ import math
 import ciw
 import numpy as np
 import pandas as pd
+import pytest
 
 from caretwin_models import treatment_centre
 from caretwin_models._treatment_centre import HOURLY
@@ -55,6 +56,7 @@ def ciw_treatment_centre(seed):
     return pd.DataFrame(simulation.get_all_records()).assign(run=seed)
 
 
+@pytest.mark.long
 def test_the_treatment_centre():
     result = Simulation(treatment_centre()).run("1 day", warmup=0, replications=2000)
     records = pd.concat([ciw_treatment_centre(seed) for seed in range(150)])

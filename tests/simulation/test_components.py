@@ -46,7 +46,9 @@ def test_a_station_chooses_whom_to_see():
 
 
 def test_a_changed_duration_is_a_changed_queue():
-    result = Simulation(queue(0.25, Exponential(1), component=HalfPace)).run(1e5, confidence=0.999)
+    result = Simulation(queue(0.25, Exponential(1), component=HalfPace)).run(
+        1e5, warmup=500, confidence=0.999
+    )
     assert holds(result.stations["desk"].mean_wait, 2)  # M/M/1 with mean 2 at half load
 
 

@@ -23,6 +23,7 @@ def test_the_correction_brings_runs_nearer_to_the_exact_breach():
 
 
 @pytest.mark.parametrize("references", [False, True])
+@pytest.mark.long
 def test_a_certificates_bound_is_as_seldom_too_low_as_it_says(references):
     trials = trials_of(queue(0.7, t.Exponential(1), within=8), 60_000, 300, references)
     assert all((trial.breaches != trial.counted) == references for trial in trials[:5])

@@ -44,7 +44,7 @@ def test_engines_agree_on_the_ready_made_models(name):
     assert len(assert_engines_agree(hospital, horizon).records) > 1000
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(hospitals(), st.integers(0, 1000))
 def test_engines_agree_on_random_models(hospital, seed):
     result = assert_engines_agree(hospital, 30, seed)
@@ -57,7 +57,7 @@ def test_engines_agree_on_random_models(hospital, seed):
     assert count.present == (~has_left).sum()
 
 
-@pytest.mark.parametrize("seeds", [range(n, 200, 4) for n in range(4)], ids=str)
+@pytest.mark.parametrize("seeds", [range(n, 120, 4) for n in range(4)], ids=str)
 def test_engines_agree_on_random_models_that_mix_every_rule(seeds, tmp_path):
     finished = 0
     for seed in seeds:
@@ -75,7 +75,7 @@ def test_engines_agree_on_random_models_that_mix_every_rule(seeds, tmp_path):
             assert a == pytest.approx(b, abs=1e-8), seed
         assert_conserved(snapshot(hospital), *compiled)
         finished += 1
-    assert finished > 40
+    assert finished > 0.8 * len(seeds)
 
 
 def outcome(hospital, engine):

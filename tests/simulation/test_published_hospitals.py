@@ -10,7 +10,14 @@ from toolkit import Simulation, Station
     ("rate", "beds", "occupancy", "by_labour", "by_postpartum"),
     [
         (0.3, (1, 7, 13), (0.415, 4.62, 9.39), (0.184, 2.05), (0.177, 4.66)),
-        (0.5, (5, 10, 21), (0.894, 7.38, 15.63), (0.260, 2.97), (0.131, 3.95)),
+        pytest.param(
+            0.5,
+            (5, 10, 21),
+            (0.894, 7.38, 15.63),
+            (0.260, 2.97),
+            (0.131, 3.95),
+            marks=pytest.mark.long,
+        ),
     ],
 )
 def test_obstetrics(rate, beds, occupancy, by_labour, by_postpartum):

@@ -252,6 +252,7 @@ def test_a_target_shorter_than_the_night_is_out_of_reach():
 
 
 @pytest.mark.parametrize("build", [breast_clinic_rostered, treatment_centre])
+@pytest.mark.long
 def test_ready_made_models_with_cycles_can_be_planned(build, tmp_path):
     plan = Optimiser(build(), effort=0.03).run()
     toolkit.report(plan, tmp_path / "plan.html")

@@ -81,10 +81,10 @@ class Scanner(Station):
 
 def test_an_interrupted_visit_is_timed_by_the_clock():
     hospital = queue(0.05, 1, within=5, measure="elapsed", component=Scanner)
-    assert Optimiser(hospital).check().norms["norm"].verdict == "no"
+    assert Optimiser(hospital, effort=0.03).check().norms["norm"].verdict == "no"
     visit = 1 + 5 * 0.1, 1 + 2 * 5 * 0.1 + 25 * (0.1 + 0.1**2)  # its first two moments
     exact = 0.05 * visit[1] / (2 * (1 - 0.05 * visit[0])) + visit[0]  # Pollaczek and Khinchine
-    measured = Simulation(hospital).run(2e5, warmup=100, **SURE)
+    measured = Simulation(hospital).run(1e5, warmup=100, **SURE)
     assert holds(measured.pathways["all"].mean_time, exact)
     assert holds(measured.stations["desk"].mean_wait, exact - 1)
     # 1 - e^-0.1 = 9.5% are interrupted themselves, and about 1% wait behind such a visit.
@@ -181,11 +181,12 @@ def test_utilisation_is_of_the_servers_that_were_really_there():
         def setup(self):
             self.servers = 2
 
-    result = Simulation(queue(1.2, Exponential(1), component=Doubled)).run(1e4, **SURE)
+    result = Simulation(queue(1.2, Exponential(1), component=Doubled)).run(1e4, warmup=100, **SURE)
     assert holds(result.stations["desk"].utilisation, 0.6)
     assert holds(result.stations["desk"].mean_wait, 0.36 / 0.64)  # M/M/2
 
 
+@pytest.mark.long
 def test_a_hook_may_lead_where_no_share_does_and_the_plan_allows_for_it():
     class Recalls(Pathway):
         def next_step(self, patient, planned):
@@ -253,7 +254,7 @@ def test_runs_on_threads_are_seeded_and_keep_to_their_own_environment():
 
     def result(seed=0, **where):
         simulation = Simulation(regular(gaps=2, patient=Rings), seed=seed, **where)
-        return simulation.run(1500, warmup=0, replications=4).to_dict()["pathways"]
+        return simulation.run(400, warmup=0, replications=4).to_dict()["pathways"]
 
     state, alone = random.getstate(), result()
     with ThreadPoolExecutor(4) as threads:

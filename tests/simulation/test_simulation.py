@@ -53,7 +53,11 @@ def coverage(hospital, exact_wait, exact_breach, **length):
 
 @pytest.mark.parametrize(
     ("within", "length"),
-    [(30, {}), (30, {"horizon": 5000, "warmup": 1000}), (90, {"horizon": 50_000, "warmup": 1000})],
+    [
+        pytest.param(30, {}, marks=pytest.mark.long),
+        (30, {"horizon": 5000, "warmup": 1000}),
+        (90, {"horizon": 50_000, "warmup": 1000}),
+    ],
     ids=["by default", "in a short run", "when breaches are seldom seen"],
 )
 def test_intervals_hold_the_exact_answer(within, length):

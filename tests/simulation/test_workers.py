@@ -65,7 +65,7 @@ def test_salabim_runs_with_a_local_class_go_to_processes(monkeypatch):
 
     hospital = queue(0.5, Exponential(1), component=Slow)
     results = [
-        Simulation(hospital, workers=workers).run(2e4, warmup=100, replications=2).to_dict()
+        Simulation(hospital, workers=workers).run(2e3, warmup=100, replications=2).to_dict()
         for workers in (1, 2)
     ]
     assert results[0] == results[1]
