@@ -142,7 +142,7 @@ def growth(ciw):
 def twin(_):
     print("median / 90th percentile of the relative error")
     for kind in KINDS:
-        count, visits = (24, 1e7) if kind == "steady" else (12, 5e6)
+        count, visits = (24, 3e7) if kind == "steady" else (12, 1.5e7)
         cases = [simulated(kind, FIRST_UNSEEN_SEED + n, visits) for n in range(count)]
         print(f"{kind}: {score(cases)}\n  by QNA: {score(cases, method='qna')}")
 

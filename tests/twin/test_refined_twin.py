@@ -100,6 +100,18 @@ def test_a_station_meters_the_peak_for_the_next():
     assert abs(ours) < abs(theirs) / 3
 
 
+def test_a_peak_of_first_visits_comes_back_as_one_of_second_visits():
+    hospital = Hospital()
+    hospital.add_station("doctor", speed=7.5)
+    hospital.add_station("x-ray", speed=3.5)
+    steps = [Visit(name, Exponential(1)) for name in ("doctor", "x-ray", "doctor")]
+    rate = {"period": 24, "from": [0, 6, 12, 18], "values": [1.2, 4.8, 3.9, 2.1]}
+    hospital.add_pathway("all", steps, rate=rate)
+    twin, run = both(hospital, 1e5)
+    for name, station in run.stations.items():
+        assert twin.stations[name].mean_wait == pytest.approx(station.mean_wait.mean, rel=0.15)
+
+
 def test_it_is_closer_than_qna_on_networks_that_played_no_part_in_its_tuning():
     errors = {"refined": [], "qna": []}
     for seed in range(FIRST_UNSEEN_SEED, FIRST_UNSEEN_SEED + 6):

@@ -15,6 +15,7 @@ from scipy import linalg
 from toolkit.model.network import NO_STATION, Network, ratio
 from toolkit.twin.erlang import erlang_c
 from toolkit.twin.offered import offered
+from toolkit.twin.priorities import cobham
 
 MOST_STEPS = 400  # the cost is cubic in them: about a second at this many
 _SETTLED, _MOST_ROUNDS = 0.005, 12
@@ -51,7 +52,6 @@ def solve_covariance(network: Network, loses: np.ndarray) -> Covariance:
     links = network.step_links[used][:, used].toarray() * (1 - loses[used])[:, None]
     is_at = at == np.arange(len(network.stations))[:, None]
     work = is_at * ratio(time, network.mean_service[:, None])  # L
-    share = (is_at * ratio(flow, network.visit_rate[:, None])).T  # H
     noise, bursts, decay = _noise(network, used, links)
     size, rate = len(used), network.visit_rate
     seen = np.pad(work, ((0, 0), (0, len(decay))))
@@ -67,12 +67,18 @@ def solve_covariance(network: Network, loses: np.ndarray) -> Covariance:
     queueing = chance * rho * (1 + rho - chance * rho) / (1 - rho) ** 2 + 2 * load * chance
     instant = 1e-4 / flow.max()  # for a step that takes no time
 
+    urgency = np.append(cobham(network, rho)[0], 1.0)[network.step_queue[used]]
+
     factor = np.ones(len(rate))
     for _ in range(_MOST_ROUNDS):
         response = np.maximum(rate / (in_service + factor * queueing), 1e-12)  # k
-        at_station = np.append(factor * markov_wait + network.mean_service, 0.0)[at]
-        leaving = 1 / np.maximum(np.where(at == NO_STATION, time, at_station), instant)
-        departures = leaving[:, None] * (np.eye(size) - share @ work) + share * response @ work
+        wait = np.append(factor * markov_wait, 0.0)[at] * urgency
+        stay = np.where(at == NO_STATION, time, wait + np.append(network.mean_service, 0.0)[at])
+        # H: a surplus of work settles where patients stay longest, which is with the least urgent.
+        held = flow * (wait + instant)
+        share = (is_at * ratio(held, (work @ held)[:, None])).T
+        unsettled = np.eye(size) - share @ work
+        departures = unsettled / np.maximum(stay, instant) @ unsettled + share * response @ work
         drift = linalg.block_diag((links.T - np.eye(size)) @ departures, np.diag(-decay))
         drift[:size, size:] = bursts
         covariance = linalg.solve_continuous_lyapunov(drift, -noise)

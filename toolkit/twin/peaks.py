@@ -18,7 +18,9 @@ from toolkit.twin.qna import Waits
 MOST_STATIONS = 40
 # A period has a multiple of this many slots, which fits hours and weekdays: more for short visits.
 _SLOTS, _MOST_MULTIPLES, _SLOTS_A_VISIT = 168, 4, 3
-_SWEEPS = 2  # the second sees what comes back round a loop
+# Each sweep sees more of what comes back round a loop. A station is followed anew if its arrivals
+# have shifted by this share of a period's.
+_MOST_SWEEPS, _SETTLED = 6, 0.003
 _MOST_HOPS = 60
 _FLAT = 0.02  # a smaller swing in the arrivals is none
 _LEAST_UNIT = 0.05
@@ -81,19 +83,25 @@ class _Follower:
         self._outside = np.concatenate([np.outer(*pair) for pair in entering])
         is_booked = [bool(route.arrivals.appointments) for route in network.routes]
         self._is_booked = np.repeat(is_booked, np.diff(network.first_step))
-        self._leaving = np.ones((len(network.stations) + 1, len(self._edges) - 1))
+        self._leaving = np.ones(self._outside.shape)  # each step's profile
 
     def peaks(self) -> Peaks:
         network, found = self._network, {}
         nearness = ratio(network.per_station(self._outside.sum(axis=1)), network.visit_rate)
         stations = [n for n in np.argsort(-nearness).tolist() if network.load[n]]
-        for at in stations * (_SWEEPS if network.step_links.nnz else 1):
-            station = self._clocked(at)
-            arriving = station.random + station.booked
-            if np.ptp(_profile(arriving)) > _FLAT or np.ptp(station.servers):
-                found[at] = course(station)
-                self._leaving[at] = _profile(found[at].departures)
-        return Peaks(found, self._reaching())
+        followed = np.full((len(network.stations), len(self._edges) - 1), np.inf)
+        reaching = self._reaching()
+        for at in stations * _MOST_SWEEPS:
+            station, own = self._clocked(at, reaching), network.step_station == at
+            arriving = _profile(station.random + station.booked)
+            is_flat = np.ptp(arriving) <= _FLAT and not np.ptp(station.servers)
+            if not is_flat and np.abs((arriving - followed[at]).cumsum()).max() > _SETTLED * len(
+                arriving
+            ):
+                found[at], followed[at] = course(station), arriving
+                self._leaving[own] = _in_turn(reaching[own], station, found[at])
+                reaching = self._reaching()
+        return Peaks(found, reaching)
 
     def _arrivals(self, route: Route) -> np.ndarray:
         slots, booked = len(self._edges) - 1, route.arrivals.appointments
@@ -106,7 +114,7 @@ class _Follower:
             return route.rate * np.diff(route.cycle.integral(self._edges)) / route.cycle.mean
         return np.full(slots, route.rate * self._slot)
 
-    def _clocked(self, at: int) -> Clocked:
+    def _clocked(self, at: int, reaching: np.ndarray) -> Clocked:
         network, demand = self._network, self._demand
         own = network.step_station == at
         # A station's work, in visits of its mean length; teams and held servers come in step.
@@ -114,7 +122,7 @@ class _Follower:
         scale = demand.erlangs[at] * network.open_share[at] / visit / network.load[at]
         weight = scale * network.step_moments[0] * own
         booked = (weight * self._is_booked) @ self._outside
-        random = np.maximum(weight @ self._reaching() - booked, 0.0)
+        random = np.maximum(weight @ reaching - booked, 0.0)
         servers = np.full(len(random), demand.servers[at])
         if roster := network.rosters.get(at):
             servers = np.diff(roster.integral(self._edges)) / self._slot
@@ -136,7 +144,7 @@ class _Follower:
         """Steps x slots: who comes, given the profiles in which stations pass patients on."""
         network, slots = self._network, self._outside.shape[1]
         flow, is_delay = network.step_flow[:, None] * self._slot, network.step_station == NO_STATION
-        leaving = flow * self._leaving[network.step_station]
+        leaving = flow * self._leaving
         # A delay is taken as a gamma, whose Fourier transform shifts and flattens a profile.
         mean, second = network.step_moments[:2, is_delay, None]
         scv = np.maximum(ratio(second, mean**2, 1.0) - 1, 1e-6)
@@ -150,6 +158,25 @@ class _Follower:
                 break
             leaving[is_delay] = delayed
         return reaching
+
+
+def _in_turn(reaching: np.ndarray, station: Clocked, found: Course) -> np.ndarray:
+    """Steps x slots: the profiles in which a station's patients leave, in the order that they came.
+
+    So a peak of first visits comes back as a peak of second ones, after the wait.
+    """
+
+    def so_far(amounts: np.ndarray) -> np.ndarray:
+        running = np.append(0, np.cumsum(amounts + 1e-9 * amounts.mean() + 1e-300))
+        return running / running[-1]
+
+    came, left = so_far(found.arrivals * (1 - found.lost)), so_far(found.departures)
+    # By Little's law, those who left lag behind those who came by the mean stay.
+    wait, period = found.wait(found.arrivals), station.slot * len(found.lost)
+    left += (came - left)[1:].mean() - (wait.chances @ wait.values + station.visit) / period
+    periods, within = np.divmod(left, 1)
+    gone = [periods + np.interp(within, came, so_far(x * (1 - found.lost))) for x in reaching]
+    return np.diff(gone) * len(found.lost)
 
 
 def _profile(amounts: np.ndarray) -> np.ndarray:

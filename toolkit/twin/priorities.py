@@ -15,21 +15,27 @@ from toolkit.twin.stability import FULL
 _COUPLING_POWER = 0.6  # chosen on the tuning seeds of benchmarks/twin_accuracy.py
 
 
+def cobham(network: Network, utilisation: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Per queue: its wait over its station's; the utilisation by the more urgent; and its own."""
+    station = network.queue_station
+    work = network.per_queue(network.step_flow * network.step_moments[0])
+    own = utilisation[station] * ratio(work, network.load[station])
+    before, so_far = np.zeros(len(station)), np.zeros(len(network.stations))
+    for queue, at in enumerate(station):
+        before[queue] = so_far[at]
+        so_far[at] += own[queue]
+    free = np.maximum(1 - before - own, 1 - FULL)
+    return (1 - utilisation[station]) / ((1 - before) * free), before, own
+
+
 def by_queue(waits: Waits, network: Network) -> Waits:
     """Exact in the mean for M/G/1, and for M/M/c with equal service rates."""
     station = network.queue_station
     if len(station) == len(network.stations):
         return waits
-    work = network.per_queue(network.step_flow * network.step_moments[0])
-    stays = 1 - waits.lost - waits.abandoned
     demand = offered(network)
-    rho = np.minimum(demand.utilisation * stays, FULL)[station]
-    own = rho * ratio(work, network.load[station])
-    before, so_far = np.zeros(len(station)), np.zeros(len(network.stations))
-    for queue, at in enumerate(station):
-        before[queue] = so_far[at]
-        so_far[at] += own[queue]
-    factor = (1 - rho) / ((1 - before) * np.maximum(1 - before - own, 1 - FULL))
+    utilisation = np.minimum(demand.utilisation * (1 - waits.lost - waits.abandoned), FULL)
+    rho, (factor, before, own) = utilisation[station], cobham(network, utilisation)
     shared = Waits(*(getattr(waits, field.name)[station] for field in fields(Waits)))
     # The urgent never meet the long queue, and so not the slow swings that build it up.
     of_whole = (1 - rho) / np.maximum(1 - before - own, 1 - FULL)

@@ -80,14 +80,18 @@ def solve(given: Network, method: str = REFINED) -> Solution:
 def variability(network: Network, flows: Flows) -> Variability:
     """Of a thinned network."""
     by_qna = arrival_scv(network, flows)
+    in_all = total_work_factor(network)
     if np.count_nonzero(network.step_flow) > covariance.MOST_STEPS:
-        found = Variability(BY_TOTAL_WORK, 2 * total_work_factor(network) - flows.service_scv)
+        found = Variability(BY_TOTAL_WORK, 2 * in_all - flows.service_scv)
     else:
         shares = np.zeros((2, len(network.stations)))
         for index, queue in loss_queues(network, by_qna).items():
             shares[:, index] = queue.lost, queue.abandoned
         solved = solve_covariance(network, step_loss(network, *shares))
-        found = Variability(BY_COVARIANCE, 2 * solved.factor - flows.service_scv, solved)
+        # The covariance equation is made for busy stations. Quiet ones lean to the other estimate.
+        busy = np.minimum(offered(network).utilisation, 1)
+        factor = solved.factor**busy * in_all ** (1 - busy)
+        found = Variability(BY_COVARIANCE, 2 * factor - flows.service_scv, solved)
     # A server that is held or shared has work that the steps at its station do not show.
     return replace(
         found, ca2=np.where(network.needs.is_coupled | (network.load == 0), by_qna, found.ca2)

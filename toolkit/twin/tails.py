@@ -21,8 +21,6 @@ from toolkit.twin.qna import Waits
 from toolkit.twin.refined import Solution
 from toolkit.twin.step_waits import StepWaits
 
-# The power of its share of the variance by which one wait's own shape counts in a total's.
-_LEAD_FADES = 3
 # Lags vary, so the hour of a later visit is forgotten: by this factor of e in each period.
 _CLOCK_FADES = 1
 
@@ -48,7 +46,7 @@ class Totals:
     cycle_mean: np.ndarray  # what rosters and peaks add to all of the above
     cycle_variance: np.ndarray
     case_loss: np.ndarray  # the chance of being lost on the way
-    # By case: the one wait that makes most of the variance, if its shape is known, and its say.
+    # By case: the one wait that makes most of the variance, if its shape is known, and its share.
     leading: dict[int, tuple[Distribution, float]] = field(default_factory=dict)
 
     @property
@@ -109,8 +107,12 @@ class Totals:
             )
             late += ratio(self.cycle_mean, middle) * (np.clip(held, late, 1) - late)
         for case, (wait, share) in self.leading.items():
-            rest = excess[case] + self.cycle_mean[case] - wait.chances @ wait.values
-            late[case] += share * (wait.beyond(room[case] - max(rest, 0.0)) - late[case])
+            # That shape, moved and stretched to the total's mean and variance.
+            own = wait.chances @ wait.values
+            variance = self.case_variance[case] + self.cycle_variance[case]
+            shrink = np.sqrt(ratio(wait.chances @ (wait.values - own) ** 2, variance, 1.0))
+            time = own + shrink * (room[case] - excess[case] - self.cycle_mean[case])
+            late[case] += share * (wait.beyond(time) - late[case])
         return np.clip(self._mix(self.case_loss + (1 - self.case_loss) * late), 0.0, 1.0)
 
     def _mix(self, per_case: np.ndarray) -> np.ndarray:
@@ -190,7 +192,7 @@ class Exposure:
             )
             if len(at) and (shape := steps.shapes.get(int(at[own.argmax()]))):
                 share = float(ratio(own.max(), variance[case] + closed_variance[case], 1.0))
-                leading[case] = shape, min(share, 1.0) ** _LEAD_FADES
+                leading[case] = shape, min(share, 1.0)
         waits_somewhere = -np.expm1(self._counts @ np.log1p(-np.minimum(steps.chance, 1 - 1e-12)))
         return replace(
             totals,
