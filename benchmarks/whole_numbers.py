@@ -7,32 +7,9 @@ import numpy as np
 from caretwin_models import emergency_department
 from toolkit import CaretwinError, Exponential, Gamma, Hospital, Simulation, Visit
 
-ARRIVALS = [
-    4,
-    3,
-    2.5,
-    2,
-    2,
-    2,
-    2.5,
-    4,
-    6.5,
-    9,
-    10.5,
-    11,
-    10.5,
-    10,
-    9.5,
-    9,
-    9,
-    9,
-    9,
-    8.5,
-    8,
-    7,
-    6,
-    5,
-]
+# An emergency department's arrivals in each hour of the day.
+ED_HOURS = [4, 3, 2.5, 2, 2, 2, 2.5, 4, 6.5, 9, 10.5, 11]
+ED_HOURS += [10.5, 10, 9.5, 9, 9, 9, 9, 8.5, 8, 7, 6, 5]
 SHIFTS = [(0, 8), (8, 8), (12, 8), (16, 8), (6, 4), (10, 4), (18, 4)]
 # By uniformisation, with every cheaper roster ruled out.
 LEAST_HOURS = {None: 124, "1 hour": 140}
@@ -42,7 +19,7 @@ def daily_shifts(each=None):
     hospital = Hospital("Emergency doctors")
     shifts = {f"at {at}": {"from": f"{at:02}:00", "length": hours} for at, hours in SHIFTS}
     hospital.add_station("doctor", unit="doctors", shifts=shifts)
-    rate = {"period": "1 day", "from": list(range(24)), "values": ARRIVALS}
+    rate = {"period": "1 day", "from": list(range(24)), "values": ED_HOURS}
     hospital.add_pathway("all", [Visit("doctor", Exponential("30 min"))], rate=rate)
     hospital.add_norm("soon", within="30 min", max_breach=0.05, each=each)
     return hospital

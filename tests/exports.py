@@ -4,34 +4,9 @@ import heapq
 
 import numpy as np
 import pandas as pd
+from whole_numbers import ED_HOURS
 
 MONDAY = pd.Timestamp("2025-01-06")
-ED_HOURS = [
-    4,
-    3,
-    2.5,
-    2,
-    2,
-    2,
-    2.5,
-    4,
-    6.5,
-    9,
-    10.5,
-    11,
-    10.5,
-    10,
-    9.5,
-    9,
-    9,
-    9,
-    9,
-    8.5,
-    8,
-    7,
-    6,
-    5,
-]
 
 
 def poisson(rng, hourly, weeks):

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from cases import queue
-from exports import ED_HOURS
 from generated import generated_hospital
 from twin_accuracy import FIRST_UNSEEN_SEED, simulated
+from whole_numbers import ED_HOURS
 
 from caretwin_models import critical_care, treatment_centre
 from toolkit import Exponential, Hospital, Lognormal, ModelError, Simulation, Twin, Visit
