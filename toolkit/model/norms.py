@@ -88,8 +88,7 @@ def read_norm(name: str, spec: NormSpec, routes: Sequence[Route], units: Units) 
     if during and during[0] > 0 and not any(routes[index].rate for index in steps):
         raise ModelError(
             f"{place}: nobody arrives during its window, since its patients are all in the "
-            "backlog, "
-            "which is there at time 0. Let during start at 0"
+            "backlog, which is there at time 0. Let during start at 0"
         )
     each = None if spec.each is None else units.time(spec.each, f"{place}: each", positive=True)
     is_of_mean = spec.max_mean is not None

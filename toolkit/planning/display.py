@@ -121,8 +121,7 @@ def about_demand(plan: Any) -> list[str]:
         more = percent(most) if percent(least) == percent(most) else f"up to {percent(most)}"
         sentences.append(
             f"Assurance: the norms hold together for {100 * assurance.level:g}% of the demands "
-            "that "
-            f"the uncertainty allows. The figures are for {more} more patients than expected."
+            f"that the uncertainty allows. The figures are for {more} more patients than expected."
         )
         if not math.isnan(assurance.cost_without):
             share = percent(ratio(assurance.extra_cost, assurance.cost_without).item())

@@ -19,9 +19,7 @@ _DRAWS = 100_000
 
 @dataclass(frozen=True)
 class Assurance:
-    """The plan is for ``growth`` more patients by pathway. It costs ``extra_cost`` more
-    for that.
-    """
+    """The plan is for ``growth`` more patients by pathway, which adds ``extra_cost``."""
 
     level: float
     growth: dict[str, float]
@@ -93,8 +91,7 @@ def headroom(strain_at: Callable[[float], float], now: float) -> float:
         growth = float(np.clip(4 * growth, _LEAST_GROWTH, _MOST_GROWTH))
     low, high = sorted(list(logs)[-2:])
     for _ in range(_REFINEMENTS):
-        # Regula falsi, kept off the ends: at one of them a queue may be unstable, which is no
-        # slope.
+        # Regula falsi, kept off the ends: an unstable queue at one of them gives no slope.
         middle = low + (high - low) * float(
             np.clip(ratio(logs[low], logs[low] - logs[high]), 0.15, 0.85)
         )

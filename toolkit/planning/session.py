@@ -69,9 +69,7 @@ class Session:
         return self._searched(lambda search: search.judge(search.space.present), REFINED)
 
     def headroom(self, outcome: Outcome, planned: Hospital) -> float:
-        """Over the demand of `planned`, which is less than that of the certificate if it
-        is assured.
-        """
+        """Over the demand of `planned`. An assured plan was certified for more than that."""
 
         def sampler(network: Network) -> Sampler:
             return self._sampler(Levers(_fixed(network), outcome.work_factor))

@@ -20,9 +20,7 @@ _NEAR = 0.5  # a constraint with less strain does not set the length of runs
 
 
 class Judge:
-    """All allocations meet the same patients in runs of one *level*, so their differences
-    are sharp.
-    """
+    """In runs of one *level* all allocations meet the same patients, so they compare sharply."""
 
     def __init__(self, levers: Levers, sampler: Sampler, start: np.ndarray) -> None:
         self.levers, self._sampler = levers, sampler

@@ -77,9 +77,7 @@ class Levers:
         return tidy(np.where(self.increment > 0, steps * self.increment, allocation))
 
     def demand(self) -> np.ndarray:
-        """Per station: the work per time unit at speed 1, with a backlog spread until the
-        deadline.
-        """
+        """Per station: the work per time unit at speed 1, a backlog spread until the deadline."""
         network = self.given
         waiting = np.repeat([r.backlog for r in network.routes], np.diff(network.first_step))
         backlog = network.per_station(waiting * network.step_visits * network.step_moments[0])

@@ -92,9 +92,7 @@ class Moves:
         return [-moves[n] * self._steps for n in order if strain[n] <= 1]
 
     def easier(self) -> list[np.ndarray]:
-        """Moves at the same cost, by the strain that they should leave. Many levers have
-        too many.
-        """
+        """Moves at the same cost, by the strain that they should leave; none among many levers."""
         if len(self._steps) not in _REACH:
             return []
         moves = self._candidates()

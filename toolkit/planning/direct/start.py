@@ -16,9 +16,7 @@ _SECONDS = 10  # for the integer programme, which takes milliseconds at the limi
 
 
 def textbook(levers: Levers) -> np.ndarray:
-    """Square-root staffing for servers. For shifts, Erlang C in each hour and the
-    cheapest cover.
-    """
+    """Square-root staffing for servers; for shifts, the cheapest cover of hourly Erlang C."""
     network, at = levers.given, levers.station
     demand = levers.demand()
     in_use = (demand / network.speed / network.open_share)[at]

@@ -97,9 +97,7 @@ class RoundPlayer:
 
 
 class RoundRecorder:
-    """An observer that keeps each round as an act of a page; of very many, the first and
-    the last.
-    """
+    """An observer that keeps the rounds as acts of a page: of very many, the first and last."""
 
     def __init__(
         self, new_stage: Callable[[Hospital], Stage], new_scenery: Callable[[Hospital], Scenery]
@@ -111,8 +109,7 @@ class RoundRecorder:
         hospital, named = entry.hospital, list(entry.norms.items())[:_MOST_NAMED]
         caption = (
             f"{_label(entry)}, at a cost of {figure(entry.cost, 5)}: {entry.verdict}. That rests "
-            "on "
-            f"{entry.visits:,} visits, of which this is a glimpse. "
+            f"on {entry.visits:,} visits, of which this is a glimpse. "
         ) + " ".join(f"{name}: {limited_figure(norm)}." for name, norm in named)
         label = f"{entry.number}: {figure(entry.cost, 4)} {'✓' if entry.passed else '✗'}"
         stages = [(self._new_stage(hospital), self._new_scenery(hospital))]
