@@ -6,7 +6,7 @@ import nbformat
 import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-LONG = {"custom_station.py", "scanner_and_porter.py", "6-the-optimiser.ipynb"}
+LONG = {"animate.py", "custom_station.py", "scanner_and_porter.py", "6-the-optimiser.ipynb"}
 PRINTS = {
     "animate.py": ["Recording"],
     "build_a_hospital.py": ["Certified"],

@@ -22,6 +22,7 @@ def loads(hospital):
     return {name: station.load for name, station in Twin(hospital).analyse().stations.items()}
 
 
+@pytest.mark.long
 def test_two_years_of_the_clinic_come_back_and_can_be_planned(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["simulate", "breast-clinic", "--horizon", "2 years", "--events", "log.csv"]) == 0

@@ -115,13 +115,12 @@ def late_by_lindley(speed, runs=4000):
     return late / counted
 
 
+@pytest.mark.long
 def test_a_deadline_takes_the_least_speed_of_an_independent_simulation(tmp_path):
-    plan = Optimiser(waiting_list(), effort=0.05).run()
+    plan = Optimiser(waiting_list(), effort=0.2).run()
     least = optimize.brentq(lambda speed: late_by_lindley(speed) - 0.08, 12, 25, xtol=0.005)
     # The margin goes with the root of the effort: this is 1.5% at the default.
-    assert (
-        plan.certified and least <= plan.stations["list"].speed <= (1 + 0.015 / 0.05**0.5) * least
-    )
+    assert plan.certified and least <= plan.stations["list"].speed <= (1 + 0.015 / 0.2**0.5) * least
     steady = optimize.brentq(lambda speed: mmc_breach(10, 1 / speed, 1, 6) - 0.08, 10.01, 12)
     assert plan.long_run["list"].speed == pytest.approx(steady, rel=0.01)
     assert plan.to_dict()["queue"][0]["waiting"]["list"]["mean"] == pytest.approx(200, abs=1)

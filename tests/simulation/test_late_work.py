@@ -46,6 +46,7 @@ def test_certified_plans_for_networks_with_late_work_are_true(seed):
 
 
 @pytest.mark.parametrize(("phase", "delay"), [("first", "2 months"), ("again", Exponential(200))])
+@pytest.mark.long
 def test_intervals_hold_though_patients_of_different_batches_meet_later(phase, delay):
     hospital = recall(phase, delay)
     warmup = Simulation(hospital).run(1).warmup
