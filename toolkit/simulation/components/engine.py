@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
-from collections import deque
 from collections.abc import Callable, Iterator
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,13 +28,25 @@ from toolkit.simulation.run import RunControl
 from toolkit.simulation.shifts import shift_changes
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY, time_spent
 
+_FIELDS = [field.name for field in dataclasses.fields(StepRecord)]
+_as_tuple = attrgetter(*_FIELDS)
 
-class Journey(NamedTuple):
+
+class Referral(NamedTuple):
     number: int
     arrival: float
     pathway: int
     itinerary: list[StepRecord]
-    lingered: float = 0.0
+
+
+class Journey(NamedTuple):
+    """What a patient has been through. Plain tuples cost the garbage collector no time."""
+
+    number: int
+    arrival: float
+    pathway: int
+    steps: tuple[tuple[float, ...], ...]  # the fields of each StepRecord
+    lingered: float
 
 
 class SalabimRun:
@@ -102,9 +115,9 @@ class SalabimRun:
         self.control.change_demand(network.without_backlog(), now)
         self._referrals.activate(process="process", priority=order.AT_ONCE)
 
-    def admit(self, journey: Journey) -> None:
-        maker = self._makers[journey.pathway]
-        self.present[journey.number] = maker.new(journey.number, journey.itinerary)
+    def admit(self, referral: Referral) -> None:
+        maker = self._makers[referral.pathway]
+        self.present[referral.number] = maker.new(referral.number, referral.itinerary)
 
     def departed(self, patient: Patient) -> None:
         del self.present[patient.number]
@@ -113,16 +126,10 @@ class SalabimRun:
             self.watcher(patient, True)
         self._makers[patient.pathway._index].take_back(patient)
 
-    def next_block(self) -> deque[Journey]:
+    def next_block(self) -> Ledger:
         block = Ledger()
         self.control.draw(block, len(self.present))
-        rows = block.rows[: block.row_count]
-        steps = list(map(StepRecord, *(rows[key].tolist() for key in ("step", "work", "patience"))))
-        patients = block.patients[: block.patient_count].tolist()
-        return deque(
-            Journey(number, arrival, pathway, steps[first : first + count])
-            for number, arrival, pathway, first, count in patients
-        )
+        return block
 
     def close_block(self) -> None:
         now = self.env.now()
@@ -164,7 +171,7 @@ class SalabimRun:
         last = patient._itinerary[-1]
         lingered = self.env.now() - last.ended if last.state in OVER else 0.0
         who = patient.number, patient.arrival, patient.pathway._index
-        return Journey(*who, patient._itinerary, lingered)
+        return Journey(*who, tuple(map(_as_tuple, patient._itinerary)), lingered)
 
 
 class Referrals(Helper):
@@ -175,12 +182,12 @@ class Referrals(Helper):
     def process(self) -> Iterator[Any]:
         while not self.run.is_over:
             block = self.run.next_block()
-            if not block:
+            if not block.patient_count:
                 pause = self.run.control.pause_after(self.env.now())
                 yield self.hold(till=pause, priority=order.BLOCK_ENDS)
-            while block:
-                yield self.hold(till=block[0].arrival, priority=order.ARRIVES)
-                self.run.admit(block.popleft())
+            for referral in _referrals(block):
+                yield self.hold(till=referral.arrival, priority=order.ARRIVES)
+                self.run.admit(referral)
             yield self.hold(priority=order.AT_ONCE + 1)  # the last patient takes their first step
             self.run.close_block()
 
@@ -220,17 +227,26 @@ class Timekeeper(Helper):
             self.run.close_block()
 
 
+def _referrals(block: Ledger) -> Iterator[Referral]:
+    """Each is made only when its turn comes, so that few objects are alive at a time."""
+    rows = block.rows[: block.row_count]
+    steps = rows[["step", "work", "patience"]].tolist()
+    for number, arrival, pathway, first, count in block.patients[: block.patient_count].tolist():
+        itinerary = [StepRecord(*step) for step in steps[first : first + count]]
+        yield Referral(number, arrival, pathway, itinerary)
+
+
 def _ledger(journeys: list[Journey]) -> Ledger:
-    records = [record for journey in journeys for record in journey.itinerary]
-    ledger = Ledger(np.zeros(len(journeys), PATIENT), np.zeros(len(records), ROW))
+    steps = np.array([step for journey in journeys for step in journey.steps], float)
+    column = dict(zip(_FIELDS, steps.reshape(-1, len(_FIELDS)).T, strict=True))
+    ledger = Ledger(np.zeros(len(journeys), PATIENT), np.zeros(len(steps), ROW))
     for key in ("number", "arrival", "pathway"):
         ledger.patients[key] = [getattr(journey, key) for journey in journeys]
-    counts = np.array([len(journey.itinerary) for journey in journeys], int)
+    counts = np.array([len(journey.steps) for journey in journeys], int)
     ledger.patients["count"], ledger.patients["first"] = counts, np.cumsum(counts) - counts
     for key in ("step", "work", "station", "server", "state", "reached", "started", "ended"):
-        ledger.rows[key] = [getattr(record, key) for record in records]
-    ledger.interrupted = np.array([record.interrupted for record in records], float)
-    ledger.released = np.array([record.released for record in records], float)
-    ledger.served_at = np.array([record.served_at for record in records], int)
+        ledger.rows[key] = column[key]
+    ledger.interrupted, ledger.released = column["interrupted"].copy(), column["released"].copy()
+    ledger.served_at = column["served_at"].astype(int)
     ledger.lingered = np.array([journey.lingered for journey in journeys], float)
     return ledger
