@@ -127,6 +127,7 @@ def film(_):
 
 
 def growth(ciw):
+    Twin(generated_hospital(10, norms=10)).analyse()  # load what the twin imports late
     for stations in (10, 100, 1000):
         hospital = generated_hospital(stations, norms=min(stations, 30))
         start = time.perf_counter()
@@ -288,7 +289,7 @@ def weekly(ciw):
         if s.shifts
     )
     print(f"63 shifts: {outcome(result, seconds, ciw)}; {saving / (staff + saving):.1%} less "
-          f"staff cost than Erlang C for each hour, which {result.rounds[0].verdict}")  # fmt: skip
+          f"staff cost than Erlang C for each hour ({result.rounds[0].verdict})")  # fmt: skip
 
 
 def brute(_):
