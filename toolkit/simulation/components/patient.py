@@ -97,7 +97,8 @@ class Patient(Part):
                 yield from self._delay()
             if self.is_lost:
                 break
-            yield from self.pathway._route_on(self)
+            if self._run.is_observed:  # only a user's hook can change the route
+                yield from self.pathway._route_on(self)
         self._leave_servers()
         yield from self._hook(self.on_departure)
         yield from self._hook(self.pathway.on_departure, self)

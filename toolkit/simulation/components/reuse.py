@@ -41,8 +41,9 @@ class PatientMaker:
             self._departed.append(patient)
 
     def _wiped(self, patient: Patient, number: int, itinerary: Sequence[StepRecord]) -> Patient:
-        for added in vars(patient).keys() - self._blank.attributes:
-            delattr(patient, added)
+        if patient._run.is_observed:
+            for added in vars(patient).keys() - self._blank.attributes:
+                delattr(patient, added)
         patient._enrol(self._pathway, number, itinerary)
         patient.name(patient._label)
         patient.activate(process="_live", mode="", priority=AT_ONCE)
