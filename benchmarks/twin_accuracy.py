@@ -92,7 +92,8 @@ def score(cases, **options):
         for name, breach in breaches.items():
             norm = twin.norms[name]
             held.append(norm.breach_low <= breach <= norm.breach_high)
-            breach_errors += [norm.breach / breach - 1] * (0.01 <= breach <= 0.15)
+            if 0.01 <= breach <= 0.15:
+                breach_errors.append(norm.breach / breach - 1)
     waits, breaches = (np.percentile(np.abs(x), [50, 90]) for x in (wait_errors, breach_errors))
     return (
         f"waits {waits[0]:.1%} / {waits[1]:.1%}, breaches {breaches[0]:.1%} / {breaches[1]:.1%} "

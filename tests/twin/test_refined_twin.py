@@ -8,7 +8,7 @@ from twin_accuracy import FIRST_UNSEEN_SEED, simulated
 from whole_numbers import ED_HOURS
 
 from caretwin_models import critical_care, treatment_centre
-from toolkit import Exponential, Hospital, Lognormal, ModelError, Simulation, Twin, Visit
+from toolkit import Exponential, Gamma, Hospital, Lognormal, ModelError, Simulation, Twin, Visit
 from toolkit.cli import main
 
 
@@ -30,6 +30,43 @@ def test_patients_who_return_to_exponential_stations_have_kellys_product_form():
     hospital.add_pathway("p", [Visit(name, Exponential(1)) for name in "abaab"], rate=0.3)
     waits = [station.mean_wait for station in Twin(hospital).analyse().stations.values()]
     assert waits == pytest.approx([9, 1.5])
+
+
+@pytest.mark.parametrize("scv", [0.3, 6])
+def test_the_urgent_do_not_feel_how_the_others_arrive(scv):
+    hospital, visit = Hospital(), [Visit("desk", Exponential(1))]
+    hospital.add_station("desk")
+    hospital.add_pathway("urgent", visit, rate=0.4, priority=0)
+    hospital.add_pathway("other", visit, gaps=Gamma(2, scv=scv), priority=1)
+    # Random arrivals find the rest of a visit, 0.9 on average, and then only their own kind.
+    wait = Twin(hospital).analyse().pathways["urgent"].mean_time - 1
+    assert wait == pytest.approx(0.9 / (1 - 0.4), rel=0.01)
+
+
+def lu_and_kumars_network(long_visit, priorities):
+    hospital = Hospital()
+    for name in "ab":
+        hospital.add_station(name)
+    visits = zip("abba", (0.1, long_visit) * 2, priorities, strict=True)
+    steps = [Visit(name, Exponential(time), priority=rank) for name, time, rank in visits]
+    hospital.add_pathway("p", steps, rate=1)
+    hospital.add_norm("soon", within=40, max_breach=0.05)
+    return hospital
+
+
+@pytest.mark.parametrize("long_visit", [0.52, 0.6, 0.8])
+def test_stations_that_starve_each_other_get_no_verdict(long_visit):
+    # The two long visits never go on together, so above 0.5 each they are too much work.
+    analysis = Twin(lu_and_kumars_network(long_visit, (1, 0, 1, 0))).analyse()
+    assert (analysis.norms["soon"].breach_low, analysis.norms["soon"].breach_high) == (0, 1)
+    assert any("starve each other, at 'a', 'b'" in text for text in analysis.warnings)
+    assert all(station.mean_wait > 0 for station in analysis.stations.values())
+
+
+@pytest.mark.parametrize("priorities", [(0, 0, 1, 1), (1, 0, 0, 0)])
+def test_priorities_in_no_circle_of_stations_keep_their_verdict(priorities):
+    analysis = Twin(lu_and_kumars_network(0.6, priorities)).analyse()
+    assert analysis.norms["soon"].breach_high < 0.05
 
 
 def test_fixed_patience_is_that_of_barrers_queue():

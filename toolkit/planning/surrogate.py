@@ -13,7 +13,7 @@ from toolkit.twin.flows import aggregate
 from toolkit.twin.fluid import Fluid
 from toolkit.twin.offered import offered
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
-from toolkit.twin.refined import QNA, Solution, even_waits, variability
+from toolkit.twin.refined import QNA, Solution, Variability, even_waits, variability
 from toolkit.twin.roughness import has_patterned_arrivals, without_formula
 from toolkit.twin.step_waits import step_waits
 from toolkit.twin.tails import Exposure, Totals
@@ -29,7 +29,7 @@ _NEARLY_IDLE = 1e-3  # keeps that logarithm finite
 class Slow:
     """What is dear to work out and changes slowly with capacity: a solver holds it still."""
 
-    ca2: np.ndarray
+    variability: Variability
     widening: np.ndarray | float = 1.0  # of each total's variance, by how its waits go together
 
 
@@ -55,14 +55,14 @@ class Surrogate:
     def variability(self, allocation: np.ndarray) -> Slow:
         network = self.space.effective(allocation)
         if self._is_qna:
-            return Slow(arrival_scv(network, self._flows))
+            return Slow(Variability(QNA, arrival_scv(network, self._flows)))
         found = variability(network, self._flows)
         if not found.covariance:
-            return Slow(found.ca2)
-        waits = even_waits(network, self._flows, found.ca2)
+            return Slow(found)
+        waits = even_waits(network, self._flows, found)
         solution = Solution(network, self._flows, found, waits, step_waits(network, waits))
         refined, plain = self._exposure.refined(solution), self._exposure.totals(waits, network)
-        return Slow(found.ca2, ratio(refined.case_variance, plain.case_variance, 1.0))
+        return Slow(found, ratio(refined.case_variance, plain.case_variance, 1.0))
 
     def interactions(self, allocation: np.ndarray, stations: np.ndarray) -> np.ndarray:
         """Norms x stations: the slope of the log-odds that is lost by holding `Slow` still.
@@ -108,11 +108,12 @@ class Surrogate:
         self, allocation: np.ndarray, slow: Slow | None = None, scale: np.ndarray | None = None
     ) -> tuple[Waits, Network]:
         network = self.space.effective(allocation)
-        ca2, formulas = (
-            (slow or self.variability(allocation)).ca2,
-            station_waits if self._is_qna else even_waits,
-        )
-        waits = self._fluid.added_to(formulas(network, self._flows, ca2), network)
+        found = (slow or self.variability(allocation)).variability
+        if self._is_qna:
+            even = station_waits(network, self._flows, found.ca2)
+        else:
+            even = even_waits(network, self._flows, found)
+        waits = self._fluid.added_to(even, network)
         return waits if scale is None else waits.scaled(*scale), network
 
     def log_odds(

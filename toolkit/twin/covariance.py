@@ -2,6 +2,8 @@
 
 The numbers at the steps are taken as an Ornstein-Uhlenbeck process, dQ = A Q dt + noise. Unlike
 QNA, that sees the same patient come back, and a burst pass through a quiet station to a busy one.
+A *level* is one of a station's queues together with the more urgent ones. It hardly notices the
+less urgent, so each level is a station of its own here.
 docs/method.md derives it.
 """
 
@@ -15,11 +17,12 @@ from scipy import linalg
 from toolkit.model.network import NO_STATION, Network, ratio
 from toolkit.twin.erlang import erlang_c
 from toolkit.twin.offered import offered
-from toolkit.twin.priorities import cobham
+from toolkit.twin.priorities import by_level, cobham
 
 MOST_STEPS = 400  # the cost is cubic in them: about a second at this many
 _SETTLED, _MOST_ROUNDS = 0.005, 12
 _LEAST_FACTOR = 0.02
+_ROUNDING = 1e-6  # a variance further below 0 than this share of the largest is really so
 # Where patients are lost a queue stays short, as if the station were at most this full.
 _FULLEST, _FULLEST_WITH_LOSSES = 0.9999, 0.85
 _LAGS = 22  # each twice the one before
@@ -28,12 +31,13 @@ _LAGS = 22  # each twice the one before
 @dataclass(frozen=True, eq=False)
 class Covariance:
     factor: np.ndarray  # per station: what stands for (ca² + cs²) / 2
-    between: np.ndarray  # stations x stations: the correlation of their work at one moment
+    level_variability: np.ndarray  # as in `Waits`
+    between: np.ndarray  # levels x levels: the correlation of their work at one moment
     lags: np.ndarray
-    lasting: np.ndarray  # lags x stations: the correlation of a station's work with itself later
+    lasting: np.ndarray  # lags x levels: the correlation of a level's work with itself later
 
     def correlation(self, first: np.ndarray, second: np.ndarray, lag: np.ndarray) -> np.ndarray:
-        """Between the work at the stations `first` and, so much later, at `second`."""
+        """Between the work at the levels `first` and, so much later, at `second`."""
         place = np.interp(lag, self.lags, np.arange(len(self.lags)))
         low = np.minimum(place.astype(int), len(self.lags) - 2)
         one, other = (
@@ -43,45 +47,42 @@ class Covariance:
         return self.between[first, second] * np.sqrt(one * other)
 
 
-def solve_covariance(network: Network, loses: np.ndarray) -> Covariance:
-    """`loses` is the share of each step's patients who go no further. Flows must be thinned."""
+def solve_covariance(network: Network, loses: np.ndarray) -> Covariance | None:
+    """`loses` is the share of each step's patients who go no further. Flows must be thinned.
+
+    Gives None if the process has no long run, because its swings grow.
+    """
     used = np.flatnonzero(network.step_flow > 0)
-    at, flow, time = (
-        x[used] for x in (network.step_station, network.step_flow, network.step_duration)
-    )
+    at, queue = network.step_station[used], network.step_queue[used]
+    flow, time = network.step_flow[used], network.step_duration[used]
     links = network.step_links[used][:, used].toarray() * (1 - loses[used])[:, None]
-    is_at = at == np.arange(len(network.stations))[:, None]
-    work = is_at * ratio(time, network.mean_service[:, None])  # L
+    station = network.queue_station
+    level = by_level(network, np.eye(len(station)))
+    is_in = queue == np.arange(len(station))[:, None]
+    own_work, rate = is_in * time, level @ is_in @ flow
+    work = ratio(level @ own_work, ratio(level @ own_work @ flow, rate)[:, None])  # L
     noise, bursts, decay = _noise(network, used, links)
-    size, rate = len(used), network.visit_rate
-    seen = np.pad(work, ((0, 0), (0, len(decay))))
-
-    demand = offered(network)
-    fullest = np.where(network.can_lose, _FULLEST_WITH_LOSSES, _FULLEST)
-    rho = np.clip(demand.utilisation, 1e-9, fullest)
-    load = rho * demand.servers
-    chance = erlang_c(demand.servers, load)
-    markov_wait = chance * network.mean_service / (demand.servers - load)
-    # The variance of the number at an M/M/c queue: the part in service, and the part that queues.
-    in_service = load * (1 - chance)
-    queueing = chance * rho * (1 + rho - chance * rho) / (1 - rho) ** 2 + 2 * load * chance
+    size, seen = len(used), np.pad(work, ((0, 0), (0, len(decay))))
+    markov_wait, in_service, queueing = _markov_levels(network)
     instant = 1e-4 / flow.max()  # for a step that takes no time
-
-    urgency = np.append(cobham(network, rho)[0], 1.0)[network.step_queue[used]]
 
     factor = np.ones(len(rate))
     for _ in range(_MOST_ROUNDS):
         response = np.maximum(rate / (in_service + factor * queueing), 1e-12)  # k
-        wait = np.append(factor * markov_wait, 0.0)[at] * urgency
+        wait = np.append(factor * markov_wait, 0.0)[queue]
         stay = np.where(at == NO_STATION, time, wait + np.append(network.mean_service, 0.0)[at])
-        # H: a surplus of work settles where patients stay longest, which is with the least urgent.
-        held = flow * (wait + instant)
-        share = (is_at * ratio(held, (work @ held)[:, None])).T
-        unsettled = np.eye(size) - share @ work
-        departures = unsettled / np.maximum(stay, instant) @ unsettled + share * response @ work
+        # H: within a queue, a surplus of work settles at the steps in proportion to their flow.
+        share = (is_in * ratio(flow, (own_work @ flow)[:, None])).T
+        unsettled = np.eye(size) - share @ own_work
+        # A queue gets rid of what its level does, less what the level before it does.
+        drained = np.linalg.solve(level, response[:, None] * level) @ own_work
+        departures = unsettled / np.maximum(stay, instant) @ unsettled + share @ drained
         drift = linalg.block_diag((links.T - np.eye(size)) @ departures, np.diag(-decay))
         drift[:size, size:] = bursts
         covariance = linalg.solve_continuous_lyapunov(drift, -noise)
+        variances = linalg.eigvalsh(covariance)
+        if variances[0] < -_ROUNDING * variances[-1]:
+            return None
         of_work = seen @ covariance @ seen.T
         before, factor = factor, np.maximum(ratio(response * of_work.diagonal(), rate, 1.0), 0.0)
         if np.abs(factor - before).max() < _SETTLED * max(factor.max(), _LEAST_FACTOR):
@@ -94,7 +95,41 @@ def solve_covariance(network: Network, loses: np.ndarray) -> Covariance:
         lasting.append(ratio(((seen @ onward) * (seen @ covariance)).sum(axis=1), sd**2))
         onward = onward @ onward
     between = np.clip(ratio(of_work, np.outer(sd, sd)), -1, 1)
-    return Covariance(factor, between, np.append(0, lags), np.clip(lasting, 1e-12, 1))
+    whole = np.array([np.flatnonzero(station == n)[-1] for n in range(len(network.stations))])
+    over_poisson = np.maximum(factor, _LEAST_FACTOR) / _poisson_factor(network)
+    return Covariance(
+        factor=factor[whole],
+        level_variability=over_poisson / over_poisson[whole][station],
+        between=between,
+        lags=np.append(0, lags),
+        lasting=np.clip(lasting, 1e-12, 1),
+    )
+
+
+def _poisson_factor(network: Network) -> np.ndarray:
+    """Per level: (1 + cs²) / 2, which its factor would be if its visits came at random."""
+    rate, load, second = (
+        by_level(network, network.per_queue(network.step_flow * moment))
+        for moment in (1, *network.step_moments[:2])
+    )
+    return ratio(rate * second, 2 * load**2, 1.0)
+
+
+def _markov_levels(network: Network) -> tuple[np.ndarray, ...]:
+    """As in M/M/c: each queue's wait, and the variance of the number at its level in two parts, of
+    those in service and those who queue.
+    """
+    demand, station = offered(network), network.queue_station
+    fullest = np.where(network.can_lose, _FULLEST_WITH_LOSSES, _FULLEST)
+    utilisation = np.clip(demand.utilisation, 1e-9, fullest)
+    erlangs = utilisation * demand.servers
+    wait = erlang_c(demand.servers, erlangs) * network.mean_service / (demand.servers - erlangs)
+    urgency, before, own = cobham(network, utilisation)
+    rho = np.maximum(before + own, 1e-9)
+    load = rho * demand.servers[station]
+    chance = erlang_c(demand.servers[station], load)
+    queueing = chance * rho * (1 + rho - chance * rho) / (1 - rho) ** 2 + 2 * load * chance
+    return wait[station] * urgency, load * (1 - chance), queueing
 
 
 def _noise(network: Network, used: np.ndarray, links: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -24,12 +24,15 @@ class Waits:
     chance: np.ndarray  # Π: the probability of waiting at all
     thesis_variance: np.ndarray  # with immediate feedback, that of a whole run of visits
     repeat_correlation: np.ndarray  # between two waits of one patient at the station
-    short_run: np.ndarray  # the variability that the urgent feel, over that of the whole queue
+    short_run: np.ndarray  # the variability of single visits, over that of the station's work
     lost: np.ndarray
     abandoned: np.ndarray
     cycle_mean: np.ndarray
     cycle_variance: np.ndarray
     cycle_chance: np.ndarray
+    # Per queue, if known: how much more variable than Poisson the work of that queue and the more
+    # urgent ones is, over the same for its whole station.
+    level_variability: np.ndarray | None = None
 
     def scaled(self, mean_factor: np.ndarray, sd_factor: np.ndarray) -> Waits:
         return replace(self, mean=self.mean * mean_factor, variance=self.variance * sd_factor**2)

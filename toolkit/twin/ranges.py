@@ -8,8 +8,8 @@ from toolkit.model.network import Network
 from toolkit.twin.refined import BY_COVARIANCE, QNA, Solution
 
 # By what the norm's stations have: the error in a breach's logarithm, as a share of that logarithm.
-# Each is about the 94th percentile on the tuning seeds of benchmarks/twin_accuracy.py. That has no
-# batches, so they get the widest.
+# Each is at least the 94th percentile on the tuning seeds of benchmarks/twin_accuracy.py. That has
+# no batches, so they get the widest.
 _STEADY, _LARGE, _BY_QNA = 0.17, 0.25, 0.4
 _PRIORITIES, _LOSSES, _CLOCK, _BUNCHES = 0.32, 0.25, 0.28, 0.32
 # Near 100% a breach's logarithm is 0, but its error is not.

@@ -37,6 +37,10 @@ class Variability:
     ca2: np.ndarray  # below 0 where a station's own visits are smoothed by their patients' return
     covariance: Covariance | None = None
 
+    @property
+    def of_levels(self) -> np.ndarray | None:
+        return self.covariance.level_variability if self.covariance else None
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -81,13 +85,10 @@ def variability(network: Network, flows: Flows) -> Variability:
     """Of a thinned network."""
     by_qna = arrival_scv(network, flows)
     in_all = total_work_factor(network)
-    if np.count_nonzero(network.step_flow) > covariance.MOST_STEPS:
-        found = Variability(BY_TOTAL_WORK, 2 * in_all - flows.service_scv)
-    else:
-        shares = np.zeros((2, len(network.stations)))
-        for index, queue in loss_queues(network, by_qna).items():
-            shares[:, index] = queue.lost, queue.abandoned
-        solved = solve_covariance(network, step_loss(network, *shares))
+    found = Variability(BY_TOTAL_WORK, 2 * in_all - flows.service_scv)
+    if not has_too_many_steps(network) and (
+        solved := solve_covariance(network, _losses(network, by_qna))
+    ):
         # The covariance equation is made for busy stations. Quiet ones lean to the other estimate.
         busy = np.minimum(offered(network).utilisation, 1)
         factor = solved.factor**busy * in_all ** (1 - busy)
@@ -98,16 +99,28 @@ def variability(network: Network, flows: Flows) -> Variability:
     )
 
 
-def even_waits(network: Network, flows: Flows, ca2: np.ndarray) -> Waits:
+def _losses(network: Network, ca2: np.ndarray) -> np.ndarray:
+    shares = np.zeros((2, len(network.stations)))
+    for index, queue in loss_queues(network, ca2).items():
+        shares[:, index] = queue.lost, queue.abandoned
+    return step_loss(network, *shares)
+
+
+def has_too_many_steps(network: Network) -> bool:
+    return bool(np.count_nonzero(network.step_flow) > covariance.MOST_STEPS)
+
+
+def even_waits(network: Network, flows: Flows, found: Variability) -> Waits:
     """With every station's capacity and arrivals spread evenly over time."""
     demand = offered(network)
     cs2 = np.where(network.has_rules, demand.scv, flows.service_scv)
     felt = felt_share(demand.servers, demand.erlangs, cs2)
-    return station_waits(network, flows, ca2, felt)
+    waits = station_waits(network, flows, found.ca2, felt)
+    return replace(waits, level_variability=found.of_levels)
 
 
 def _at_stations(network: Network, flows: Flows, found: Variability) -> Solution:
-    waits, ca2 = even_waits(network, flows, found.ca2), np.maximum(found.ca2, 0.0)
+    waits, ca2 = even_waits(network, flows, found), np.maximum(found.ca2, 0.0)
     impatient = {}
     if network.impatience.any():
         for at in np.flatnonzero(

@@ -9,6 +9,7 @@ from toolkit.twin.flows import Flows
 from toolkit.twin.fluid import Fluid
 from toolkit.twin.patience import has_odd_patience
 from toolkit.twin.peaks import MOST_STATIONS
+from toolkit.twin.priorities import starve_each_other
 
 # QNA knows arrivals by one number. Outside these SCVs, their pattern matters as much.
 _NEARLY_RANDOM = (0.25, 3.0)
@@ -33,6 +34,7 @@ def without_formula(network: Network) -> dict[str, np.ndarray]:
         _CYCLES: has_cycle,
         _PATIENCE: has_odd_patience(network),
         "priorities together with losses": has_priorities & network.can_lose,
+        "priorities by which stations starve each other": starve_each_other(network),
         "servers that are held or shared": network.needs.is_coupled | is_held,
         "reserved servers with a queue": (network.reserved > 0) & (network.room > 0),
         "interrupted visits": network.setting("breakdowns") | has_priorities & preempts,

@@ -10,7 +10,7 @@ from toolkit.model.network import Network, ratio
 from toolkit.twin.losses import step_loss
 from toolkit.twin.patience import Distribution, Impatient, staying
 from toolkit.twin.peaks import Peaks
-from toolkit.twin.priorities import by_queue, shape_by_queue
+from toolkit.twin.priorities import by_queue, variance_by_queue
 from toolkit.twin.qna import Waits
 
 
@@ -26,7 +26,6 @@ class StepWaits:
     variance: np.ndarray
     closed_mean: np.ndarray
     closed_variance: np.ndarray
-    coupling: np.ndarray  # how far the wait goes with all the work at its station
 
 
 def step_waits(
@@ -37,15 +36,8 @@ def step_waits(
 ) -> StepWaits:
     impatient, peaks = impatient or {}, peaks or Peaks()
     at, queues = network.step_station, by_queue(waits, network)
-    variance, coupling = shape_by_queue(queues, network)
-    columns = (
-        queues.chance,
-        queues.mean,
-        variance,
-        queues.cycle_mean,
-        queues.cycle_variance,
-        coupling,
-    )
+    variance = variance_by_queue(queues, network)
+    columns = queues.chance, queues.mean, variance, queues.cycle_mean, queues.cycle_variance
     figures = np.pad(columns, ((0, 0), (0, 1)))[:, network.step_queue]
     loses = step_loss(network, waits.lost, waits.abandoned)
     found = StepWaits({}, loses, np.zeros(len(at), complex), *figures)

@@ -261,7 +261,7 @@ class Exposure:
 def _joint_variance(
     chain: _Chain, network: Network, steps: StepWaits, covariance: Covariance
 ) -> float:
-    """Two waits of one patient correlate as their stations' work does, at their mean lag."""
+    """Two waits of one patient correlate as the work ahead of them does, at their mean lag."""
     size, among, at = len(chain.taken), np.ix_(chain.steps, chain.steps), chain.first + chain.steps
     if chain.onward is None:
         ever = np.triu(np.ones((size, size)))
@@ -270,11 +270,11 @@ def _joint_variance(
     later, own = ever - np.eye(size), slice(chain.first, chain.first + size)
     stay = network.step_duration[own] + steps.mean[own] + steps.closed_mean[own]
     lag, pairs = ratio((ever * stay) @ later, later)[among], (chain.taken[:, None] * later)[among]
-    stations, swing = network.step_station[at], steps.swing[at]
+    queues, swing = network.step_queue[at], steps.swing[at]
     # The part of a wait that follows the clock goes with the next one by the clock.
     by_chance = steps.variance[at] - np.maximum(2 * abs(swing) ** 2 - steps.closed_variance[at], 0)
-    sd = np.sqrt(np.maximum(by_chance, 0.0)) * steps.coupling[at]
-    joint = np.outer(sd, sd) * covariance.correlation(stations[:, None], stations, lag)
+    sd = np.sqrt(np.maximum(by_chance, 0.0))
+    joint = np.outer(sd, sd) * covariance.correlation(queues[:, None], queues, lag)
     if swing.any():
         turn = np.exp((2j * np.pi - _CLOCK_FADES) * lag / network.period)
         joint += 2 * (np.outer(swing, swing.conj()) * turn).real

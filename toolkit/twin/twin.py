@@ -16,7 +16,7 @@ from toolkit.twin.offered import offered
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits
 from toolkit.twin.ranges import plausible_range
-from toolkit.twin.refined import BY_TOTAL_WORK, QNA, REFINED, Solution, solve
+from toolkit.twin.refined import BY_TOTAL_WORK, QNA, REFINED, Solution, has_too_many_steps, solve
 from toolkit.twin.roughness import doubts
 from toolkit.twin.stability import least_utilisation, require_stable, unstable
 from toolkit.twin.tails import Exposure, Totals
@@ -175,15 +175,21 @@ def analyse(given: Network, method: str) -> Analysis:
     step_time = network.step_duration + step_wait
     times = network.per_route(network.step_visits * step_time).tolist()
     is_rough, warnings = doubts(network, flows, method == REFINED)
-    norms = {}
-    if network.norms:
-        warnings.append("The twin's breaches are estimates; simulate or plan to check a norm.")
-        norms = _norms(solution, is_rough)
-    if solution.variability.method == BY_TOTAL_WORK:
+    if solution.variability.method == BY_TOTAL_WORK and has_too_many_steps(network):
         warnings.append(
             "The hospital has too many steps for the twin to follow each, so it went by each "
             "patient's total work at a station. That is less close."
         )
+    elif solution.variability.method == BY_TOTAL_WORK:
+        is_rough[:] = True
+        warnings.append(
+            "By the twin's equations the queues swing ever wider, although each station has time "
+            "to spare. Its waits may be far too short. Simulate instead."
+        )
+    norms = {}
+    if network.norms:
+        warnings.append("The twin's breaches are estimates; simulate or plan to check a norm.")
+        norms = _norms(solution, is_rough)
     if given.has_backlog:
         warnings.append("The twin describes the long run, without the backlog.")
     if network.needs.is_coupled.any():
