@@ -4,11 +4,26 @@ import numpy as np
 import pytest
 from cases import queue
 from generated import generated_hospital
+from scipy import stats
+from scipy.integrate import cumulative_trapezoid, trapezoid
 from twin_accuracy import FIRST_UNSEEN_SEED, simulated
 from whole_numbers import ED_HOURS
 
 from caretwin_models import critical_care, treatment_centre
-from toolkit import Exponential, Gamma, Hospital, Lognormal, ModelError, Simulation, Twin, Visit
+from toolkit import (
+    Empirical,
+    Exponential,
+    Gamma,
+    Hospital,
+    Lognormal,
+    ModelError,
+    Normal,
+    Simulation,
+    Triangular,
+    Twin,
+    Uniform,
+    Visit,
+)
 from toolkit.cli import main
 
 
@@ -75,6 +90,43 @@ def test_fixed_patience_is_that_of_barrers_queue():
     stays_long = np.exp(-0.1 * 4)
     exact = 0.1 * 0.9 * stays_long / (1 - 0.9**2 * stays_long)
     assert Twin(hospital).analyse().stations["desk"].abandoned == pytest.approx(exact, rel=0.01)
+
+
+def impatient(patience, rate, **station):
+    hospital = Hospital()
+    hospital.add_station("desk", **station)
+    hospital.add_pathway("all", [Visit("desk", Exponential(1), patience=patience)], rate=rate)
+    return Twin(hospital).analyse().stations["desk"]
+
+
+@pytest.mark.parametrize(
+    ("patience", "same"),
+    [
+        (Lognormal(4, scv=2.5), stats.lognorm(np.log(3.5) ** 0.5, scale=4 / 3.5**0.5)),
+        (Lognormal(4, scv=1), stats.lognorm(np.log(2) ** 0.5, scale=4 / 2**0.5)),
+        (Gamma(4, scv=2), stats.gamma(0.5, scale=8)),
+        (Normal(2, 3), stats.truncnorm(-2 / 3, np.inf, 2, 3)),
+        (Uniform(1, 5), stats.uniform(1, 4)),
+        (Triangular(1, 2, 6), stats.triang(0.2, 1, 5)),
+        (Triangular(1, 1, 6), stats.triang(0, 1, 5)),
+        (Triangular(1, 6, 6), stats.triang(1, 1, 5)),
+        (Empirical([6, 1, 1, 1]), stats.rv_discrete(values=([1, 6], [0.75, 0.25]))),
+        (Empirical([6, 1], [1, 3]), stats.rv_discrete(values=([1, 6], [0.75, 0.25]))),
+        (stats.weibull_min(2, scale=3), stats.weibull_min(2, scale=3)),
+    ],
+)
+def test_any_patience_has_the_losses_of_baccelli_and_hebuterne(patience, same):
+    rate, waits = 0.9, np.linspace(0, 80, 80_001)
+    density = rate * np.exp(rate * cumulative_trapezoid(same.sf(waits), waits, initial=0) - waits)
+    exact = trapezoid(density * same.cdf(waits), waits) / (1 + trapezoid(density, waits))
+    assert impatient(patience, rate).abandoned == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.parametrize(("rate", "room"), [(0.7, 7), (1.2, 3)])
+def test_a_waiting_room_with_a_patience_that_never_ends_is_mm1k(rate, room):
+    states = rate ** np.arange(room + 2)
+    lost = impatient(1000, rate, waiting_room=room).lost
+    assert lost == pytest.approx(states[-1] / states.sum(), rel=0.01)
 
 
 def test_pathways_with_one_fixed_gap_bring_their_patients_together():

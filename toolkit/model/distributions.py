@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from toolkit.errors import ModelError
-from toolkit.model import checks, limits
+from toolkit.model import checks, cumulative, limits
 from toolkit.model.units import Units
 
 Time = float | str
@@ -29,13 +29,16 @@ _SCIPY_CHUNK = 1024
 
 @dataclass(frozen=True)
 class Law:
-    """A distribution in numbers: its first three raw moments, its least value, and its draws."""
+    """A distribution in numbers: its first three raw moments, its least value, its draws, and
+    its distribution function.
+    """
 
     mean: float
     second: float
     third: float
     least: float
     draw: Sampler | None = field(default=None, compare=False)  # None: always the mean
+    cdf: Callable[[np.ndarray], np.ndarray] | None = field(default=None, compare=False)  # likewise
     has_third: bool = True  # if not, `third` stands in for an infinite moment
     chunk: int = 1  # draws are asked for in multiples of this
 
@@ -76,7 +79,8 @@ class Exponential(Distribution):
 
 
 def exponential(mean: float) -> Law:
-    return Law(mean, 2 * mean**2, 6 * mean**3, 0.0, partial(_exponential, mean))
+    draw, cdf = partial(_exponential, mean), partial(cumulative.gamma, 1, mean)
+    return Law(mean, 2 * mean**2, 6 * mean**3, 0.0, draw, cdf)
 
 
 @dataclass(frozen=True)
@@ -104,7 +108,8 @@ class Gamma(_MeanAndSpread):
         if scv == 0:
             return constant(mean)
         third = mean**3 * (1 + scv) * (1 + 2 * scv)
-        return Law(mean, mean**2 * (1 + scv), third, 0.0, partial(_gamma, 1 / scv, mean * scv))
+        functions = _bound(_gamma, cumulative.gamma, 1 / scv, mean * scv)
+        return Law(mean, mean**2 * (1 + scv), third, 0.0, *functions)
 
 
 @dataclass(frozen=True)
@@ -138,8 +143,9 @@ class Lognormal(_MeanAndSpread):
         if scv == 0:
             return constant(mean)
         log_variance = math.log1p(scv)
-        draw = partial(_lognormal, math.log(mean) - log_variance / 2, math.sqrt(log_variance))
-        return Law(mean, mean**2 * (1 + scv), (mean * (1 + scv)) ** 3, 0.0, draw)
+        mu, sigma = math.log(mean) - log_variance / 2, math.sqrt(log_variance)
+        functions = _bound(_lognormal, cumulative.lognormal, mu, sigma)
+        return Law(mean, mean**2 * (1 + scv), (mean * (1 + scv)) ** 3, 0.0, *functions)
 
 
 class Hyperexponential(_MeanAndSpread):
@@ -152,8 +158,8 @@ class Hyperexponential(_MeanAndSpread):
                 f"mean), not {scv:g}; use a gamma"
             )
         short_share = (1 + math.sqrt(max(scv - 1, 0) / (scv + 1))) / 2
-        draw = partial(_hyperexponential, mean, short_share)
-        return Law(mean, mean**2 * (1 + scv), 3 * scv * (1 + scv) * mean**3, 0.0, draw)
+        functions = _bound(_hyperexponential, cumulative.hyperexponential, mean, short_share)
+        return Law(mean, mean**2 * (1 + scv), 3 * scv * (1 + scv) * mean**3, 0.0, *functions)
 
 
 @dataclass(frozen=True)
@@ -172,7 +178,8 @@ class Normal(Distribution):
         first = centre + sd * math.exp(-((centre / sd) ** 2) / 2) / math.sqrt(2 * math.pi) / kept
         second = centre * first + sd**2
         third = centre * second + 2 * sd**2 * first
-        return Law(first, second, third, 0.0, partial(_cut_normal, centre, sd, kept))
+        functions = _bound(_cut_normal, cumulative.cut_normal, centre, sd, kept)
+        return Law(first, second, third, 0.0, *functions)
 
 
 @dataclass(frozen=True)
@@ -187,7 +194,7 @@ class Uniform(Distribution):
         if low == high:
             return constant(low)
         first, second, third = _simplex_moments([low, high])
-        return Law(first, second, third, low, partial(_uniform, low, high))
+        return Law(first, second, third, low, *_bound(_uniform, cumulative.uniform, low, high))
 
 
 @dataclass(frozen=True)
@@ -203,7 +210,8 @@ class Triangular(Distribution):
         if low == high:
             return constant(low)
         first, second, third = _simplex_moments([low, mode, high])
-        return Law(first, second, third, low, partial(_triangular, low, mode, high))
+        functions = _bound(_triangular, cumulative.triangular, low, mode, high)
+        return Law(first, second, third, low, *functions)
 
 
 @dataclass(frozen=True)
@@ -224,7 +232,8 @@ class Empirical(Distribution):
         if values.min() == values.max():
             return constant(float(values[0]))
         first, second, third = (float(np.mean(values**power)) for power in (1, 2, 3))
-        return Law(first, second, third, float(values.min()), partial(_empirical, values))
+        cdf = partial(cumulative.one_of, values, np.ones(len(values)) / len(values))
+        return Law(first, second, third, float(values.min()), partial(_empirical, values), cdf)
 
 
 def _weighted(values: np.ndarray, given: Any, place: str) -> Law:
@@ -241,7 +250,8 @@ def _weighted(values: np.ndarray, given: Any, place: str) -> Law:
         return constant(float(values[0]))
     first, second, third = (float(shares @ values**power) for power in (1, 2, 3))
     draw = partial(_one_of, values, np.cumsum(shares)[:-1])
-    return Law(first, second, third, float(values.min()), draw)
+    cdf = partial(cumulative.one_of, values, shares)
+    return Law(first, second, third, float(values.min()), draw, cdf)
 
 
 BY_NAME: dict[str, type[Distribution]] = {
@@ -307,7 +317,12 @@ def _scipy_law(frozen: Any, place: str) -> Law:
         skew = 2 * math.sqrt(variance) / mean  # a gamma's, so that the twin's sd stays finite
     third = skew * variance**1.5 + 3 * mean * variance + mean**3
     draw = partial(_scipy, frozen)
-    return Law(mean, variance + mean**2, third, float(least), draw, has_third, _SCIPY_CHUNK)
+    second = variance + mean**2
+    return Law(mean, second, third, float(least), draw, frozen.cdf, has_third, _SCIPY_CHUNK)
+
+
+def _bound(draw: Callable, cdf: Callable, *parameters: float) -> tuple[Sampler, Callable]:
+    return partial(draw, *parameters), partial(cdf, *parameters)
 
 
 def _ascending(units: Units, place: str, **given: Time) -> list[float]:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from toolkit.model.distributions import Law
 from toolkit.model.network import Network, ratio
@@ -45,19 +44,20 @@ class Impatient:
 def has_odd_patience(network: Network) -> np.ndarray:
     """Per station: whether patience is not exponential and alike for all, as Erlang A needs."""
     steps = (law for route in network.routes for law in route.patience)
-    is_memoryless = np.array([law is not None and abs(law.scv - 1) < 1e-9 for law in steps])
+    is_memoryless = np.array([law is not None and _is_exponential(law) for law in steps])
     usual = np.append(network.impatience, 0.0)[network.step_station]
     is_odd = (usual > 0) & ~(is_memoryless & np.isclose(network.step_impatience, usual))
     return network.per_station(is_odd * network.step_flow) > 0
 
 
+def _is_exponential(law: Law) -> bool:
+    """An SCV of 1 is not enough: a lognormal with that has far fewer who give up early."""
+    return bool(np.allclose([law.second, law.third], [2 * law.mean**2, 6 * law.mean**3], atol=0))
+
+
 def gone_by(patience: Law, waits: np.ndarray) -> np.ndarray:
-    """The distribution function, as a gamma beyond the least value."""
-    beyond = patience.mean - patience.least
-    if not (patience.variance and beyond > 0):
-        return waits >= patience.mean
-    scale = patience.variance / beyond
-    return special.gammainc(beyond / scale, np.maximum(waits - patience.least, 0) / scale)
+    """The share whose patience has run out after each of these waits."""
+    return np.clip(patience.cdf(waits), 0, 1) if patience.cdf else waits >= patience.mean
 
 
 def staying(network: Network, steps: np.ndarray, waits: np.ndarray) -> np.ndarray:
@@ -87,9 +87,11 @@ def impatient_queue(network: Network, station: int, ca2: float) -> Impatient:
         # At first many servers still hold the others, who came while there was no queue.
         others = (1 - 1 / max(servers, 1)) * np.exp(-_OTHERS_LEAVE * middles / visit)
         faster = others * (servers / visit - pace)
-        ahead, admits = np.cumsum(pace * np.diff(edges)), np.ones(len(middles))
+        admits = np.ones(len(middles))
         if room < np.inf:
-            admits = special.gammaincc(room / factor, ahead / factor)
+            # Given the wait, the number ahead is Poisson, cut off at the room: that is Erlang B.
+            joined = remaining / servers * pace * np.diff(edges)
+            admits -= erlang_b(room / factor, (joined.cumsum() - joined / 2) / factor)
         growth = ((remaining * admits / servers - 1) * pace - faster) / factor * np.diff(edges)
         return (
             middles,
