@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# There is a worker on every core, so threads for linear algebra would only wait for each other.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto
 
 .PHONY: plan test test-long lint benchmark
 
@@ -7,10 +9,10 @@ plan: .venv/installed
 	@$(BIN)/caretwin plan breast-clinic
 
 test: .venv/installed-test
-	$(BIN)/pytest -n auto -m "not long"
+	$(PYTEST) -m "not long"
 
 test-long: .venv/installed-test
-	$(BIN)/pytest -n auto -m long
+	$(PYTEST) -m long
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
