@@ -5,8 +5,15 @@ They are module functions so that a law can be sent to another process.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy import special
+
+
+def exponential(mean: float, times: np.ndarray) -> np.ndarray:
+    return gamma(1, mean, times)
 
 
 def gamma(shape: float, scale: float, times: np.ndarray) -> np.ndarray:
@@ -37,6 +44,10 @@ def triangular(low: float, mode: float, high: float, times: np.ndarray) -> np.nd
     return at_the_mode * rising**2 + (1 - at_the_mode) * (1 - falling**2)
 
 
-def one_of(values: np.ndarray, shares: np.ndarray, times: np.ndarray) -> np.ndarray:
+def one_of(values: np.ndarray, shares: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     order = np.argsort(values)
-    return np.append(0, shares[order].cumsum())[np.searchsorted(values[order], times, "right")]
+    return partial(_stairs, values[order], np.append(0, shares[order].cumsum()))
+
+
+def _stairs(ascending: np.ndarray, up_to: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return up_to[np.searchsorted(ascending, times, "right")]

@@ -57,6 +57,11 @@ class Law:
         return self.variance / self.mean**2 if self.mean else 0.0
 
 
+def is_exponential(mean: Any, second: Any, third: Any) -> Any:
+    """By raw moments, or arrays of them. An SCV of 1 is not enough: a lognormal can have that."""
+    return np.isclose([second, third], [2 * mean**2, 6 * mean**3], atol=0).all(axis=0)
+
+
 def constant(value: float) -> Law:
     return Law(value, value**2, value**3, value)
 
@@ -79,8 +84,8 @@ class Exponential(Distribution):
 
 
 def exponential(mean: float) -> Law:
-    draw, cdf = partial(_exponential, mean), partial(cumulative.gamma, 1, mean)
-    return Law(mean, 2 * mean**2, 6 * mean**3, 0.0, draw, cdf)
+    functions = _bound(_exponential, cumulative.exponential, mean)
+    return Law(mean, 2 * mean**2, 6 * mean**3, 0.0, *functions)
 
 
 @dataclass(frozen=True)
@@ -232,7 +237,7 @@ class Empirical(Distribution):
         if values.min() == values.max():
             return constant(float(values[0]))
         first, second, third = (float(np.mean(values**power)) for power in (1, 2, 3))
-        cdf = partial(cumulative.one_of, values, np.ones(len(values)) / len(values))
+        cdf = cumulative.one_of(values, np.ones(len(values)) / len(values))
         return Law(first, second, third, float(values.min()), partial(_empirical, values), cdf)
 
 
@@ -250,7 +255,7 @@ def _weighted(values: np.ndarray, given: Any, place: str) -> Law:
         return constant(float(values[0]))
     first, second, third = (float(shares @ values**power) for power in (1, 2, 3))
     draw = partial(_one_of, values, np.cumsum(shares)[:-1])
-    cdf = partial(cumulative.one_of, values, shares)
+    cdf = cumulative.one_of(values, shares)
     return Law(first, second, third, float(values.min()), draw, cdf)
 
 

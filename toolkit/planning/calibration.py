@@ -18,7 +18,6 @@ from toolkit.planning.surrogate import Slow, Surrogate
 from toolkit.planning.trials import Trial
 from toolkit.simulation.statistics.control_variates import worth
 from toolkit.simulation.statistics.tallies import SEEN, WAIT, WAIT_SQUARED, WAITED
-from toolkit.twin.refined import QNA, Variability
 from toolkit.twin.relaxation import relaxation_time
 
 # Standard deviations, in log-odds, of what is not known before simulating.
@@ -67,7 +66,8 @@ class Calibration:
         self._surrogate, self._space = surrogate, surrogate.space
         self.trials: list[Trial] = []
         size = len(self._space.need)
-        self._slow, self._scale = Slow(Variability(QNA, np.ones(size))), np.ones((2, size))
+        self._slow: Slow | None = None  # until there is a focus
+        self._scale = np.ones((2, size))
         self._shares = np.zeros((len(surrogate.within), size))
         self._interactions = np.zeros(self._shares.shape)
         self._focus = self._space.upper

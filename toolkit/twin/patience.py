@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from toolkit.model.distributions import Law
+from toolkit.model.distributions import Law, is_exponential
 from toolkit.model.network import Network, ratio
 from toolkit.twin.erlang import LossQueue, erlang_b
 from toolkit.twin.many_servers import felt_scv
@@ -44,15 +44,12 @@ class Impatient:
 def has_odd_patience(network: Network) -> np.ndarray:
     """Per station: whether patience is not exponential and alike for all, as Erlang A needs."""
     steps = (law for route in network.routes for law in route.patience)
-    is_memoryless = np.array([law is not None and _is_exponential(law) for law in steps])
+    is_memoryless = np.array(
+        [law is not None and is_exponential(law.mean, law.second, law.third) for law in steps]
+    )
     usual = np.append(network.impatience, 0.0)[network.step_station]
     is_odd = (usual > 0) & ~(is_memoryless & np.isclose(network.step_impatience, usual))
     return network.per_station(is_odd * network.step_flow) > 0
-
-
-def _is_exponential(law: Law) -> bool:
-    """An SCV of 1 is not enough: a lognormal with that has far fewer who give up early."""
-    return bool(np.allclose([law.second, law.third], [2 * law.mean**2, 6 * law.mean**3], atol=0))
 
 
 def gone_by(patience: Law, waits: np.ndarray) -> np.ndarray:

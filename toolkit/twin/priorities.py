@@ -44,6 +44,8 @@ def starve_each_other(network: Network) -> np.ndarray:
     while each has time to spare (Lu and Kumar 1991).
     """
     station, steps = network.queue_station, len(network.step_queue)
+    if len(station) == len(network.stations):  # no priorities
+        return np.zeros(len(station), bool)
     order = np.argsort(station, kind="stable")
     is_pair = np.diff(station[order]) == 0
     urgent, held_back = order[:-1][is_pair], order[1:][is_pair]

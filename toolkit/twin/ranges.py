@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from toolkit.model.distributions import is_exponential
 from toolkit.model.network import Network
 from toolkit.twin.refined import BY_COVARIANCE, QNA, Solution
 
@@ -46,7 +47,7 @@ def _is_exact(network: Network) -> np.ndarray:
     for route, first in zip(network.routes, network.first_step, strict=False):
         is_first[first] = route.is_fixed and route.arrivals.is_poisson and not route.cycle
     mean = np.append(network.mean_service * network.speed, 1.0)[network.step_station]
-    is_markov = np.isclose(network.step_moments[1:], [2 * mean**2, 6 * mean**3]).all(axis=0)
+    is_markov = is_exponential(mean, *network.step_moments[1:])
     is_plain = is_first & (is_markov | (network.room == 0)[network.step_station])
     is_exact = (
         (network.per_station(~is_plain) == 0) & ~network.has_rules & ~network.setting("roster")

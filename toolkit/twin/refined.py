@@ -15,10 +15,7 @@ from toolkit.twin.fluid import Fluid
 from toolkit.twin.losses import loss_queues, step_loss, thinned
 from toolkit.twin.many_servers import felt_share
 from toolkit.twin.offered import offered
-from toolkit.twin.patience import (
-    has_odd_patience,
-    impatient_queue,
-)
+from toolkit.twin.patience import has_odd_patience, impatient_queue
 from toolkit.twin.peaks import with_peaks
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
 from toolkit.twin.step_waits import StepWaits, step_waits
@@ -36,10 +33,7 @@ class Variability:
     method: str
     ca2: np.ndarray  # below 0 where a station's own visits are smoothed by their patients' return
     covariance: Covariance | None = None
-
-    @property
-    def of_levels(self) -> np.ndarray | None:
-        return self.covariance.level_variability if self.covariance else None
+    swings: bool = False  # the covariance equation has no stable solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +79,11 @@ def variability(network: Network, flows: Flows) -> Variability:
     """Of a thinned network."""
     by_qna = arrival_scv(network, flows)
     in_all = total_work_factor(network)
-    found = Variability(BY_TOTAL_WORK, 2 * in_all - flows.service_scv)
-    if not has_too_many_steps(network) and (
-        solved := solve_covariance(network, _losses(network, by_qna))
-    ):
+    is_affordable = bool(np.count_nonzero(network.step_flow) <= covariance.MOST_STEPS)
+    solved = solve_covariance(network, _losses(network, by_qna)) if is_affordable else None
+    if not solved:
+        found = Variability(BY_TOTAL_WORK, 2 * in_all - flows.service_scv, swings=is_affordable)
+    else:
         # The covariance equation is made for busy stations. Quiet ones lean to the other estimate.
         busy = np.minimum(offered(network).utilisation, 1)
         factor = solved.factor**busy * in_all ** (1 - busy)
@@ -106,17 +101,14 @@ def _losses(network: Network, ca2: np.ndarray) -> np.ndarray:
     return step_loss(network, *shares)
 
 
-def has_too_many_steps(network: Network) -> bool:
-    return bool(np.count_nonzero(network.step_flow) > covariance.MOST_STEPS)
-
-
 def even_waits(network: Network, flows: Flows, found: Variability) -> Waits:
     """With every station's capacity and arrivals spread evenly over time."""
     demand = offered(network)
     cs2 = np.where(network.has_rules, demand.scv, flows.service_scv)
     felt = felt_share(demand.servers, demand.erlangs, cs2)
     waits = station_waits(network, flows, found.ca2, felt)
-    return replace(waits, level_variability=found.of_levels)
+    levels = found.covariance.level_variability if found.covariance else None
+    return replace(waits, level_variability=levels)
 
 
 def _at_stations(network: Network, flows: Flows, found: Variability) -> Solution:

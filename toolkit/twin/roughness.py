@@ -10,6 +10,7 @@ from toolkit.twin.fluid import Fluid
 from toolkit.twin.patience import has_odd_patience
 from toolkit.twin.peaks import MOST_STATIONS
 from toolkit.twin.priorities import starve_each_other
+from toolkit.twin.refined import BY_TOTAL_WORK, QNA, Solution
 
 # QNA knows arrivals by one number. Outside these SCVs, their pattern matters as much.
 _NEARLY_RANDOM = (0.25, 3.0)
@@ -42,8 +43,10 @@ def without_formula(network: Network) -> dict[str, np.ndarray]:
     }
 
 
-def doubts(network: Network, flows: Flows, is_refined: bool) -> tuple[np.ndarray, list[str]]:
+def doubts(solution: Solution) -> tuple[np.ndarray, list[str]]:
     """Whether each station's figures are rough, and the warnings that say why."""
+    network, flows, variability = solution.network, solution.flows, solution.variability
+    is_refined = variability.method != QNA
     causes = {
         **without_formula(network),
         _PATTERNS: has_patterned_arrivals(network),
@@ -66,7 +69,17 @@ def doubts(network: Network, flows: Flows, is_refined: bool) -> tuple[np.ndarray
             f"Work reaches {_named(network, is_bunched)} in bunches, as when patients return, and "
             "at this utilisation the twin can be far too hopeful. Simulate before you rely on it."
         )
-    is_rough = np.any(list(causes.values()), axis=0)
+    if variability.swings:
+        warnings.append(
+            "By the twin's equations the queues swing ever wider, although each station has time "
+            "to spare. Its waits may be far too short. Simulate instead."
+        )
+    elif variability.method == BY_TOTAL_WORK:
+        warnings.append(
+            "The hospital has too many steps for the twin to follow each, so it went by each "
+            "patient's total work at a station. That is less close."
+        )
+    is_rough = np.any(list(causes.values()), axis=0) | variability.swings
     return is_rough | network.after(is_rough) | is_bunched | network.is_custom, warnings
 
 

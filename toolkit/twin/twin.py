@@ -16,7 +16,7 @@ from toolkit.twin.offered import offered
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits
 from toolkit.twin.ranges import plausible_range
-from toolkit.twin.refined import BY_TOTAL_WORK, QNA, REFINED, Solution, has_too_many_steps, solve
+from toolkit.twin.refined import QNA, REFINED, Solution, solve
 from toolkit.twin.roughness import doubts
 from toolkit.twin.stability import least_utilisation, require_stable, unstable
 from toolkit.twin.tails import Exposure, Totals
@@ -174,18 +174,7 @@ def analyse(given: Network, method: str) -> Analysis:
     step_wait = np.append(queues.mean + queues.cycle_mean, 0.0)[network.step_queue]
     step_time = network.step_duration + step_wait
     times = network.per_route(network.step_visits * step_time).tolist()
-    is_rough, warnings = doubts(network, flows, method == REFINED)
-    if solution.variability.method == BY_TOTAL_WORK and has_too_many_steps(network):
-        warnings.append(
-            "The hospital has too many steps for the twin to follow each, so it went by each "
-            "patient's total work at a station. That is less close."
-        )
-    elif solution.variability.method == BY_TOTAL_WORK:
-        is_rough[:] = True
-        warnings.append(
-            "By the twin's equations the queues swing ever wider, although each station has time "
-            "to spare. Its waits may be far too short. Simulate instead."
-        )
+    is_rough, warnings = doubts(solution)
     norms = {}
     if network.norms:
         warnings.append("The twin's breaches are estimates; simulate or plan to check a norm.")

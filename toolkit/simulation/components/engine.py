@@ -93,7 +93,7 @@ class SalabimRun:
             }
             for at, roster in network.rosters.items():
                 Roster(name="roster", station=by_index[at], roster=roster, overtime=stay.get(at))
-            self._referrals = Referrals(name="referrals", run=self, suppress_trace=True)
+            self._front_door = FrontDoor(name="referrals", run=self, suppress_trace=True)
         self.pathways = {pathway.name(): pathway for pathway in pathways}
         self.has_begun = True
 
@@ -113,7 +113,7 @@ class SalabimRun:
 
     def change_demand(self, network: Network, now: float) -> None:
         self.control.change_demand(network.without_backlog(), now)
-        self._referrals.activate(process="process", priority=order.AT_ONCE)
+        self._front_door.activate(process="process", priority=order.AT_ONCE)
 
     def admit(self, referral: Referral) -> None:
         maker = self._makers[referral.pathway]
@@ -174,7 +174,7 @@ class SalabimRun:
         return Journey(*who, tuple(map(_as_tuple, patient._itinerary)), lingered)
 
 
-class Referrals(Helper):
+class FrontDoor(Helper):
     """Brings the patients in, one block of the demand after another."""
 
     run: SalabimRun
