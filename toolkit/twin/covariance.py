@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
+from threadpoolctl import ThreadpoolController
 
 from toolkit.model.network import NO_STATION, Network, ratio
 from toolkit.twin.erlang import erlang_c
@@ -47,6 +48,8 @@ class Covariance:
         return self.between[first, second] * np.sqrt(one * other)
 
 
+# On matrices this small, threads wait for each other longer than they work.
+@ThreadpoolController().wrap(limits=1, user_api="blas")
 def solve_covariance(network: Network, loses: np.ndarray) -> Covariance | None:
     """`loses` is the share of each step's patients who go no further. Flows must be thinned.
 
