@@ -5,63 +5,40 @@ of the tandem. Each measurement has a fresh process, so that its peak memory is 
 """
 
 import argparse
-import multiprocessing
-import re
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from exact import bound_misses, mmc_breach, small_problem, tandem_breaches, trials_of
+from exact import tandem_breaches
 from generated import generated_hospital, in_whole_staff
 from peers import cimba_tandem, ciw_stroke_service, ciw_tandem, simpy_tandem
-from product_form import RECALL_BREACH, late_problem, recall, yearly_loop
+from processes import measured, side_by_side
+from product_form import RECALL_BREACH, recall, yearly_loop
+from trust import audit, bounds, brute, honesty, late
 from twin_accuracy import FIRST_UNSEEN_SEED, KINDS, score, simulated
 from whole_numbers import (
     LEAST_HOURS,
-    cheaper_by_brute_force,
+    check_roster,
     daily_shifts,
-    small_network,
     weekly_shifts,
+    with_one_fewer,
 )
 
-from caretwin_models import MODELS, breast_clinic, breast_clinic_rostered, stroke_service, tandem
+from caretwin_models import breast_clinic, breast_clinic_rostered, stroke_service, tandem
 from toolkit import (
     Animation,
     Exponential,
-    Hospital,
     Optimiser,
     Simulation,
     Twin,
-    Visit,
     event_log,
     fit,
 )
-from toolkit.progress import Progress
 
 CLINIC_TARGETS = {0.05: 188.10, 0.025: 189.0, 0.01: 190.2}
-
-
-def measured(work, *arguments):
-    """The result of `work`, its seconds, and the peak memory of its process in MB."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, work, arguments).result()
-
-
-def _measure(work, arguments):
-    if work is cimba_tandem:
-        work(1)  # compile it
-    elif work not in (ciw_tandem, ciw_stroke_service, simpy_tandem):
-        is_blocking = getattr(arguments[0], "name", "") == "Stroke service"
-        Simulation(arguments[0] if is_blocking else tandem()).run(1, warmup=0)  # load compiled code
-    start = time.perf_counter()
-    result = work(*arguments)
-    seconds = time.perf_counter() - start
-    # Linux only. getrusage would not do: its peak starts from that of the parent process.
-    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
-    return result, seconds, int(peak) / 1024
 
 
 def simulate(hospital, engine, horizon, cores=1):
@@ -144,7 +121,8 @@ def twin(_):
     print("median / 90th percentile of the relative error")
     for kind in KINDS:
         count, visits = (24, 3e7) if kind == "steady" else (12, 1.5e7)
-        cases = [simulated(kind, FIRST_UNSEEN_SEED + n, visits) for n in range(count)]
+        unseen = range(FIRST_UNSEEN_SEED, FIRST_UNSEEN_SEED + count)
+        cases = side_by_side(simulated, [kind] * count, unseen, [visits] * count)
         print(f"{kind}: {score(cases)}\n  by QNA: {score(cases, method='qna')}")
 
 
@@ -170,53 +148,6 @@ def iterative(ciw):
         print(result, outcome(result, seconds, ciw), sep="\n")
 
 
-def honesty(_):
-    problems = [small_problem(seed) for seed in range(100)]
-    pairs = [(problem, plan(problem.hospital, seed)) for seed, problem in enumerate(problems)]
-    excess = [n for problem, result in pairs for n in problem.excess_staff(result).values()]
-    print(
-        f"of 100 plans, {sum(result.certified for _, result in pairs)} are certified and "
-        f"{sum(r.certified and p.is_met(r) for p, r in pairs)} truly meet every norm; "
-        f"{excess.count(0)} of {len(excess)} whole-staff stations equal the Erlang C optimum, and "
-        f"{sum(not p.is_least(r) for p, r in pairs)} plans differ from it without saying so"
-    )
-
-
-def bounds(_):
-    for rate, servers, within in ((0.9, 1, 29), (0.7, 1, 14), (8.5, 10, 1.5)):
-        hospital = Hospital()
-        hospital.add_station("desk", servers=servers)
-        hospital.add_pathway("all", rate=rate, steps=[Visit("desk", Exponential(1))])
-        hospital.add_norm("norm", within=within, max_breach=0.05)
-        exact = mmc_breach(rate, 1, servers, within)
-        counted, corrected = (
-            bound_misses(trials_of(hospital, 300_000 / rate, 1000, references), exact, 0.03)
-            for references in (False, True)
-        )
-        print(
-            f"M/M/{servers} at {rate / servers:.0%}: of 1,000 bounds with a risk of 3%, "
-            f"{counted} are too low as counted, and {corrected} with control variates"
-        )
-
-
-def late(_):
-    for effort in (0.02, 1):
-        problems = [late_problem(seed) for seed in range(200)]
-        plans = []
-        with Progress() as progress:
-            for seed, problem in enumerate(problems):
-                progress.show("planning", seed / len(problems))
-                optimiser = Optimiser(problem.hospital, seed=seed, effort=effort, progress=False)
-                plans.append(optimiser.run())
-        true = sum(r.certified and p.is_met(r) for p, r in zip(problems, plans, strict=True))
-        looks = [entry.verdict for r in plans for entry in r.rounds if entry.stage == "certificate"]
-        print(
-            f"effort {effort}: of 200 networks, {sum(r.certified for r in plans)} are certified "
-            f"and {true} truly meet every norm; the audit stopped "
-            f"{sum('not sound' in verdict for verdict in looks)} of {len(looks)} looks"
-        )
-
-
 def recalls(ciw):
     servers = [plan(recall(), seed).stations["room"].servers for seed in range(10)]
     print(f"the recall model gets {servers} servers")
@@ -231,17 +162,6 @@ def recalls(ciw):
     result, seconds, peak = measured(plan, yearly_loop())
     print(f"a yearly loop of 80,000: {result.stations['room'].servers} servers, "
           f"{outcome(result, seconds, ciw)}, {peak:.0f} MB")  # fmt: skip
-
-
-def audit(_):
-    hospitals = [late_problem(seed).hospital for seed in range(100)]
-    hospitals += [build() for name, build in MODELS.items() if name != "treatment-centre"] * 75
-    objections = 0
-    for seed, hospital in enumerate(hospitals):
-        horizon = (1e3, 1e4, 1e5)[seed % 3]
-        warnings = Simulation(hospital, seed=seed, progress=False).run(horizon).warnings
-        objections += any(text.startswith(("The run contr", "The run had")) for text in warnings)
-    print(f"the audit objects to {objections} of {len(hospitals)} sound runs")
 
 
 def large(ciw):
@@ -290,12 +210,8 @@ def weekly(ciw):
     )
     print(f"63 shifts: {outcome(result, seconds, ciw)}; {saving / (staff + saving):.1%} less "
           f"staff cost than Erlang C for each hour ({result.rounds[0].verdict})")  # fmt: skip
-
-
-def brute(_):
-    plans = [plan(small_network(seed), seed) for seed in range(30)]
-    best = sum(result.certified and not cheaper_by_brute_force(result) for result in plans)
-    print(f"of 30 small networks, {best} are certified at the optimum by brute force")
+    verdicts = side_by_side(check_roster, list(with_one_fewer(result.hospital)))
+    print(f"with one person fewer on one shift: {dict(Counter(verdicts))}")
 
 
 def write_log(rows, path):

@@ -41,6 +41,26 @@ def weekly_shifts():
     return hospital
 
 
+def with_one_fewer(hospital):
+    """A copy for each staffed shift, with one person taken off it."""
+    for station, shifts in hospital.graph.nodes.data("shifts"):
+        for name, shift in (shifts or {}).items():
+            if shift["staff"]:
+                fewer = hospital.copy()
+                fewer.graph.nodes[station]["shifts"] = shifts | {
+                    name: shift | {"staff": shift["staff"] - 1}
+                }
+                yield fewer
+
+
+def check_roster(hospital):
+    """On fresh patients, and about as many as the weekly roster's certificate has."""
+    simulation = Simulation(hospital, seed=7, workers=1, progress=False)
+    norms = simulation.run("10 years", replications=2).norms.values()
+    verdicts = {norm.verdict for norm in norms}
+    return "fails" if "no" in verdicts else "passes" if verdicts == {"yes"} else "within the margin"
+
+
 def small_network(seed):
     """Two or three stations with blocking, a team or losses, by the seed's remainder."""
     rng, kind = np.random.default_rng(seed), ("blocking", "teams", "losses")[seed % 3]

@@ -1,0 +1,93 @@
+"""The parts of the benchmark that check plans and intervals against answers known another way."""
+
+from itertools import repeat
+
+from exact import bound_misses, mmc_breach, small_problem, trials_of
+from processes import side_by_side
+from product_form import late_problem
+from whole_numbers import cheaper_by_brute_force, small_network
+
+from caretwin_models import MODELS
+from toolkit import Exponential, Hospital, Optimiser, Simulation, Visit
+
+
+def plan_alone(hospital, seed, effort=1):
+    return Optimiser(hospital, seed=seed, effort=effort, workers=1, progress=False).run()
+
+
+def plan_small_problem(seed):
+    problem = small_problem(seed)
+    plan = plan_alone(problem.hospital, seed)
+    excess = list(problem.excess_staff(plan).values())
+    return plan.certified, plan.certified and problem.is_met(plan), problem.is_least(plan), excess
+
+
+def honesty(_):
+    certified, met, least, excess = zip(*side_by_side(plan_small_problem, range(100)), strict=True)
+    excess = [n for at_stations in excess for n in at_stations]
+    print(
+        f"of 100 plans, {sum(certified)} are certified and {sum(met)} truly meet every norm; "
+        f"{excess.count(0)} of {len(excess)} whole-staff stations equal the Erlang C optimum, and "
+        f"{least.count(False)} plans differ from it without saying so"
+    )
+
+
+def count_low_bounds(queue, references):
+    rate, servers, within = queue
+    hospital = Hospital()
+    hospital.add_station("desk", servers=servers)
+    hospital.add_pathway("all", rate=rate, steps=[Visit("desk", Exponential(1))])
+    hospital.add_norm("norm", within=within, max_breach=0.05)
+    trials = trials_of(hospital, 300_000 / rate, 1000, references)
+    return bound_misses(trials, mmc_breach(rate, 1, servers, within), 0.03)
+
+
+def bounds(_):
+    for queue in ((0.9, 1, 29), (0.7, 1, 14), (8.5, 10, 1.5)):
+        counted, corrected = side_by_side(count_low_bounds, [queue] * 2, (False, True))
+        rate, servers, _ = queue
+        print(
+            f"M/M/{servers} at {rate / servers:.0%}: of 1,000 bounds with a risk of 3%, "
+            f"{counted} are too low as counted, and {corrected} with control variates"
+        )
+
+
+def plan_late_problem(seed, effort):
+    problem = late_problem(seed)
+    plan = plan_alone(problem.hospital, seed, effort)
+    looks = [entry.verdict for entry in plan.rounds if entry.stage == "certificate"]
+    stopped = sum("not sound" in verdict for verdict in looks)
+    return plan.certified, plan.certified and problem.is_met(plan), stopped, len(looks)
+
+
+def late(_):
+    for effort in (0.02, 1):
+        plans = side_by_side(plan_late_problem, range(200), repeat(effort))
+        certified, met, stopped, looks = map(sum, zip(*plans, strict=True))
+        print(
+            f"effort {effort}: of 200 networks, {certified} are certified and {met} truly meet "
+            f"every norm; the audit stopped {stopped} of {looks} looks"
+        )
+
+
+def audit_sound_run(hospital, seed):
+    horizon = (1e3, 1e4, 1e5)[seed % 3]
+    warnings = Simulation(hospital, seed=seed, workers=1, progress=False).run(horizon).warnings
+    return any(text.startswith(("The run contr", "The run had")) for text in warnings)
+
+
+def audit(_):
+    hospitals = [late_problem(seed).hospital for seed in range(100)]
+    hospitals += [build() for name, build in MODELS.items() if name != "treatment-centre"] * 75
+    objections = side_by_side(audit_sound_run, hospitals, range(len(hospitals)))
+    print(f"the audit objects to {sum(objections)} of {len(hospitals)} sound runs")
+
+
+def plan_small_network(seed):
+    plan = plan_alone(small_network(seed), seed)
+    return plan.certified and not cheaper_by_brute_force(plan)
+
+
+def brute(_):
+    best = sum(side_by_side(plan_small_network, range(30)))
+    print(f"of 30 small networks, {best} are certified at the optimum by brute force")
