@@ -27,10 +27,13 @@ from toolkit.simulation.verdict import runaway
 _PRECISION = 0.0225
 # Where that is cheap it is up to so many times as long, within this share of the longest.
 _LONGER = ((2, 1 / 4), (16, 1 / 16))
+# A plan aims to pass in this share of the longest run. The rest is for a look that is too close to
+# call: a run twice as long for every plan would take under a third off its margin.
+_PLANNED_SHARE = 0.5
 # The chance that a first look passes: the lower, or the higher if that takes at most this much
 # more margin, in log-odds.
 _FIRST_TIME_PASS = np.array([0.85, 0.95])
-_CHEAP_MARGIN = 0.035
+_CHEAP_MARGIN = 0.015
 # The first look's share of the risk. Most plans pass it, and the rest still leaves later ones room.
 _FIRST_LOOK = 0.6
 # A norm within this many log-odds of its limit, about half of it, can fail by chance.
@@ -117,10 +120,10 @@ class Certifier:
         wanted = np.max(samples / np.maximum(fit.sample_rate * fit.gain, 1e-300))
         longest = self._runner.longest
         wanted = max(wanted, *(min(times * wanted, share * longest) for times, share in _LONGER))
-        least = self._least_duration(allocation)
+        wanted = min(wanted, _PLANNED_SHARE * longest)
         needed = np.max(_LEAST_EVENTS / self._limit / np.maximum(fit.sample_rate, 1e-300))
         return float(
-            max(np.clip(wanted, least, longest), min(needed, _FOR_RARE_PATIENTS * longest))
+            max(wanted, self._least_duration(allocation), min(needed, _FOR_RARE_PATIENTS * longest))
         )
 
     def aim(self, fit: Regression, duration: float, uncertainty: np.ndarray) -> np.ndarray:
