@@ -27,9 +27,9 @@ from toolkit.simulation.verdict import runaway
 _PRECISION = 0.0225
 # Where that is cheap it is up to so many times as long, within this share of the longest.
 _LONGER = ((2, 1 / 4), (16, 1 / 16))
-# A plan aims to pass in this share of the longest run. The rest is for a look that is too close to
-# call: a run twice as long for every plan would take under a third off its margin.
-_PLANNED_SHARE = 0.5
+# A plan aims to pass in this share of the longest run, and a look that is too close to call gets
+# the rest. Rarer breaches take longer to count, so a limit as low as the second gets all at once.
+_PLANNED_SHARE, _RARE_BREACH = 0.5, 0.025
 # The chance that a first look passes: the lower, or the higher if that takes at most this much
 # more margin, in log-odds.
 _FIRST_TIME_PASS = np.array([0.85, 0.95])
@@ -120,7 +120,7 @@ class Certifier:
         wanted = np.max(samples / np.maximum(fit.sample_rate * fit.gain, 1e-300))
         longest = self._runner.longest
         wanted = max(wanted, *(min(times * wanted, share * longest) for times, share in _LONGER))
-        wanted = min(wanted, _PLANNED_SHARE * longest)
+        wanted = min(wanted, np.clip(_RARE_BREACH / self._limit.min(), _PLANNED_SHARE, 1) * longest)
         needed = np.max(_LEAST_EVENTS / self._limit / np.maximum(fit.sample_rate, 1e-300))
         return float(
             max(wanted, self._least_duration(allocation), min(needed, _FOR_RARE_PATIENTS * longest))
