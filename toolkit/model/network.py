@@ -77,6 +77,10 @@ class Network:
     def is_unlimited(self) -> np.ndarray:
         return self.setting("is_unlimited")
 
+    @property
+    def has_priorities(self) -> bool:
+        return len(self.queue_station) > len(self.stations)
+
     @cached_property
     def has_rules(self) -> np.ndarray:
         """Per station: whether a visit there may do more than take a free server for its length."""

@@ -44,7 +44,7 @@ def starve_each_other(network: Network) -> np.ndarray:
     while each has time to spare (Lu and Kumar 1991).
     """
     station, steps = network.queue_station, len(network.step_queue)
-    if len(station) == len(network.stations):  # no priorities
+    if not network.has_priorities:
         return np.zeros(len(station), bool)
     order = np.argsort(station, kind="stable")
     is_pair = np.diff(station[order]) == 0
@@ -64,7 +64,7 @@ def starve_each_other(network: Network) -> np.ndarray:
 def by_queue(waits: Waits, network: Network) -> Waits:
     """Exact in the mean for M/G/1, and for M/M/c with equal service rates."""
     station = network.queue_station
-    if len(station) == len(network.stations):
+    if not network.has_priorities:
         return waits
     demand = offered(network)
     utilisation = np.minimum(demand.utilisation * (1 - waits.lost - waits.abandoned), FULL)
@@ -112,7 +112,7 @@ def _by_variability(
 def variance_by_queue(queues: Waits, network: Network) -> np.ndarray:
     """Of each queue's wait, in the shape of Kesten and Runnenburg's second moment for M/G/1."""
     station = network.queue_station
-    if len(station) == len(network.stations):
+    if not network.has_priorities:
         return queues.variance
     rho = np.minimum(offered(network).utilisation, FULL)[station]
     scale = ratio(rho, network.load[station])

@@ -76,7 +76,7 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
         "routes": network.routes,
         "network": network,
         "stretched": plan._stretched,
-        "has_priorities": len(network.queue_station) > len(network.stations),
+        "has_priorities": network.has_priorities,
         "rules": {norm.name: _in_words(plan, norm) for norm in network.norms},
         "pictures": pictures.of_plan(plan),
         "command": _python_call(plan),
