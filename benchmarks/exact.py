@@ -40,7 +40,7 @@ def trials_of(hospital, duration, count, references=True):
     network = snapshot(hospital)
     space = DecisionSpace(network, np.ones(len(network.stations)))
     base = RunSpec(network, "compiled", Seed(0), 0, 0)
-    runner = TrialRunner(space, base, 1, Workers(), Progress(False))
+    runner = TrialRunner(space, base, 1, Workers(1), Progress(False))
     return [
         runner.run(space.present, duration, Seed(n), "", references=references)
         for n in range(count)

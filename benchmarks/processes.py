@@ -9,10 +9,14 @@ from pathlib import Path
 from peers import cimba_tandem, ciw_stroke_service, ciw_tandem, simpy_tandem
 
 from caretwin_models import tandem
-from toolkit import Simulation
+from toolkit import Optimiser, Simulation
 from toolkit.progress import Progress
 
 FRESH = multiprocessing.get_context("spawn")
+
+
+def plan(hospital, seed=0, **options):
+    return Optimiser(hospital, seed=seed, progress=False, **options).run()
 
 
 def side_by_side(work, *arguments):

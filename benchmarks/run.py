@@ -8,6 +8,7 @@ import argparse
 import tempfile
 import time
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ import pandas as pd
 from exact import tandem_breaches
 from generated import generated_hospital, in_whole_staff
 from peers import cimba_tandem, ciw_stroke_service, ciw_tandem, simpy_tandem
-from processes import measured, side_by_side
+from processes import measured, plan, side_by_side
 from product_form import RECALL_BREACH, recall, yearly_loop
 from trust import audit, bounds, brute, honesty, late
 from twin_accuracy import FIRST_UNSEEN_SEED, KINDS, score, simulated
@@ -31,7 +32,6 @@ from caretwin_models import breast_clinic, breast_clinic_rostered, stroke_servic
 from toolkit import (
     Animation,
     Exponential,
-    Optimiser,
     Simulation,
     Twin,
     event_log,
@@ -44,10 +44,6 @@ CLINIC_TARGETS = {0.05: 188.10, 0.025: 189.0, 0.01: 190.2}
 def simulate(hospital, engine, horizon, cores=1):
     simulation = Simulation(hospital, engine=engine, workers=cores, progress=False)
     return simulation.run(horizon, warmup=100, replications=cores).visits
-
-
-def plan(hospital, seed=0, method="calibrated"):
-    return Optimiser(hospital, seed=seed, method=method, progress=False).run()
 
 
 def clinic_at(max_breach):
@@ -144,7 +140,7 @@ def seeds(ciw):
 
 def iterative(ciw):
     for hospital in (tandem(), breast_clinic()):
-        result, seconds, _ = measured(plan, hospital, 0, "iterative")
+        result, seconds, _ = measured(partial(plan, method="iterative"), hospital)
         print(result, outcome(result, seconds, ciw), sep="\n")
 
 

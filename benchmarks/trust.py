@@ -3,23 +3,20 @@
 from itertools import repeat
 
 from exact import bound_misses, mmc_breach, small_problem, trials_of
-from processes import side_by_side
+from processes import plan, side_by_side
 from product_form import late_problem
 from whole_numbers import cheaper_by_brute_force, small_network
 
 from caretwin_models import MODELS
-from toolkit import Exponential, Hospital, Optimiser, Simulation, Visit
-
-
-def plan_alone(hospital, seed, effort=1):
-    return Optimiser(hospital, seed=seed, effort=effort, workers=1, progress=False).run()
+from toolkit import Exponential, Hospital, Simulation, Visit
 
 
 def plan_small_problem(seed):
     problem = small_problem(seed)
-    plan = plan_alone(problem.hospital, seed)
-    excess = list(problem.excess_staff(plan).values())
-    return plan.certified, plan.certified and problem.is_met(plan), problem.is_least(plan), excess
+    result = plan(problem.hospital, seed, workers=1)
+    is_met = result.certified and problem.is_met(result)
+    excess = list(problem.excess_staff(result).values())
+    return result.certified, is_met, problem.is_least(result), excess
 
 
 def honesty(_):
@@ -54,10 +51,10 @@ def bounds(_):
 
 def plan_late_problem(seed, effort):
     problem = late_problem(seed)
-    plan = plan_alone(problem.hospital, seed, effort)
-    looks = [entry.verdict for entry in plan.rounds if entry.stage == "certificate"]
+    result = plan(problem.hospital, seed, effort=effort, workers=1)
+    looks = [entry.verdict for entry in result.rounds if entry.stage == "certificate"]
     stopped = sum("not sound" in verdict for verdict in looks)
-    return plan.certified, plan.certified and problem.is_met(plan), stopped, len(looks)
+    return result.certified, result.certified and problem.is_met(result), stopped, len(looks)
 
 
 def late(_):
@@ -84,8 +81,8 @@ def audit(_):
 
 
 def plan_small_network(seed):
-    plan = plan_alone(small_network(seed), seed)
-    return plan.certified and not cheaper_by_brute_force(plan)
+    result = plan(small_network(seed), seed, workers=1)
+    return result.certified and not cheaper_by_brute_force(result)
 
 
 def brute(_):
