@@ -32,7 +32,7 @@ def run(hospital):
 
 
 def test_every_result_is_written_and_no_name_becomes_a_formula(hospital, run, tmp_path):
-    optimiser = Optimiser(hospital, effort=0.01)
+    optimiser = Optimiser(hospital, effort=0.001)  # any plan will do
     for result in (
         Twin(hospital).analyse(),
         run,
