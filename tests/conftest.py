@@ -1,3 +1,4 @@
+import inspect
 import os
 
 # Tests run on every core already. This has to come before numpy is imported.
@@ -5,6 +6,10 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import matplotlib  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
+
+# salabim inspects the stack at the start of each run, and pytest's is deep. It needs no lines of
+# source, and reading them would take longer than most of these runs.
+inspect.stack.__defaults__ = (0,)
 
 matplotlib.use("Agg")
 settings.register_profile(

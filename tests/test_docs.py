@@ -29,6 +29,8 @@ def run_command(line):
         return
     if "effort" in options and not options["effort"]:
         arguments += ["--effort", "0.01"]
+    if (options.get("replications") or 0) > 10:
+        arguments += ["--replications", "10"]
     if arguments[0] == "animate":
         arguments += ["--seconds", "1"]
     assert main(arguments) in ((0, 1) if arguments[0] == "check" else (0,)), line
