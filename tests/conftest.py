@@ -8,7 +8,7 @@ import matplotlib  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 # salabim inspects the stack at the start of each run, and pytest's is deep. It needs no lines of
-# source, and reading them would take longer than most of these runs.
+# source, and `context=0` halves the time that this takes.
 inspect.stack.__defaults__ = (0,)
 
 matplotlib.use("Agg")

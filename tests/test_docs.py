@@ -15,6 +15,7 @@ from toolkit.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+MOST_REPLICATIONS = 10  # enough to see that a command works; its figures are not checked here
 
 
 def run_command(line):
@@ -29,8 +30,8 @@ def run_command(line):
         return
     if "effort" in options and not options["effort"]:
         arguments += ["--effort", "0.01"]
-    if (options.get("replications") or 0) > 10:
-        arguments += ["--replications", "10"]
+    if (options.get("replications") or 0) > MOST_REPLICATIONS:
+        arguments += ["--replications", str(MOST_REPLICATIONS)]
     if arguments[0] == "animate":
         arguments += ["--seconds", "1"]
     assert main(arguments) in ((0, 1) if arguments[0] == "check" else (0,)), line

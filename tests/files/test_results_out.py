@@ -32,17 +32,14 @@ def run(hospital):
 
 
 def test_every_result_is_written_and_no_name_becomes_a_formula(hospital, run, tmp_path):
-    plain = Hospital(FORMULA)  # quicker to plan
-    plain.add_station(FORMULA)
-    plain.add_pathway("@all", rate=1, steps=[Visit(FORMULA, Exponential(0.5))])
-    plain.add_norm(FORMULA, within=5, max_breach=0.2)
+    optimiser = Optimiser(hospital, effort=0.001)  # any plan will do
     for result in (
         Twin(hospital).analyse(),
         run,
         Simulation(hospital).run(8, warmup=0),
         Simulation(hospital).compare(hospital, 320),
-        Optimiser(hospital, effort=0.001).run(),
-        Optimiser(plain, effort=0.001).curve(growth=[0]),
+        optimiser.run(),
+        optimiser.curve(growth=[0]),
         toolkit.fit(toolkit.event_log(run)),
         toolkit.event_log(run),
     ):

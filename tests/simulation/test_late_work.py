@@ -39,7 +39,6 @@ def test_check_refutes_five():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.long
 def test_certified_plans_for_networks_with_late_work_are_true(seed):
     problem = late_problem(seed)
     plan = Optimiser(problem.hospital, seed=seed, effort=0.02).run()
