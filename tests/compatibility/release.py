@@ -21,6 +21,7 @@ from toolkit.arguments import parser
 from toolkit.cli import main
 
 LOG = Path(__file__).parents[2] / "examples" / "export" / "appointments.csv"
+STAYS = LOG.with_name("stays.csv")
 QUICK = ["--effort", "0.005"]
 COMMANDS = {
     "analyse": ["analyse", "small.toml"],
@@ -32,6 +33,12 @@ COMMANDS = {
     "breach curve": ["curve", "small.toml", "--max-breach", "0.1", *QUICK],
     "fit": ["fit", str(LOG)],
     "models": ["models"],
+    "sweep": ["sweep", "small.toml", "--set", "stations.desk.speed=2,3", "--horizon", "200"],
+    "fit stays": ["fit", str(STAYS)],
+    "simulate shifts": ["simulate", "shifts.toml", "--horizon", "40 days"],
+    "plan shifts": ["plan", "shifts.toml", *QUICK],
+    "plan deadline": ["plan", "deadline.toml", *QUICK],
+    "plan beds": ["plan", "beds.toml", "--assurance", "0.9", *QUICK],
 }
 
 
@@ -43,8 +50,31 @@ def small():
     return hospital
 
 
+def with_shifts():
+    hospital = toolkit.Hospital("Shifts")
+    hospital.add_station("desk", shifts={"all day": {"from": "00:00", "length": "24 h"}})
+    hospital.add_pathway("all", [Visit("desk", toolkit.Exponential(0.3))], rate=1)
+    hospital.add_norm("norm", within=5, max_breach=0.1, each="12 hours")
+    return hospital
+
+
+def with_deadline():
+    hospital = small()
+    hospital.norms["norm"].during = [20, 60]
+    return hospital
+
+
+def with_beds():
+    hospital = toolkit.Hospital("Beds")
+    hospital.add_station("ward", servers=4, unit="beds")
+    hospital.add_pathway("all", [Visit("ward", toolkit.Exponential(1))], rate=1, uncertainty=0.1)
+    hospital.add_norm("norm", within=1, max_breach=0.1)
+    hospital.add_norm("mean", max_mean=1)
+    return hospital
+
+
 def every_key():
-    """A hospital with each key of model file format 1."""
+    """A hospital with each key that e2ad7eb could save."""
     hospital = toolkit.Hospital("Zoë's “clinic”", time_unit="minute", hours_per_day=8,
                                 hours_per_week=40)  # fmt: skip
     roster = {"period": "1 day", "from": ["1 h", "5 h"], "values": [4, 2]}
@@ -72,6 +102,42 @@ def every_key():
                       measure="elapsed")  # fmt: skip
     hospital.add_norm("let in", max_breach=0.2, phases="intake")
     hospital.iterative = {"restarts": 2, "warmup_rule": "moving average"}
+    return hospital
+
+
+def beds_and_teams():
+    """A hospital with each key that 6e9f99d added."""
+    hospital = toolkit.Hospital("Beds and teams")
+    shifts = {
+        "night": {"from": "22:00", "length": "10 h", "staff": 2, "cost": 1.3},
+        "day": {"from": "08:00", "length": "14 h", "staff": 3, "min": 2, "max": 9},
+        "extra": {"from": "10:00", "length": "6 h", "days": ["Mon", "Tue"]},
+    }
+    opening = {"period": "1 day", "from": ["08:00", "17:00"], "values": [2, 0]}
+    reserved = {"servers": 2, "patients": ["emergency"]}
+    failures = {"every": toolkit.Exponential("2 weeks"), "lasts": "3 h"}
+    hospital.add_station("nurse", shifts=shifts, unit="nurses", preemptive=True)
+    hospital.add_station("clinic", servers=opening, plan="shifts", overtime=True)
+    hospital.add_station("scanner", breakdowns=failures, turnover=toolkit.Uniform(0, "5 min"))
+    hospital.add_station("ward", servers=24, unit="beds", blocking=True, reserved=reserved)
+    hospital.add_station("annex", servers=4, unit="beds", turnover="20 min")
+    hospital.add_station("lounge", servers="unlimited", unit="chairs")
+    stay = toolkit.Lognormal(meanlog=3, sdlog=0.5)
+    steps = [
+        Visit("lounge", "10 min", keep=True, id="wait"),
+        Visit("scanner", "20 min", also={"nurse": 2}, priority=-2, release=["lounge"]),
+        Visit("ward", stay, alternatives=["annex"], phase="bed", id="bed"),
+        Visit("clinic", toolkit.Empirical([0.2, "1 h"], weights=[9, 1]), also=["nurse"]),
+    ]
+    pairs = toolkit.Empirical([1, 2], weights=[3, 1])
+    start = {"wait": 0.7, "bed": 0.3}
+    hospital.add_pathway("emergency", steps, rate="3 per day", batch=pairs, start=start)
+    booked = {"period": "1 week", "at": ["Mon 08:00", "Thu 13:00"], "patients": [3, pairs]}
+    hospital.add_pathway("elective", steps[2:], appointments=booked, uncertainty=0.05)
+    hospital.add_pathway("list", steps[3:], backlog=12)
+    hospital.add_norm("on average", max_mean="6 h", phases=["bed"])
+    hospital.add_norm("every day", within="1 day", max_breach=0.2, each="1 day")
+    hospital.add_norm("by spring", within="2 days", max_breach=0.1, during=["1 week", "3 weeks"])
     return hospital
 
 
@@ -117,7 +183,9 @@ def flags():
 
 def json_keys():
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        toolkit.save(small(), "small.toml")
+        models = {"small": small, "shifts": with_shifts, "deadline": with_deadline}
+        for label, build in {**models, "beds": with_beds}.items():
+            toolkit.save(build(), f"{label}.toml")
         for label, arguments in COMMANDS.items():
             with contextlib.redirect_stdout(io.StringIO()) as printed:
                 main([*arguments, "--json"])
@@ -126,6 +194,15 @@ def json_keys():
     yield from (f"records: {column}" for column in records.records)
     for layout in ("visits", "vidigi"):
         yield from (f"{layout} log: {column}" for column in toolkit.event_log(records, layout))
+
+
+def tables_and_live_runs():
+    result = toolkit.Simulation(with_shifts()).run("40 days")
+    for table in ("runs", "by_pathway", "by_time", "occupancy"):
+        yield from (f"table {table}: {column}" for column in result.to_frame(table).reset_index())
+    live = toolkit.Simulation(small()).start()
+    documented = ("env", "stations", "pathways", "result")
+    yield from (f"live run: {name}" for name in documented if hasattr(live, name))
 
 
 def _paths(value, path):
@@ -139,12 +216,13 @@ def _paths(value, path):
 
 
 def surface():
-    return {*names(), *flags(), *json_keys()}
+    return {*names(), *flags(), *json_keys(), *tables_and_live_runs()}
 
 
 if __name__ == "__main__":
     record = Path(sys.argv[1])
     record.mkdir()
     (record / "surface.txt").write_text("\n".join(sorted(surface())) + "\n", encoding="utf-8")
-    for label, build in {**MODELS, "every-key": every_key}.items():
+    models = {**MODELS, "every-key": every_key, "beds-and-teams": beds_and_teams}
+    for label, build in models.items():
         toolkit.save(build(), record / f"{label}.toml")

@@ -12,15 +12,18 @@ from toolkit import Optimiser, Simulation, Twin, Visit
 RECORDS = Path(__file__).parent
 
 
+def test_names_parameters_flags_and_json_keys_are_kept():
+    today = release.surface()
+    records = sorted(RECORDS.glob("*/surface.txt"))
+    assert [record.parent.name for record in records] == ["6e9f99d", "e2ad7eb"]
+    for record in records:
+        promised = set(record.read_text(encoding="utf-8").splitlines())
+        assert sorted(promised - today) == [], record.parent.name
+
+
 @pytest.mark.parametrize(
-    "record", sorted(RECORDS.glob("*/surface.txt")), ids=lambda p: p.parent.name
+    "path", sorted(RECORDS.glob("*/*.toml")), ids=lambda path: f"{path.parent.name}-{path.stem}"
 )
-def test_names_parameters_flags_and_json_keys_are_kept(record):
-    promised = set(record.read_text(encoding="utf-8").splitlines())
-    assert len(promised) > 500 and sorted(promised - release.surface()) == []
-
-
-@pytest.mark.parametrize("path", sorted(RECORDS.glob("*/*.toml")), ids=lambda path: path.stem)
 def test_a_saved_model_opens_whole(path, tmp_path):
     hospital = toolkit.load(path)
     toolkit.save(hospital, tmp_path / "again.toml")
