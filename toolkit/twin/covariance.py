@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
-from threadpoolctl import ThreadpoolController
 
 from toolkit.model.network import NO_STATION, Network, ratio
+from toolkit.twin.blas import on_one_thread
 from toolkit.twin.erlang import erlang_c
 from toolkit.twin.offered import offered
 from toolkit.twin.priorities import by_level, cobham
@@ -48,8 +48,7 @@ class Covariance:
         return self.between[first, second] * np.sqrt(one * other)
 
 
-# On matrices this small, threads wait for each other longer than they work.
-@ThreadpoolController().wrap(limits=1, user_api="blas")
+@on_one_thread()
 def solve_covariance(network: Network, loses: np.ndarray) -> Covariance | None:
     """`loses` is the share of each step's patients who go no further. Flows must be thinned.
 

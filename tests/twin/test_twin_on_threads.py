@@ -1,0 +1,27 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import scipy.linalg
+import threadpoolctl
+
+from caretwin_models import tandem
+from toolkit import Twin
+
+
+def test_twins_on_two_threads_leave_blas_as_it_was(monkeypatch):
+    solve = scipy.linalg.solve_continuous_lyapunov
+
+    def solve_slowly(*matrices):
+        time.sleep(0.03)  # so that the second twin begins before the first has ended
+        return solve(*matrices)
+
+    def analyse_after(delay):
+        time.sleep(delay)
+        return Twin(tandem()).analyse()
+
+    monkeypatch.setattr(scipy.linalg, "solve_continuous_lyapunov", solve_slowly)
+    blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    with blas.limit(limits=2), ThreadPoolExecutor(2) as pool:
+        before = blas.info()
+        list(pool.map(analyse_after, [0, 0.02]))
+        assert blas.info() == before
