@@ -21,7 +21,10 @@ def test_twins_on_two_threads_leave_blas_as_it_was(monkeypatch):
 
     monkeypatch.setattr(scipy.linalg, "solve_continuous_lyapunov", solve_slowly)
     blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
-    with blas.limit(limits=2), ThreadPoolExecutor(2) as pool:
+    # A thread that has ended sets it, since threadpoolctl may leave a limit to whoever set it.
+    with ThreadPoolExecutor(1) as setter:
+        two_threads = setter.submit(blas.limit, limits=2).result()
+    with two_threads, ThreadPoolExecutor(2) as pool:
         before = blas.info()
         list(pool.map(analyse_after, [0, 0.02]))
         assert blas.info() == before
