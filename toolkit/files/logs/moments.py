@@ -12,6 +12,7 @@ import pandas as pd
 from toolkit.errors import ModelError
 from toolkit.files.logs.options import STAYS, Account, Options
 from toolkit.files.logs.titles import Column
+from toolkit.files.logs.zones import ZONE, hours_ahead
 from toolkit.model import checks
 
 _DUTCH = "januari februari maart april mei juni juli augustus september oktober november december"
@@ -23,9 +24,7 @@ _MONTHS = {
     for spelling in (name, name[:3])
 } | {"mrt": 3, "sept": 9}
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun|ma|di|wo|do|vr|za|zo)(?:[a-z]*da[gy])?\.?,? )?"
-_CLOCK = (
-    r"(\d{1,2})[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap])?(?:\.?m\.?)? ?(z|utc|[+-]\d\d:?\d\d)?"
-)
+_CLOCK = rf"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap])?(?:\.?m\.?)? ?(?P<zone>{ZONE})?"
 _PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _DATE = re.compile(
     rf"{_WEEKDAY}{_PART}[-/., ]{{1,2}}{_PART}[-/., ]{{1,2}}{_PART}(?:(?:t|,? ){_CLOCK})?"
@@ -38,11 +37,11 @@ _EXCEL_DAYS, _EXCEL_1970 = (20_000, 80_000), 25_569
 
 @dataclass(frozen=True)
 class Moments:
-    """Per row. A dated moment counts from 1970; a time of day from midnight."""
+    """Per row, as written. A dated moment counts from 1970; a time of day from midnight."""
 
     hours: np.ndarray
     is_time_of_day: np.ndarray
-    zone: np.ndarray  # how many hours the clock on the wall was ahead of `hours`
+    zone: np.ndarray  # in hours ahead of UTC, or NaN
 
 
 class MomentReader:
@@ -75,6 +74,8 @@ class MomentReader:
             )
             bare = self._numbers(numbers, codes[~of_day[codes]], column, is_stray, options, account)
             hours = np.where(np.isnan(numbers), hours, np.where(of_day, 24 * numbers, bare))
+            if self.is_calendar:
+                zone = np.where(_is_unix_time(numbers), 0.0, zone)
         return Moments(hours[codes], of_day[codes], zone[codes])
 
     def _numbers(
@@ -95,7 +96,7 @@ class MomentReader:
             account.assume(_counted_in(unit, options))
             return numbers * options.units.time(f"1 {unit}", "time_unit")
         is_excel = (numbers >= _EXCEL_DAYS[0]) & (numbers < _EXCEL_DAYS[1])
-        is_unix = (numbers >= 6e8) & (numbers < 4e9)
+        is_unix = _is_unix_time(numbers)
         rest = codes[np.isfinite(numbers[codes])]
         if len(rest) and (is_excel | is_unix)[rest].mean() < 0.9 and not is_stray:
             raise ModelError(
@@ -109,6 +110,11 @@ class MomentReader:
         return np.where(is_excel | is_unix, seconds / 3600, np.nan)
 
 
+def _is_unix_time(numbers: np.ndarray) -> np.ndarray:
+    """Seconds since 1970 in UTC, from 1989 to 2096."""
+    return (numbers >= 6e8) & (numbers < 4e9)
+
+
 def is_dated(text: str) -> bool:
     found = _DATE.fullmatch(text.strip().lower()) if len(text) < 60 else None
     return bool(found and all(_ymd(found[1], found[2], found[3], True)))
@@ -116,31 +122,31 @@ def is_dated(text: str) -> bool:
 
 def rough_hours(texts: Sequence[str]) -> np.ndarray:
     """Two rows: as read with the day first, and with the month first."""
-    return np.array(
-        [_parsed(texts, is_day_first, True, False)[0] for is_day_first in (True, False)]
-    )
+    readings = (_parsed(texts, is_day_first, True, False) for is_day_first in (True, False))
+    return np.array([hours - np.nan_to_num(zone) for hours, _, zone, _ in readings])
 
 
 def _parsed(
     texts: Sequence[str], is_day_first: bool, has_unit: bool, may_be_time_of_day: bool
 ) -> tuple[np.ndarray, ...]:
     """Per text: its hours, whether it is a time of day, its zone, and itself if it is a number."""
-    hours, numbers = np.full((2, len(texts)), np.nan)
-    of_day, zone = np.zeros(len(texts), bool), np.zeros(len(texts), np.float32)
+    hours, zone, numbers = np.full((3, len(texts)), np.nan)
+    of_day = np.zeros(len(texts), bool)
     dates = np.zeros((len(texts), 3), np.int32)
     for index, text in enumerate(map(str.lower, texts)):
         is_number = _NUMBER.fullmatch(text)
         if may_be_time_of_day and not has_unit and (found := _TIME_OF_DAY.fullmatch(text)):
-            hours[index], of_day[index] = _clock(*found.groups()), True
+            hours[index] = _clock(*found.groups()[:-1])
+            zone[index] = hours_ahead(found["zone"])
+            of_day[index] = True
         elif is_number and (has_unit or not re.fullmatch(r"(19|2[0-2])\d{6}", text)):
             numbers[index] = float(text.replace(",", "."))
         elif is_number:
             dates[index], hours[index] = (int(text[:4]), int(text[4:6]), int(text[6:])), 0
         elif found := _DATE.fullmatch(text):
             dates[index] = _ymd(found[1], found[2], found[3], is_day_first)
-            hours[index] = _clock(*found.groups()[3:])
-            if found[8]:
-                zone[index] = _ahead(found[8])
+            hours[index] = _clock(*found.groups()[3:-1])
+            zone[index] = hours_ahead(found["zone"])
     return np.where(of_day, hours, hours + 24 * _days(*dates.T)), of_day, zone, numbers
 
 
@@ -204,9 +210,7 @@ def _order(columns: list[pd.Series], options: Options, account: Account) -> str:
     return order
 
 
-def _clock(
-    hour: str | None, minute: str, second: str | None, half: str | None, zone: str | None
-) -> float:
+def _clock(hour: str | None, minute: str, second: str | None, half: str | None) -> float:
     if hour is None:
         return 0.0
     hours, seconds = int(hour), float((second or "0").replace(",", "."))
@@ -214,11 +218,7 @@ def _clock(
         return np.nan
     if half:
         hours = hours % 12 + 12 * (half == "p")
-    return hours + int(minute) / 60 + seconds / 3600 - (_ahead(zone) if zone else 0)
-
-
-def _ahead(zone: str) -> float:
-    return int(zone[0] + "1") * (int(zone[1:3]) + int(zone[-2:]) / 60) if zone[0] in "+-" else 0
+    return hours + int(minute) / 60 + seconds / 3600
 
 
 def _counted_in(unit: str, options: Options) -> str:

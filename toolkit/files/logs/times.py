@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from toolkit.errors import ModelError
+from toolkit.files.logs import zones
 from toolkit.files.logs.lengths import read_lengths
 from toolkit.files.logs.moments import MomentReader, Moments
 from toolkit.files.logs.options import STAYS, Account, Options
@@ -26,7 +27,8 @@ _NOON, _DAY = 12, 24
 class Times:
     """Per row, in hours. What cannot be read is NaN, as is the length of a row that `is_open`."""
 
-    start: np.ndarray
+    start: np.ndarray  # by the clock on the wall
+    zone: np.ndarray  # of the start
     length: np.ndarray
     requested: np.ndarray
     is_open: np.ndarray
@@ -55,11 +57,17 @@ class TimeReader:
             read[role] = self._moments.read(
                 self._table[role], columns[role], is_clock, options, account
             )
+        for date, clock in (("date", "start"), ("end_date", "end")):
+            if date in read and clock in read:
+                read[date] = _local_dates(read[date], read[clock], columns[date], account)
         ends = [role for role in _ENDS if role in read]
         start, zone = self._start(read, bool(ends), options)
+        if not has_dates_only(start):
+            title = (columns.get("date") or columns["start"]).title
+            zones.doubt_hours_of_day(zone, title, account)
         is_open = np.zeros(len(start), bool)
         if ends:
-            length = self._until_end(read, start, options, account)
+            length = self._until_end(read, start, zone, options, account)
             is_open = np.all([self._is_blank(role) for role in ends], axis=0) | (length > _NEVER)
         elif options.length:
             length = np.full(len(start), _given_length(options, account))
@@ -68,11 +76,11 @@ class TimeReader:
             is_open = self._is_blank("length")
         else:
             length = np.zeros(len(start))
-        requested = read["requested"].hours if "requested" in read else np.full(len(start), np.nan)
-        if options.kind == STAYS:  # their peaks go by the clock on the wall
-            start, requested = start + zone, requested + zone
+        requested = np.full(len(start), np.nan)
+        if "requested" in read:
+            requested = _on_clock_of(zone, read["requested"])
         length = np.where(is_open, np.nan, length)
-        return Times(start, length, requested, is_open, self._moments.is_calendar)
+        return Times(start, zone, length, requested, is_open, self._moments.is_calendar)
 
     def period(self, options: Options, account: Account) -> tuple[float, float] | None:
         """The one that the user states. A last date counts in full."""
@@ -117,7 +125,8 @@ class TimeReader:
         if not self._moments.is_calendar and options.kind != STAYS:  # from the first of the day
             on_date -= np.nanmin(clock.hours, initial=_DAY)
         start = np.where(clock.is_time_of_day, on_date, clock.hours)
-        return np.where(self._is_blank("start") & (not has_end), date, start), clock.zone
+        start = np.where(self._is_blank("start") & (not has_end), date, start)
+        return start, _zone_of(clock, read["date"])
 
     def _require_dates(self, start: Moments) -> None:
         example = next(filter(None, self._table["start"].cat.categories), "")
@@ -129,11 +138,20 @@ class TimeReader:
             )
 
     def _until_end(
-        self, read: dict[str, Moments], start: np.ndarray, options: Options, account: Account
+        self,
+        read: dict[str, Moments],
+        start: np.ndarray,
+        start_zone: np.ndarray,
+        options: Options,
+        account: Account,
     ) -> np.ndarray:
         end = read.get("end") or read["end_date"]
         day = read["end_date"].hours if "end_date" in read else start
         length = np.where(end.is_time_of_day, day // _DAY * _DAY + end.hours, end.hours) - start
+        end_zone = _zone_of(end, read.get("end_date", end))
+        if not has_dates_only(start) and not has_dates_only(end.hours):
+            length -= zones.clock_change(start_zone, end_zone)
+            zones.doubt_lengths(start_zone, end_zone, account)
         # A visit may run past midnight, but an end just before its start is a mistake.
         longest_overnight = _DAY - 1 if options.kind == STAYS else _NOON
         length += _DAY * (
@@ -145,6 +163,28 @@ class TimeReader:
             account.assume("The ends have no time of day, so patients are taken to leave at noon.")
             length = np.where(length > -_DAY, np.maximum(length + _NOON, 1), length)
         return np.round(length * 3_600_000) / 3_600_000
+
+
+def _local_dates(dates: Moments, clock: Moments, column: Column, account: Account) -> Moments:
+    """Dates beside a time of day, back on the local calendar if they were converted to UTC."""
+    if not (zones.is_utc(dates.zone) and clock.is_time_of_day.any()):
+        return dates
+    times_of_day = np.where(clock.is_time_of_day, clock.hours, np.nan)
+    ahead = zones.zones_before_conversion(dates.hours, times_of_day)
+    if ahead.any():
+        account.assume(f"The dates in {column.title!r} are local ones that were converted to UTC.")
+    return replace(dates, hours=dates.hours + ahead, zone=dates.zone + ahead)
+
+
+def _on_clock_of(zone: np.ndarray, moments: Moments) -> np.ndarray:
+    if has_dates_only(moments.hours):
+        return moments.hours
+    return moments.hours + zones.clock_change(moments.zone, zone)
+
+
+def _zone_of(clock: Moments, date: Moments) -> np.ndarray:
+    """A time of day without a zone of its own is in that of its date."""
+    return np.where(clock.is_time_of_day & np.isnan(clock.zone), date.zone, clock.zone)
 
 
 def has_dates_only(hours: np.ndarray) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from toolkit.errors import ModelError
+from toolkit.files.logs import zones
 from toolkit.files.logs.cells import Cells, tidy_text
 from toolkit.files.logs.columns import COMPLETES, STARTS, missing
 from toolkit.files.logs.kinds import kind_of
@@ -40,6 +41,7 @@ _MARKER = "only marks a discharge or an instant"
 class Visits:
     """By line: patient (a number), station, phase, group; time, requested and length in hours.
 
+    The time is that on the wall, in its `zone`.
     A stay that `is_open` had not ended when the log was made, and its length is that so far.
     """
 
@@ -81,7 +83,8 @@ class _Reader:
             self._close_open_stays()
         self._require_enough()
         self._warn_of_oddities()
-        kept = ["patient", "station", "phase", "group", "time", "requested", "length", "is_open"]
+        labels = ["patient", "station", "phase", "group"]
+        kept = [*labels, "time", "zone", "requested", "length", "is_open"]
         table = self.table[kept].assign(length=self.table["length"].round(7))  # however written
         table = table if self._is_stays else self._with_joint(table)
         return Visits(table, times.is_calendar, self.options, period)
@@ -213,6 +216,7 @@ class _Reader:
     def _take(self, times: Times) -> None:
         self.table = self.table.assign(
             time=times.start,
+            zone=times.zone,
             length=times.length,
             requested=times.requested,
             is_open=times.is_open & self._is_stays,
@@ -280,7 +284,9 @@ class _Reader:
             list(dict.fromkeys(keys)) or "lifecycle", observed=True
         ).ngroup()
         is_start = where(self.table["lifecycle"], STARTS)
-        return replace(times, length=paired(groups, times.start, is_start)[0])
+        return replace(
+            times, length=paired(groups, zones.on_one_clock(times.start, times.zone), is_start)[0]
+        )
 
     def _pair_rows(self) -> None:
         is_known = where(self.table["lifecycle"], STARTS | COMPLETES)
@@ -293,7 +299,8 @@ class _Reader:
             ["patient", "station", "phase", *self.columns.keys() & {"instance"}],
         )
         is_start, groups = table["is_start"].to_numpy(), table.groupby(keys, observed=True).ngroup()
-        lengths, is_paired = paired(groups, table["time"].to_numpy(), is_start)
+        moments = zones.on_one_clock(table["time"].to_numpy(), table["zone"].to_numpy())
+        lengths, is_paired = paired(groups, moments, is_start)
         is_open = is_start & ~is_paired & self._is_stays
         self.table = table.assign(length=lengths, is_open=is_open)
         reason = "a start or complete row without its partner"
