@@ -165,6 +165,31 @@ def test_critical_care_where_only_electives_give_up():
     )
 
 
+def test_those_who_give_up_take_only_their_own_work_away():
+    # Electives are a third of the patients, but bring a sixth of the work.
+    twin, run = both(critical_care(), 4e6, warmup=5e4)
+    simulated = run.stations["beds"].utilisation.mean
+    assert twin.stations["beds"].utilisation == pytest.approx(simulated, abs=0.02)
+
+
+def test_a_cycle_in_a_hospital_of_over_400_steps():
+    hospital = Hospital()
+    hospital.add_station("desk", servers={"period": 24, "from": [0, 12], "values": [2, 3]})
+    for number in range(41):
+        hospital.add_pathway(f"p{number}", [Visit("desk", Exponential(0.1))] * 10, rate=0.03)
+    analysis = Twin(hospital).analyse()
+    assert analysis.method == "total work"
+    assert analysis.stations["desk"].utilisation == pytest.approx(41 * 0.03 / 2.5)
+
+
+def test_a_cycle_where_the_covariance_equation_has_no_solution():
+    hospital = lu_and_kumars_network(0.8, (1, 0, 1, 0))
+    hospital.pathways["p"].rate = {"period": 24, "from": [0, 12], "values": [0.5, 1.5]}
+    analysis = Twin(hospital).analyse()
+    assert analysis.method == "total work"
+    assert analysis.norms["soon"].rough
+
+
 def test_many_beds_feel_little_of_a_long_tail():
     twin, run = both(queue(52, Lognormal(1, scv=3), servers=60), 1e5)
     assert twin.stations["desk"].mean_wait == pytest.approx(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -37,11 +37,9 @@ def with_peaks(waits: Waits, network: Network, ca2: np.ndarray) -> tuple[Waits, 
     if not network.period or len(network.stations) > MOST_STATIONS:
         return fluid, Peaks()
     peaks = _Follower(network, ca2).peaks()
-    figures = {key: value.copy() for key, value in vars(fluid).items()}
     for at, found in peaks.courses.items():
-        for key, value in _figures(network, at, found).items():
-            figures[key][at] = value
-    return replace(fluid, **figures), peaks
+        fluid = fluid.with_station(at, _figures(network, at, found))
+    return fluid, peaks
 
 
 def _figures(network: Network, at: int, found: Course) -> dict[str, float]:

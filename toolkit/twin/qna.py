@@ -37,6 +37,13 @@ class Waits:
     def scaled(self, mean_factor: np.ndarray, sd_factor: np.ndarray) -> Waits:
         return replace(self, mean=self.mean * mean_factor, variance=self.variance * sd_factor**2)
 
+    def with_station(self, at: int, figures: dict[str, float]) -> Waits:
+        """With these figures, by name, in place of one station's."""
+        columns = {name: getattr(self, name).copy() for name in figures}
+        for name, value in figures.items():
+            columns[name][at] = value
+        return replace(self, **columns)
+
 
 def arrival_scv(network: Network, flows: Flows) -> np.ndarray:
     """Solve the variability equations c_aj² = a_j + Σ c_ai² b_ij."""

@@ -119,8 +119,7 @@ def _at_stations(network: Network, flows: Flows, found: Variability) -> Solution
             has_odd_patience(network) & (network.load > 0) & (network.room > 0)
         ).tolist():
             impatient[at] = impatient_queue(network, at, ca2[at])
-            for key, value in vars(impatient[at].queue).items():
-                getattr(waits, key)[at] = value
+            waits = waits.with_station(at, vars(impatient[at].queue))
     waits, peaks = with_peaks(waits, network, ca2)
     steps = step_waits(network, waits, impatient, peaks)
     return Solution(network, flows, found, waits, steps)

@@ -12,6 +12,7 @@ from toolkit.model import checks
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network, ratio
 from toolkit.tables import Result, Table, figure, percent, strict
+from toolkit.twin.losses import step_loss
 from toolkit.twin.offered import offered
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits
@@ -162,7 +163,7 @@ def analyse(given: Network, method: str) -> Analysis:
     mean, variance = _over_priorities(waits, network)
     chance = 1 - (1 - waits.chance) * (1 - waits.cycle_chance)
     mean, variance, chance = np.array([mean, variance, chance]) * ~network.nobody_waits
-    occupancy = _occupancy(waits, network)
+    occupancy = _occupancy(solution)
     load = network.load + network.speed * (
         network.needs.team @ (network.step_flow * network.step_duration)
     )
@@ -252,7 +253,7 @@ def predicted(network: Network, method: str = REFINED) -> tuple[np.ndarray, np.n
     """Each station's mean wait, which is infinite where it is unstable, and its utilisation."""
     solution = solve(network, method)
     network, waits = solution.network, solution.waits
-    busy, is_unstable = _occupancy(waits, network) / network.mean_servers, unstable(network)
+    busy, is_unstable = _occupancy(solution) / network.mean_servers, unstable(network)
     mean = np.where(
         is_unstable, np.inf, _over_priorities(waits, network)[0] * ~network.nobody_waits
     )
@@ -274,17 +275,20 @@ def _totals(solution: Solution) -> Totals:
     return exposure.refined(solution)
 
 
-def _occupancy(waits: Waits, network: Network) -> np.ndarray:
+def _occupancy(solution: Solution) -> np.ndarray:
     """The mean number of servers in use, by those who wait in them too."""
+    network = solution.network
+    waits = solution.waits
     step_wait = np.append(waits.mean + waits.cycle_mean, 0.0)[network.step_station]
     holds = network.needs.held
     waiting = holds @ (network.step_flow * step_wait * (1 - network.step_reuse))
-    stays = 1 - waits.lost - waits.abandoned
-    own = (
-        network.load / network.speed / network.availability + network.claim_rate * network.turnover
-    )
+    # Step by step, since those who are lost may have shorter or longer visits than the others.
+    loses = step_loss(network, waits.lost, waits.abandoned)
+    is_seen = 1 - (solution.steps.loses if solution.steps else loses)
+    work = network.per_station(network.step_load * is_seen) / network.speed / network.availability
+    turnover = network.claim_rate * network.turnover * (1 - waits.lost - waits.abandoned)
     besides = network.claimed_besides - network.claim_rate * network.turnover
-    in_use = own * stays + besides + waiting + offered(network).overflow * network.open_share
+    in_use = work + turnover + besides + waiting + offered(network).overflow * network.open_share
     return np.clip(in_use, 0, network.mean_servers)
 
 
