@@ -9,7 +9,9 @@ from cases import queue
 from scipy import stats
 
 from toolkit import Hospital, Lognormal, ModelError, Optimiser, Simulation, Twin, Visit, load, save
+from toolkit.model.distributions import resolve
 from toolkit.model.hospital import with_growth
+from toolkit.model.units import Units
 
 
 def records(hospital, horizon):
@@ -124,3 +126,10 @@ def test_times_on_the_clock_count_from_monday_midnight(tmp_path):
 def test_appointments_grow_by_the_right_amount():
     grown = with_growth(booked("1 h", [0, 30]), 0.25)
     assert Twin(grown).analyse().stations["desk"].load == pytest.approx(2.5 / 60)
+
+
+@pytest.mark.parametrize("shape", [2.1, 2.5, 3, 3.5])
+def test_a_frechet_time_has_a_third_moment_only_if_its_shape_is_above_3(shape):
+    law = resolve(stats.invweibull(shape), Units("hour", 24, 168), "time")
+    assert law.has_third == (shape > 3)
+    assert law.third * law.mean >= law.second**2  # Lyapunov's inequality

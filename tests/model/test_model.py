@@ -72,6 +72,8 @@ def _visit(**options):
         (_visit(time=toolkit.Hyperexponential(1, scv=0.5)), "scv of 1 or more"),
         (_visit(time=stats.norm(5, 1)), "negative times"),
         (_visit(time=stats.pareto(1.5)), "finite mean and variance"),
+        (_visit(time=stats.invweibull(1.5)), "finite mean and variance"),
+        (_visit(time=stats.invweibull(0.9)), "finite mean and variance"),
         (_visit(id="a", next={"a": 1}), "step 1 is in a loop with no way out"),
         (_visit(id="a", next={"a": 0.99999}), "100,000 steps on average"),
         (_visit(id="a", next={"b": 0.5}), "unknown id 'b'"),

@@ -25,6 +25,8 @@ Sampler = Callable[[np.random.Generator, int], np.ndarray]
 LARGEST_SCV = 1e4
 # Some of scipy's families, such as betaprime, give other values when asked for another number.
 _SCIPY_CHUNK = 1024
+# In means. So far out, a lognormal with the largest SCV is clearly lighter than a power of 3.
+_FAR_IN_THE_TAIL = 1e20
 
 
 @dataclass(frozen=True)
@@ -313,17 +315,30 @@ def _scipy_law(frozen: Any, place: str) -> Law:
         if least < 0:
             raise ModelError(f"{place}: the scipy distribution can give negative times")
         mean, variance, skew = map(float, frozen.stats("mvs"))
-    if not (mean < checks.LARGEST and variance < checks.LARGEST**2):
+        tail_index = _tail_index(frozen, mean)
+    if not (tail_index > 2 and 0 <= mean < checks.LARGEST and 0 <= variance < checks.LARGEST**2):
         raise ModelError(f"{place}: the scipy distribution must have a finite mean and variance")
     if variance == 0:
         return constant(mean)
-    has_third = math.isfinite(skew)
+    has_third = tail_index > 3 and math.isfinite(skew)
     if not has_third:
         skew = 2 * math.sqrt(variance) / mean  # a gamma's, so that the twin's sd stays finite
     third = skew * variance**1.5 + 3 * mean * variance + mean**3
     draw = partial(_scipy, frozen)
     second = variance + mean**2
     return Law(mean, second, third, float(least), draw, frozen.cdf, has_third, _SCIPY_CHUNK)
+
+
+def _tail_index(frozen: Any, mean: float) -> float:
+    """The order from which the moments are infinite: far out, the density falls as x^-(index + 1).
+
+    scipy's own moments do not tell. Some are formulas that give a number, even a negative one,
+    where the moment does not exist.
+    """
+    if not hasattr(frozen, "logpdf") or frozen.support()[1] < math.inf:
+        return math.inf
+    near, far = frozen.logpdf(abs(mean) * _FAR_IN_THE_TAIL * np.array([1, math.e]))
+    return round(near - far - 1, 6) if math.isfinite(near - far) else math.inf
 
 
 def _bound(draw: Callable, cdf: Callable, *parameters: float) -> tuple[Sampler, Callable]:
