@@ -262,6 +262,14 @@ def test_runs_on_threads_are_seeded_and_keep_to_their_own_environment():
     assert random.getstate() == state
 
 
+def test_the_clock_cannot_be_reset():
+    live = Simulation(regular(gaps=2)).start()
+    live.env.run(till=10)
+    with pytest.raises(ModelError, match="reset_now.*warmup="):
+        live.env.reset_now()
+    assert live.env.now() == 10
+
+
 def test_a_day_is_the_models_day():
     hospital = Hospital(hours_per_day=8, hours_per_week=40)
     hospital.add_station("desk")

@@ -83,6 +83,12 @@ class Environment(sim.Environment):
         finally:
             self.is_playing = False
 
+    def reset_now(self, new_now: Any = 0) -> None:
+        raise ModelError(
+            "env.reset_now() cannot be used: arrivals, rosters and waits all go by this clock. To "
+            "leave the first part of a run out of the figures, give warmup= to run() or start()"
+        )
+
     def spec_to_duration(self, spec: Any) -> float:
         """Every `hold` passes through here, so this is where one without a `yield` shows."""
         current = self.current_component()
