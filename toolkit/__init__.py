@@ -3,29 +3,28 @@
 The names below are the public interface. Modules inside the package may change in any release.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
 from toolkit.errors import CaretwinError, InfeasibleError, ModelError, UnstableError, WorkerError
-from toolkit.model.distributions import (
-    Empirical,
-    Exponential,
-    Gamma,
-    Hyperexponential,
-    Lognormal,
-    Normal,
-    Triangular,
-    Uniform,
-)
-from toolkit.model.hospital import Hospital
-from toolkit.model.steps import Delay, Visit
-from toolkit.random_state import random_state_kept
+from toolkit.importing import imported as _imported
 
 if TYPE_CHECKING:
     from toolkit.files.events import event_log
     from toolkit.files.model_file import load, save
     from toolkit.files.spreadsheets import export
     from toolkit.fitting.fit import fit
+    from toolkit.model.distributions import (
+        Empirical,
+        Exponential,
+        Gamma,
+        Hyperexponential,
+        Lognormal,
+        Normal,
+        Triangular,
+        Uniform,
+    )
+    from toolkit.model.hospital import Hospital
+    from toolkit.model.steps import Delay, Visit
     from toolkit.planning.optimiser import Optimiser
     from toolkit.simulation.components.pathway import Pathway
     from toolkit.simulation.components.patient import Patient
@@ -47,8 +46,19 @@ if TYPE_CHECKING:
     from toolkit.views.roster_plots import plot_norm_by_time, plot_roster
     from toolkit.what_if import sweep
 
-# These bring in numba, salabim and more, so they load on first use.
+# These bring in numpy, numba, salabim and more, so they load on first use.
 _LAZY = {
+    "Empirical": "model.distributions",
+    "Exponential": "model.distributions",
+    "Gamma": "model.distributions",
+    "Hyperexponential": "model.distributions",
+    "Lognormal": "model.distributions",
+    "Normal": "model.distributions",
+    "Triangular": "model.distributions",
+    "Uniform": "model.distributions",
+    "Hospital": "model.hospital",
+    "Delay": "model.steps",
+    "Visit": "model.steps",
     "event_log": "files.events",
     "export": "files.spreadsheets",
     "fit": "fitting.fit",
@@ -126,8 +136,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'toolkit' has no attribute {name!r}")
-    with random_state_kept():
-        return getattr(importlib.import_module(f"toolkit.{_LAZY[name]}"), name)
+    value = getattr(_imported(f"toolkit.{_LAZY[name]}"), name)
+    globals()[name] = value
+    return value
 
 
 def __dir__() -> list[str]:

@@ -27,7 +27,7 @@ from toolkit.tables import Result, Table
 from toolkit.views import terminal
 from toolkit.writing import SPREADSHEETS, known_suffix
 
-DONE, NOT_CERTIFIED, BAD_INPUT, WORKER_FAILED, CRASHED, INTERRUPTED = 0, 1, 2, 3, 4, 130
+DONE, NOT_CERTIFIED, BAD_INPUT, WORKER_FAILED, CRASHED = range(5)
 Arguments = argparse.Namespace
 _RUNNING = ("engine", "seed", "workers", "scheduler")
 _LENGTH = ("horizon", "warmup", "replications", "stop_at_horizon")
@@ -35,27 +35,18 @@ _FITTING = ("hours_per_week", "hours_per_day", "date_order", "length_unit", "tim
 
 
 def run(argv: Sequence[str] | None = None) -> int:
-    terminal.prepare_streams()
-    arguments = parser().parse_args(argv)
-    arguments.typed = list(sys.argv[1:] if argv is None else argv)
+    arguments = Arguments(typed=list(sys.argv[1:] if argv is None else argv))
     try:
-        return _carry_out(arguments)
-    except InfeasibleError as error:
-        if arguments.json:
-            empty: dict[str, Any] = {"stations": {}, "cost": None, "norms": {}, "rounds": []}
-            terminal.show_json({**empty, "certified": False, "warnings": [str(error)]})
-        terminal.say(f"caretwin: {error}")
-        return NOT_CERTIFIED
+        with terminal.prepared_streams():
+            parser().parse_args(argv, arguments)
+            return _carry_out(arguments)
     except CaretwinError as error:
         terminal.say(f"caretwin: {error}")
         return WORKER_FAILED if isinstance(error, WorkerError) else BAD_INPUT
-    except KeyboardInterrupt:
-        terminal.say("caretwin: interrupted")
-        return INTERRUPTED
     except Exception as error:
         scripts = _given(arguments, ("model", "other")).values()
         if not (blamed := [text for s in scripts if (text := blamed_on_script(error, Path(s)))]):
-            traceback.print_exc()
+            terminal.say(traceback.format_exc().rstrip())
             return CRASHED  # Python's own status, 1, would read as a verdict on the plan
         terminal.say(f"caretwin: {blamed[0]}")
         return BAD_INPUT
@@ -66,9 +57,16 @@ def _carry_out(arguments: Arguments) -> int:
         _list_models(arguments.json)
         return DONE
     _check_outputs(arguments)
-    # A model's own hooks may print, and standard output is for the result.
-    with contextlib.redirect_stdout(sys.stderr):
-        result = _COMMANDS[arguments.command](arguments)
+    try:
+        # A model's own hooks may print, and standard output is for the result.
+        with contextlib.redirect_stdout(sys.stderr):
+            result = _COMMANDS[arguments.command](arguments)
+    except InfeasibleError as error:
+        if arguments.json:
+            empty: dict[str, Any] = {"stations": {}, "cost": None, "norms": {}, "rounds": []}
+            terminal.show_json({**empty, "certified": False, "warnings": [str(error)]})
+        terminal.say(f"caretwin: {error}")
+        return NOT_CERTIFIED
     if result is not None:
         # Print before writing files, so that a full disk does not cost the result.
         terminal.show(result.details() if arguments.details else result, arguments.json)

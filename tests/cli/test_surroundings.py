@@ -12,6 +12,7 @@ import pytest
 from cases import queue
 
 from toolkit import Simulation, Twin, load, progress
+from toolkit.cli import main
 
 KERNEL = """
 from toolkit.simulation.jit import kernel
@@ -27,6 +28,54 @@ print(double(21))
 def python(*arguments, **variables):
     options = {"env": {**os.environ, **variables}, "capture_output": True, "text": True}
     return subprocess.run([sys.executable, *arguments], check=True, **options).stdout
+
+
+# A library whose import is interrupted, and which then blames its installation, as numpy does.
+CTRL_C = """
+import signal, sys
+
+class Interrupter:
+    def find_spec(self, name, *_):
+        if name == sys.argv[1]:
+            try:
+                signal.raise_signal(signal.SIGINT)
+            except KeyboardInterrupt:
+                raise ImportError("the library is broken") from None
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, Interrupter())
+from toolkit.cli import main
+sys.exit(main(["simulate", "tandem"]))
+"""
+
+
+@pytest.mark.parametrize("library", ["numpy", "numba"])
+def test_ctrl_c_during_the_imports_is_one_line(library):
+    done = subprocess.run([sys.executable, "-c", CTRL_C, library], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "caretwin: interrupted\n")
+
+
+@pytest.fixture
+def full_disk():
+    if not os.path.exists("/dev/full"):
+        pytest.skip("needs a device that is always full")
+    with open("/dev/full", "w") as stream:
+        yield stream
+
+
+@pytest.mark.parametrize("flags", [[], ["--json"], ["--help"]])
+def test_a_full_disk_on_standard_output_is_named(flags, full_disk, tmp_path, capsys):
+    with contextlib.redirect_stdout(full_disk):
+        status = main(["analyse", "tandem", "--out", str(tmp_path / "out.csv"), *flags])
+    assert status == 2
+    assert "standard output cannot be written: No space left" in capsys.readouterr().err
+    assert (tmp_path / "out.csv").exists() == ("--help" not in flags)
+
+
+@pytest.mark.parametrize(("model", "status"), [("tandem", 0), ("missing.toml", 2)])
+def test_a_full_disk_on_standard_error_changes_no_status(model, status, full_disk, tmp_path):
+    with contextlib.redirect_stderr(full_disk), contextlib.redirect_stdout(None):
+        assert main(["analyse", model, "--out", str(tmp_path / "out.csv")]) == status
 
 
 def test_a_result_prints_in_a_windows_code_page():
