@@ -106,3 +106,46 @@ def test_an_event_log_shows_teams_overflow_and_how_long_a_bed_was_held():
     assert list(first["station"]) == ["a", "b"] and list(first["queued at"]) == ["a", "a"]
     assert list(first["released (hours)"]) == [11, 14] and set(first["also"]) == {"1 nurse"}
     assert toolkit.event_log(result, "vidigi").query("event == 'b_ends'").time.item() == 14
+
+
+def exported(frame, path):
+    export(frame, path)
+    return pd.read_csv(path) if path.suffix == ".csv" else pd.read_excel(path)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_results_frame_keeps_its_names(run, suffix, tmp_path):
+    back = exported(run.to_frame(), tmp_path / f"out.{suffix}")
+    assert back.columns[0] == "station" and back["station"][1] == "médecin"
+
+
+WAITS = pd.DataFrame({"ward": ["A", "A", "B"], "day": [1, 2, 1], "wait": [2, 4, 6]})
+FRAMES = {
+    "filtered": (WAITS[WAITS["day"] == 1], {"ward": ["A", "B"], "day": [1, 1], "wait": [2, 6]}),
+    "by a number": (WAITS.groupby("day")[["wait"]].sum(), {"day": [1, 2], "wait": [8, 4]}),
+    "two levels": (WAITS.set_index(["ward", "day"]), WAITS.to_dict("list")),
+    "also a column": (WAITS.set_index("ward", drop=False), WAITS.to_dict("list")),
+    "unnamed labels": (
+        WAITS[["wait"]].agg(["min", "max"]),
+        {"name": ["min", "max"], "wait": [2, 6]},
+    ),
+    "two rows of titles": (
+        WAITS.groupby("ward").agg({"wait": ["min", "max"]}),
+        {"ward": ["A", "B"], "wait.min": [2, 6], "wait.max": [4, 6]},
+    ),
+    "bands": (
+        WAITS.groupby(pd.cut(WAITS["wait"], [0, 5, 9]), observed=True)[["day"]].count(),
+        {"wait": ["(0, 5]", "(5, 9]"], "day": [2, 1]},
+    ),
+    "a zone": (
+        pd.DataFrame({"wait": [2]}, pd.DatetimeIndex(["2025-01-06 09:00+01:00"], name="at")),
+        {"at": ["2025-01-06 09:00:00+01:00"], "wait": [2]},
+    ),
+}
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+@pytest.mark.parametrize("case", FRAMES)
+def test_a_frame_keeps_whatever_labels_its_rows(case, suffix, tmp_path):
+    frame, expected = FRAMES[case]
+    assert exported(frame, tmp_path / f"out.{suffix}").to_dict("list") == expected
