@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -12,9 +13,15 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
 
+from toolkit.simulation.jit_cache import fingerprint, outside_the_package
+
 # Kernels allocate nothing. With numba's reference counting on, every helper that takes an array
 # costs two atomic operations, which is a third of the event loop's time.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+# The options and `prefetch` go into every kernel.
+_OWN_CHECKSUM = zlib.crc32(Path(__file__).read_bytes())
+_helpers: set[Callable[..., Any]] = set()
+_preparing = threading.Lock()
 
 
 def record(*fields: tuple[str, str]) -> np.dtype:
@@ -26,42 +33,46 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiled code that Python calls. It is kept on disk, and threads can run it on every core."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
-    # numba would not notice a change to a helper in another file, but it does go by the name.
-    function.__qualname__ += f"_{_fingerprint()}"
-    compiled: Any = numba.njit(**_OPTIONS)(function)
-    uncached = compiled
-    with contextlib.suppress(RuntimeError):  # no folder to cache in is writable
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+    compiled: Any = None
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         """Kernels raise nothing themselves, and a damaged cache fails in any of a dozen ways."""
         nonlocal compiled
+        if compiled is None:  # only now are all its helpers defined
+            with _preparing:
+                compiled = compiled or _cached(function)
         try:
             return compiled(*arguments)
         except Exception:
             with contextlib.suppress(Exception):
                 compiled.recompile()  # which empties its cache
                 return compiled(*arguments)
-        compiled = uncached
+        compiled = numba.njit(**_OPTIONS)(function)
         return compiled(*arguments)
 
     return call
 
 
-@functools.cache
-def _fingerprint() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return f"{zlib.crc32(b''.join(code for code in sources if b'simulation.jit' in code)):x}"
+def _cached(function: Callable[..., Any]) -> Any:
+    # numba would not notice a change in another file, but it does go by the name.
+    function.__qualname__ += f"_{zlib.crc32(fingerprint(function, _helpers), _OWN_CHECKSUM):x}"
+    try:
+        with outside_the_package(function):
+            return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no folder to cache in is writable
+        return numba.njit(**_OPTIONS)(function)
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiled code that kernels call, and that is kept on disk as a part of them."""
+    _helpers.add(function)
     return register_jitable(**_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper that is written out wherever it is called."""
+    _helpers.add(function)
     return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
