@@ -76,6 +76,23 @@ def local_cluster(workers):
     return distributed.LocalCluster(n_workers=workers, protocol="tcp://", **options)
 
 
+def test_a_dask_client_is_an_executor_until_it_is_closed():
+    def run(**where):
+        return Simulation(tandem(), **where).run(100, warmup=0, replications=2).to_dict()
+
+    with local_cluster(1) as local, local.get_client() as client:
+        assert run(executor=client) == run()
+        assert client.status == "running"
+    with pytest.raises(ModelError, match="Client is closed"):
+        run(executor=client)
+
+
+@pytest.mark.parametrize("executor", [4, ThreadPoolExecutor, types.SimpleNamespace(submit=slice)])
+def test_what_is_not_an_executor_is_refused(executor):
+    with pytest.raises(ModelError, match="executor must be"):
+        Simulation(tandem(), executor=executor).run(100, warmup=0)
+
+
 @pytest.mark.parametrize("lost", ["last worker", "scheduler"])
 def test_a_cluster_that_goes_away_is_named(lost, monkeypatch):
     monkeypatch.setattr(cluster, "_WORKER_SECONDS", 1)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import runpy
 import sys
-import traceback
+from collections.abc import Iterator
 from pathlib import Path
 
-from toolkit.errors import CaretwinError, ModelError
+from toolkit.errors import CaretwinError, ModelError, places_of
 from toolkit.files.model_file import load
 from toolkit.model import checks
 from toolkit.model.hospital import Hospital
+from toolkit.users_code import is_users_own
 
 
 def open_model(source: str) -> Hospital:
@@ -31,10 +32,9 @@ def open_model(source: str) -> Hospital:
 def _run_script(path: Path) -> Hospital:
     if not path.is_file():
         raise ModelError(f"{path}: cannot be read: there is no such file")
-    sys.path.insert(0, str(path.resolve().parent))
     try:
         # What the script prints must not end up in the JSON.
-        with contextlib.redirect_stdout(sys.stderr):
+        with contextlib.redirect_stdout(sys.stderr), _importing_from(path.resolve().parent):
             names = runpy.run_path(str(path), run_name="caretwin_model")
     except (Exception, SystemExit) as error:
         raise ModelError(blamed_on_script(error, path) or f"{path}: {error}") from error
@@ -43,9 +43,35 @@ def _run_script(path: Path) -> Hospital:
     return names["hospital"]
 
 
+@contextlib.contextmanager
+def _importing_from(folder: Path) -> Iterator[None]:
+    """While the script runs, its folder comes first, as in Python itself.
+
+    Then it comes last: hooks and workers still find the script's modules, but a statistics.py
+    among them does not replace the one that a library asks for later.
+    """
+    sys.path.insert(0, str(folder))
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):  # the script may have removed it
+            sys.path.remove(str(folder))
+        sys.path.append(str(folder))
+
+
 def blamed_on_script(error: BaseException, path: Path) -> str | None:
-    """The error with the script's line that it came through, if it did."""
-    frames = traceback.extract_tb(error.__traceback__)
-    lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+    """The error with the last line of the user's own code that it came through, if it did."""
+    places = [(file, line) for file, line in places_of(error) if _belongs_to(path, file)]
+    if not places:
+        return None
+    file, line = places[-1]
     kind = "" if isinstance(error, CaretwinError) else f"{type(error).__name__}: "
-    return f"{path}, line {lines[-1]}: {kind}{error}" if lines else None
+    return f"{file}, line {line}: {kind}{error}"
+
+
+def _belongs_to(script: Path, file: str) -> bool:
+    """Whether the file is the script, or a module of the user's in its folder."""
+    if file == str(script):
+        return True
+    is_beside = Path(file).resolve().is_relative_to(script.resolve().parent)
+    return script.suffix.lower() == ".py" and is_beside and is_users_own(file)

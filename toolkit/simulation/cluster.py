@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import importlib.metadata
+import sys
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -17,12 +18,22 @@ _WORKER_SECONDS = 30
 
 
 class Cluster:
-    def __init__(self, client: Any, place: str) -> None:
-        self.executor = client.get_executor(pure=False)
-        self._client, self._place = client, place
-        self._last_seen_staffed = time.monotonic()
+    """A client whose scheduler has workers, all with this version of caretwin."""
 
-    def require_same_version(self) -> None:
+    def __init__(self, client: Any, place: str) -> None:
+        self._client = client
+        self._place = place
+        if client.status != "running" or client.asynchronous:
+            raise ModelError(f"{place} cannot be used: its Dask Client is closed or asynchronous")
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError:
+            raise ModelError(f"{place} has no workers: start one with `dask worker`") from None
+        self._require_same_version()
+        self._last_seen_staffed = time.monotonic()
+        self.executor = client.get_executor(pure=False)
+
+    def _require_same_version(self) -> None:
         """Another version may not be able to read a task, or may read it otherwise."""
         ours = importlib.metadata.version("caretwin")
         versions = self._client.run(importlib.metadata.version, "caretwin", on_error="return")
@@ -46,6 +57,12 @@ class Cluster:
             )
 
 
+def is_client(executor: Any) -> bool:
+    """A Dask Client looks like an executor, but its futures are of another kind."""
+    distributed = sys.modules.get("distributed")  # whoever has a Client has imported it
+    return distributed is not None and isinstance(executor, distributed.Client)
+
+
 @contextlib.contextmanager
 def connected(address: str) -> Iterator[Cluster]:
     place = f"scheduler {checks.name(address, 'scheduler')!r}"
@@ -58,10 +75,4 @@ def connected(address: str) -> Iterator[Cluster]:
     except (OSError, ValueError, TypeError) as error:
         raise ModelError(f"{place} cannot be reached: {error}") from None
     with client:
-        try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            raise ModelError(f"{place} has no workers: start one with `dask worker`") from None
-        cluster = Cluster(client, place)
-        cluster.require_same_version()
-        yield cluster
+        yield Cluster(client, place)

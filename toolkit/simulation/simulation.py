@@ -33,7 +33,7 @@ class Simulation:
         How many replications run at once; by default one per core.
     scheduler : str, optional
         The address of a Dask scheduler to do the runs. Or:
-    executor : concurrent.futures.Executor, optional
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Any executor of your own to do them.
     progress : bool
         Whether a long run shows its progress on standard error.

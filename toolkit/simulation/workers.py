@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import importlib.util
 import os
-import pickle
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from functools import partial
-from typing import cast
-
-import cloudpickle
+from typing import Any, cast
 
 from toolkit.errors import ModelError, WorkerError
 from toolkit.model import checks
-from toolkit.simulation.cluster import Cluster, connected
+from toolkit.simulation.cluster import Cluster, connected, is_client
 from toolkit.simulation.compiled.engine import run_compiled
+from toolkit.simulation.parcels import Failure, packed, unpacked
 from toolkit.simulation.run import Report, RunControl, RunSpec
 from toolkit.simulation.statistics.tallies import Tallies
 
@@ -54,12 +54,17 @@ class Workers(contextlib.ExitStack):
         super().__init__()
         self._is_count_given = count is not None
         self._count = _cores() if count is None else checks.whole(count, "workers", least=1)
-        if executor is not None and (scheduler is not None or not hasattr(executor, "submit")):
-            raise ModelError("executor must be a concurrent.futures.Executor, with no scheduler")
+        if executor is not None and scheduler is not None:
+            raise ModelError("give an executor or a scheduler, not both")
+        if isinstance(executor, type) or not (executor is None or hasattr(executor, "submit")):
+            raise _not_an_executor(executor)
         self._given = executor
         self._cluster: Cluster | None = None
         if scheduler is not None:
             self._cluster = self.enter_context(connected(scheduler))
+        elif is_client(executor):
+            self._cluster = Cluster(executor, "the executor's scheduler")
+        if self._cluster:
             self._given = self._cluster.executor
         self._processes: futures.Executor | None = None
 
@@ -87,13 +92,17 @@ class Workers(contextlib.ExitStack):
     ) -> list[Outcome]:
         """A run's own error comes back as a value, so whatever is raised is the executor's."""
         is_here = isinstance(executor, futures.ThreadPoolExecutor)
-        parcels = specs if is_here else [_packed(spec) for spec in specs]
+        parcels = specs if is_here else [packed(spec) for spec in specs]
         with _as_worker_error():
             tasks = [executor.submit(_outcome_of, parcel) for parcel in parcels]
+        if not all(isinstance(task, futures.Future) for task in tasks):
+            raise _not_an_executor(executor)
 
-        def result(task: futures.Future[Outcome]) -> Outcome:
+        def result(task: futures.Future[Outcome | Failure]) -> Outcome:
             with _as_worker_error():
                 outcome = task.result()
+            if isinstance(outcome, Failure):
+                outcome = outcome.error()
             if isinstance(outcome, Exception) and not isinstance(outcome, kept):
                 raise outcome
             return outcome
@@ -131,29 +140,22 @@ class Workers(contextlib.ExitStack):
             # loky needs no `if __name__ == "__main__"`, and can send a notebook's classes.
             import loky
 
-            pool = loky.ProcessPoolExecutor(min(self._count, 8 * tasks), initializer=_ignore_ctrl_c)
+            pool = loky.ProcessPoolExecutor(
+                min(self._count, 8 * tasks), initializer=_worker_setup()
+            )
             self.callback(pool.shutdown, kill_workers=True)
             self._processes = pool
         return self._processes
 
 
-def _packed(spec: RunSpec) -> bytes:
-    """Packed here, a task that a worker cannot unpack fails as that task, with its cause."""
+def _outcome_of(parcel: RunSpec | bytes) -> Outcome | Failure:
+    if isinstance(parcel, RunSpec):
+        return _attempt(parcel, None, (Exception,))
     try:
-        return cloudpickle.dumps(spec)
+        with unpacked(parcel) as spec:
+            return simulate(spec)
     except Exception as error:
-        raise WorkerError(f"the model cannot be sent to a worker: {error}") from error
-
-
-def _outcome_of(parcel: RunSpec | bytes) -> Outcome:
-    try:
-        spec = pickle.loads(parcel) if isinstance(parcel, bytes) else parcel
-    except Exception as error:
-        return WorkerError(
-            f"a worker cannot load the model ({error}): install the module with its components "
-            "there, or define them in the model's own file"
-        )
-    return _attempt(spec, None, (Exception,))
+        return Failure.of(error)
 
 
 def _attempt(spec: RunSpec, report: Report | None, kept: Errors) -> Outcome:
@@ -173,8 +175,8 @@ def _as_worker_error() -> Iterator[None]:
 
 
 def _gather(
-    tasks: list[futures.Future[Outcome]],
-    result: Callable[[futures.Future[Outcome]], Outcome],
+    tasks: list[futures.Future[Any]],
+    result: Callable[[futures.Future[Any]], Outcome],
     report: Report,
 ) -> list[Outcome]:
     pending = set(tasks)
@@ -190,8 +192,25 @@ def _gather(
             task.cancel()
 
 
-def _ignore_ctrl_c() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _not_an_executor(given: Any) -> ModelError:
+    return ModelError(
+        "executor must be a concurrent.futures.Executor or a Dask Client, not "
+        + checks.shown(given)
+    )
+
+
+def _worker_setup() -> Callable[[], None]:
+    """What a new process does first. As a local function, it gets there without this package."""
+    package = sys.modules["toolkit"].__file__
+
+    def set_up() -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the main process
+        # By its name alone, the package could turn out to be a user's own toolkit.py.
+        spec: Any = importlib.util.spec_from_file_location("toolkit", package)
+        sys.modules["toolkit"] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules["toolkit"])
+
+    return set_up
 
 
 def _cores() -> int:
