@@ -14,6 +14,7 @@ from scipy.sparse.linalg import spsolve
 from toolkit.errors import ModelError
 from toolkit.model.arrivals import Appointments
 from toolkit.model.cycles import Cycle, common_period
+from toolkit.model.misreadings import misreadings
 from toolkit.model.needs import Needs
 from toolkit.model.norms import Norm
 from toolkit.model.routes import Route
@@ -61,7 +62,7 @@ class Network:
     @property
     def warnings(self) -> list[str]:
         """Where the model may not say what was meant."""
-        return [cycle.warning for cycle in self.cycles if cycle.warning]
+        return misreadings(self)
 
     @property
     def cycles(self) -> list[Cycle | Appointments]:
@@ -295,6 +296,10 @@ class Network:
     def with_norms(self, chosen: np.ndarray) -> Network:
         norms = tuple(norm for norm, is_chosen in zip(self.norms, chosen, strict=True) if is_chosen)
         return replace(self, norms=norms, norm_stations=self.norm_stations[chosen])
+
+    def over(self, horizon: float) -> Network:
+        """For a run from time 0 that is not the long run."""
+        return replace(self, norms=tuple(norm.over(horizon) for norm in self.norms))
 
     @property
     def in_norm(self) -> np.ndarray:

@@ -34,6 +34,16 @@ class Norm:
     # Its patients are also counted by when they arrive, in so many stretches of this length.
     stretches: int = 1
     stretch: float = math.inf
+    # Whether the stretches are parts of the model's period, and so come round again.
+    follows_the_cycle: bool = False
+    # What it names to no effect.
+    idle_phases: tuple[str, ...] = ()
+    idle_patients: tuple[str, ...] = ()
+
+    @property
+    def origin(self) -> float:
+        """When its first stretch begins."""
+        return self.during[0] if self.during and not self.follows_the_cycle else 0.0
 
     def target(self, units: Units) -> str:
         words = "seen, not lost"
@@ -42,29 +52,54 @@ class Norm:
             words = f"{verb} under {units.words(self.within)}{' on average' * self.is_of_mean}"
         if self.during:
             words += ", if they come from {} to {}".format(*map(units.words, self.during))
-        return words + (
-            f", in each {units.words(self.each).removeprefix('1 ')}" if self.each else ""
-        )
+        if self.each:
+            words += f", in each {units.words(self.each).removeprefix('1 ')}"
+        if self.each and self.during and self.follows_the_cycle:
+            words += " of the cycle"
+        return words
 
     def in_stretches(self, period: float, usual: float, units: Units) -> Norm:
-        """With its stretches laid over the model's `period`, or else over its own window."""
-        span = period or (self.during[1] - self.during[0] if self.during else 0)
+        """With stretches that divide the model's `period`, or else its own window.
+
+        Without `each` they have the `usual` length, if there is one, and only serve to show.
+        """
         stretch = self.each or usual
-        if (
-            not (span and stretch)
-            or stretch >= span
-            and math.isclose(round(stretch / span), stretch / span)
-        ):
+        if not stretch:
             return self
-        count, place = round(span / stretch), f"norm {self.name!r}"
-        if not math.isclose(count * stretch, span):
-            raise ModelError(
-                f"{place}: each ({units.words(stretch)}) must go a whole number of times into "
-                f"{'the period of the cycles' if period else 'during'}, which is "
-                f"{units.words(span)}"
-            )
-        checks.within_limit(count, limits.STRETCHES, "stretches", place)
-        return replace(self, stretches=count, stretch=stretch)
+        if (parts := _whole_times(stretch, period)) > 1:
+            return self._divided(stretch, parts, follows_the_cycle=True)
+        if not self.each:
+            return self
+        if self.during:
+            window = self.during[1] - self.during[0]
+            if parts := _whole_times(stretch, window):
+                return self._divided(stretch, parts)
+            whole = f"during, which is {units.words(window)}"
+        elif not period or _whole_times(period, stretch):
+            return self  # in the long run, all such stretches are alike
+        else:
+            whole = f"the period of the cycles, which is {units.words(period)}"
+        raise ModelError(
+            f"norm {self.name!r}: each ({units.words(stretch)}) must go a whole number of times "
+            f"into {whole}"
+        )
+
+    def over(self, horizon: float) -> Norm:
+        """For a run from time 0 that is not the long run: `each` then divides its horizon."""
+        if not self.each or self.during or self.stretches > 1:
+            return self
+        parts = math.ceil(horizon / self.each - 1e-9)
+        return self._divided(self.each, parts) if parts <= limits.STRETCHES else self
+
+    def _divided(self, stretch: float, parts: int, follows_the_cycle: bool = False) -> Norm:
+        checks.within_limit(parts, limits.STRETCHES, "stretches", f"norm {self.name!r}")
+        return replace(self, stretches=parts, stretch=stretch, follows_the_cycle=follows_the_cycle)
+
+
+def _whole_times(part: float, whole: float) -> int:
+    """How often `part` goes into `whole`; 0 if that is no whole number."""
+    times = round(whole / part)
+    return times if math.isclose(times * part, whole) else 0
 
 
 def read_norm(name: str, spec: NormSpec, routes: Sequence[Route], units: Units) -> Norm:
@@ -91,8 +126,20 @@ def read_norm(name: str, spec: NormSpec, routes: Sequence[Route], units: Units) 
             "backlog, which is there at time 0. Let during start at 0"
         )
     each = None if spec.each is None else units.time(spec.each, f"{place}: each", positive=True)
-    is_of_mean = spec.max_mean is not None
-    return Norm(name, within, max_breach, measure == "elapsed", steps, is_of_mean, during, each)
+    counted_phases = {routes[r].steps[n].phase for r, own in steps.items() for n in own}
+    counted_patients = {label for r in steps for label in (routes[r].name, routes[r].group)}
+    return Norm(
+        name=name,
+        within=within,
+        max_breach=max_breach,
+        elapsed=measure == "elapsed",
+        steps=steps,
+        is_of_mean=spec.max_mean is not None,
+        during=during,
+        each=each,
+        idle_phases=tuple(x for x in checks.listed(spec.phases) if x not in counted_phases),
+        idle_patients=tuple(x for x in checks.listed(spec.patients) if x not in counted_patients),
+    )
 
 
 def _limit(spec: NormSpec, units: Units, place: str) -> tuple[float, float]:

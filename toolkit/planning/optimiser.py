@@ -20,7 +20,7 @@ from toolkit.planning.calibrated.method import plan_calibrated
 from toolkit.planning.direct.method import needs_direct, suits_direct
 from toolkit.planning.doubt import Assurance, assured_growth, uncertainty
 from toolkit.planning.iterative.method import plan_iterative
-from toolkit.planning.iterative.options import merged
+from toolkit.planning.iterative.options import ThesisOptions, merged
 from toolkit.planning.outcome import Outcome
 from toolkit.planning.plan import Plan, build_plan
 from toolkit.planning.questions import Curve, trace_curve
@@ -101,10 +101,8 @@ class Optimiser:
         within the stations' limits can meet the norms.
         """
         network = _with_norms(self.hospital)
-        options = merged(self.hospital.iterative, self.options)
-        is_iterative = checks.known(self.method, METHODS, "method", "method") == "iterative"
-        if self.options and not is_iterative:
-            raise ModelError(f"{next(iter(self.options))} is an option of method='iterative'")
+        options = self._checked_options()
+        is_iterative = self.method == "iterative"
         if is_iterative and (needs_direct(network) or any(n.is_of_mean for n in network.norms)):
             raise ModelError(
                 "the iterative method knows no shifts, each, during or max_mean: leave out method"
@@ -125,6 +123,7 @@ class Optimiser:
     def check(self) -> Plan:
         """Judge the capacities that the hospital has now, with the same certificate."""
         network = _with_norms(self.hospital)
+        self._checked_options()
         if not network.is_custom and not all(norm.during for norm in network.norms):
             require_stable(network)
         return self._conclude(Session.check, "check", self.watch)
@@ -143,6 +142,13 @@ class Optimiser:
             return self._but(hospital=hospital).run()
 
         return trace_curve(self.hospital, plan, max_breach, growth)
+
+    def _checked_options(self) -> ThesisOptions:
+        options = merged(self.hospital.iterative, self.options)
+        method = checks.known(self.method, METHODS, "method", "method")
+        if self.options and method != "iterative":
+            raise ModelError(f"{next(iter(self.options))} is an option of method='iterative'")
+        return options
 
     def _but(self, **changes: Any) -> Optimiser:
         optimiser = copy.copy(self)
@@ -211,8 +217,11 @@ class Optimiser:
                     for n in plan._network.norms
                     if not any(plan._network.routes[r].rate for r in n.steps)
                 }
+                by_cycle = {n.name for n in plan._network.norms if n.follows_the_cycle}
                 lasting.norms = {
-                    k: replace(n, during=None) for k, n in lasting.norms.items() if k not in dated
+                    k: replace(n, during=None, each=n.each if k in by_cycle else None)
+                    for k, n in lasting.norms.items()
+                    if k not in dated
                 }
                 if lasting.norms:
                     effort = _LONG_RUN_EFFORT * plan.effort

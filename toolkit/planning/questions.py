@@ -106,6 +106,8 @@ def trace_curve(
 
 def _with_max_breach(hospital: Hospital, value: Any) -> Hospital:
     share = checks.share(value, "max_breach")
+    if all(norm.max_mean is not None for norm in hospital.norms.values()):
+        raise ModelError("max_breach would change nothing, since every norm has a max_mean")
     hospital = hospital.copy()
     hospital.norms = {
         name: n if n.max_mean else replace(n, max_breach=share)

@@ -55,6 +55,8 @@ class LiveRun:
         history.read(run)
         is_alike = is_steady(spec.network, not spec.warmup, end - spec.warmup)
         spec = replace(spec, horizon=end - spec.warmup, batches=spec.batches if is_alike else 1)
+        if not (is_alike or spec.warmup):
+            spec = replace(spec, network=spec.network.over(spec.horizon))
         control = RunControl(spec)
         with self.env.turn():
             while not control.is_over(self.env.now(), self._oldest(), len(run.present)):

@@ -71,6 +71,8 @@ class Study:
             long_run = [network.without_backlog() for network in networks]
             networks = long_run if warmup is None else networks
         self._is_alike = all(is_steady(network, is_fixed_length, horizon) for network in networks)
+        if is_fixed_length and horizon and not self._is_alike:
+            networks = [network.over(horizon) for network in networks]
         count = 1 if self._is_alike or records else FIXED_LENGTH_REPLICATIONS
         if replications is not None:
             count = checks.whole(replications, "replications", least=1, most=MOST_REPLICATIONS)

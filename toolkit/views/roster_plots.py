@@ -69,9 +69,9 @@ def plot_norm_by_time(result: Plan | SimulationResult, norm: str, ax: Axes | Non
     limit = found.max_breach if is_share else found.max_mean
     ax.fill_between(edges, low, high, step="post", color=palette.SKY, alpha=0.35, lw=0)
     ax.step(edges, mean, where="post", color=palette.BLUE, label="with its interval")
-    is_each = next(rule.each for rule in network.norms if rule.name == norm)
+    rule = next(rule for rule in network.norms if rule.name == norm)
     ax.axhline(
-        limit, color=palette.INK, ls=":", label=f"limit, {'in each' if is_each else 'over all'}"
+        limit, color=palette.INK, ls=":", label=f"limit, {'in each' if rule.each else 'over all'}"
     )
     ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.3 * np.nanmax([limit, *mean])))
     ax.set(
@@ -80,7 +80,7 @@ def plot_norm_by_time(result: Plan | SimulationResult, norm: str, ax: Axes | Non
     ax.set_ylabel("share who miss it" if is_share else f"mean ({network.units.time_unit}s)")
     if is_share:
         ax.yaxis.set_major_formatter(FuncFormatter(as_percent))
-    if network.period:
+    if rule.follows_the_cycle:
         mark_period(ax, network)
     ax.grid(color=palette.CARD)
     legend_below(ax)

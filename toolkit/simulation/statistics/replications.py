@@ -25,6 +25,7 @@ def by_replication(estimator: Estimator) -> list[dict[str, Any]]:
 
     stations, pathways, norms = map(per_run, (tallies.stations, tallies.pathways, tallies.norms))
     arrived = stations[column.SEEN] + stations[column.TURNED_AWAY]
+    has_breach = np.c_[[not norm.is_of_mean for norm in network.norms]]
     figures = {
         "stations": {
             "mean_wait": ratio(stations[column.WAIT], stations[column.SEEN], np.nan),
@@ -33,7 +34,10 @@ def by_replication(estimator: Estimator) -> list[dict[str, Any]]:
             "unserved": stations[column.TURNED_AWAY] + stations[column.ABANDONED],
         },
         "pathways": {"mean_time": ratio(pathways[column.TIME], pathways[column.FINISHED], np.nan)},
-        "norms": {"breach": ratio(norms[column.BREACHES], norms[column.PATIENTS], np.nan)},
+        "norms": {
+            "breach": ratio(norms[column.BREACHES], norms[column.PATIENTS] * has_breach, np.nan),
+            "mean": ratio(norms[column.TOTAL], norms[column.PATIENTS], np.nan),
+        },
     }
     parts: Any = {"stations": network.stations, "pathways": network.routes, "norms": network.norms}
     columns = {"replication": list(range(tallies.replications))} | {

@@ -168,7 +168,7 @@ class Tallier:
         norms["is_elapsed"] = [norm.elapsed for norm in network.norms]
         for state, norm, first in zip(norms, network.norms, first_stretches(network), strict=False):
             state["opens"], state["closes"] = norm.during or (0, np.inf)
-            state["origin"] = 0 if network.period else state["opens"]
+            state["origin"] = norm.origin
             state["stretch"], state["stretches"] = norm.stretch, norm.stretches
             state["first_stretch"], state["is_of_mean"] = first, norm.is_of_mean
         of_step: list[list[int]] = [[] for _ in network.step_station]
