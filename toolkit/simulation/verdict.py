@@ -16,6 +16,7 @@ from toolkit.simulation.statistics.estimator import Estimator
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY
 from toolkit.simulation.statistics.tallies import Tallies
 from toolkit.simulation.statistics.warmup import (
+    empty_start_warnings,
     memory_of,
     warmup_floor,
     warmup_needed,
@@ -100,7 +101,7 @@ def _refuse_runaway(network: Network, tallies: Tallies) -> None:
 def _warnings(
     network: Network, spec: RunSpec, tallies: Tallies, is_steady: bool, engine: str | None
 ) -> list[str]:
-    warnings = network.warnings
+    warnings = network.warnings + empty_start_warnings(network)
     memory, unit = memory_of(network, tallies), network.units.time_unit
     slowest = network.stations[int(memory.argmax())].name
     if engine == "compiled" and network.is_custom:

@@ -61,12 +61,15 @@ def station_lags(network: Network, moments: np.ndarray) -> np.ndarray:
     return np.array([network.per_station(weight * row) for row in moments])
 
 
-def fill_time(network: Network) -> np.ndarray:
-    """Per station: how long after an empty start nearly all of its long-run load is there."""
+def fill_time(network: Network, tolerance: float = MISSING_SHARE_OF_SPARE) -> np.ndarray:
+    """Per station: how long after an empty start its long-run load is there.
+
+    The load that may still be missing is `tolerance` times the spare capacity.
+    """
     network = thinned(network)
     # Many servers, or losses, make a queue feel a change in load of 1 / √servers.
     sensitive_to = np.minimum(abs(1 - network.utilisation), network.mean_servers**-0.5)
-    missing = MISSING_SHARE_OF_SPARE * np.maximum(sensitive_to, _LEAST_SPARE)
+    missing = tolerance * np.maximum(sensitive_to, _LEAST_SPARE)
     lags = station_lags(network, lag_moments(network))
     arriving = _exceeded_by(lags, ratio(missing, _late_share(lags), 1.0))
     under_way = network.step_flow * _works(network)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import integrate
 
@@ -18,11 +20,49 @@ _GRID_POINTS = 400
 
 
 def relaxation_time(network: Network) -> np.ndarray:
-    """Per station, the integrated autocorrelation time of its workload.
+    """Per station, the integrated autocorrelation time of its workload."""
+    return queue_memory(network) + cycle_memory(network)
+
+
+def cycle_memory(network: Network) -> float:
+    """How long a queue lasts that builds up at the worst time of a cycle.
+
+    If work then exceeds capacity, that can be a whole period. A winter that the wards can take
+    adds only their relaxation time in winter, and not a year.
+    """
+    periods = {cycle.period for cycle in network.cycles}
+    return max((min(period, _memory_at_peak(network, period)) for period in periods), default=0.0)
+
+
+def _memory_at_peak(network: Network, period: float) -> float:
+    """The longest, while all cycles of at least this period are at their worst together."""
+    peaks = np.ones(len(network.routes))
+    for index, route in enumerate(network.routes):
+        booked = route.arrivals.appointments
+        if booked and booked.period >= period:
+            return np.inf
+        if route.cycle and route.cycle.period >= period:
+            peaks[index] = route.cycle.values.max() / route.cycle.mean
+    servers = network.mean_servers.copy()
+    for at, roster in network.rosters.items():
+        if roster.period >= period:
+            servers[at] = roster.values.min()
+    busiest = replace(
+        network,
+        step_flow=network.step_flow * np.repeat(peaks, np.diff(network.first_step)),
+    )
+    spare = servers * network.availability - busiest.claimed
+    variance = peaks.max() * network.load_variance / network.speed**2
+    memory = np.where(spare > 0, ratio(2 * variance, spare**2), np.inf)
+    return float(memory[network.load > 0].max(initial=0.0))
+
+
+def queue_memory(network: Network) -> np.ndarray:
+    """Per station, the relaxation time at its mean load and capacity.
 
     In heavy traffic the workload is a reflected Brownian motion, for which that is 2σ²/μ² (Whitt
     1989, Planning Queueing Simulations). In light traffic one visit's length rules. A limited room
-    or patience cuts the memory short, and a cycle adds its period.
+    or patience cuts the memory short.
     """
     network = thinned(network)
     capacity, load, variance = network.capacity, network.load, network.load_variance
@@ -41,7 +81,7 @@ def relaxation_time(network: Network) -> np.ndarray:
     memory = memory + ratio(second, load) / network.speed
     if network.has_rules.any():
         memory = slowest_of_group(network, _with_rules(network, memory))
-    return memory + network.period
+    return memory
 
 
 def slowest_of_group(network: Network, memory: np.ndarray) -> np.ndarray:

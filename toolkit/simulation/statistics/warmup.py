@@ -6,12 +6,18 @@ import numpy as np
 
 from toolkit.model.network import Network, ratio
 from toolkit.simulation.statistics.tallies import SEEN, WAIT, WAITED, Tallies
+from toolkit.tables import rounded_up
 from toolkit.twin.lags import fill_time
-from toolkit.twin.relaxation import relaxation_time, slowest_of_group
+from toolkit.twin.relaxation import cycle_memory, queue_memory, relaxation_time, slowest_of_group
+from toolkit.twin.stability import unstable
 
 # From empty, the mean of a reflected Brownian motion is within 1% of its limit after this many
 # relaxation times (Abate and Whitt 1987).
 RELAXATIONS = 2.5
+# A hospital is noticeably empty while it lacks this share of its spare capacity in load: breaches
+# are then about a quarter too low. That does no harm in only this part of a norm's window.
+_NOTICEABLY_EMPTY = 0.1
+_SLIGHT_PART = 0.1
 _FEW_WAITS = 100
 _SPELL_MARGIN = 1.5  # to stay on the cautious side
 # The most steps that a run spends on waiting for late work: a few minutes on either engine.
@@ -26,6 +32,33 @@ def warmup_needed(network: Network) -> np.ndarray:
 def warmup_floor(network: Network) -> float:
     """A station that fills late may feed one that is slow to settle, so both are the longest."""
     return float(fill_time(network).max() + RELAXATIONS * relaxation_time(network).max())
+
+
+def empty_start_warnings(network: Network) -> list[str]:
+    """For each norm whose window lies before the hospital, which starts empty, has filled."""
+    dated = [(index, norm) for index, norm in enumerate(network.norms) if norm.during]
+    if not (dated and network.step_flow.any()):
+        return []
+    # A backlog is today's queue, and a station that closes does begin its days empty.
+    backlogs = np.repeat([route.backlog for route in network.routes], np.diff(network.first_step))
+    has_backlog = network.per_station(backlogs * network.step_visits) > 0
+    builds_up = ~(has_backlog | unstable(network))
+    filled = fill_time(network, _NOTICEABLY_EMPTY) + builds_up * queue_memory(network)
+    filled *= (network.open_share == 1) & ~network.is_unlimited
+    warnings = []
+    for index, norm in dated:
+        assert norm.during
+        opens, closes = norm.during
+        at = int(np.argmax(filled * network.norm_stations[index]))
+        flattered_until = opens + _SLIGHT_PART * (closes - opens)
+        if network.norm_stations[index, at] and filled[at] > flattered_until:
+            warnings.append(
+                f"The hospital starts empty, and station {network.stations[at].name!r} takes some "
+                f"{network.units.words(rounded_up(filled[at]))} to fill. The window of norm "
+                f"{norm.name!r} opens before that, so it asks less than a hospital that is "
+                "already running would need. Let during start later, or leave it out."
+            )
+    return warnings
 
 
 def mser(series: np.ndarray) -> int:
@@ -47,7 +80,7 @@ def memory_of(network: Network, tallies: Tallies) -> np.ndarray:
     if not network.needs.is_coupled.any():
         return by_theory
     sums = tallies.stations.sum(axis=0).T
-    wait = np.maximum(ratio(sums[WAIT], sums[WAITED]) - network.period / 2, 0.0)
+    wait = np.maximum(ratio(sums[WAIT], sums[WAITED]) - cycle_memory(network) / 2, 0.0)
     by_run = 4 * sums[SEEN] / tallies.duration * wait**2 * network.needs.is_coupled
     return np.maximum(by_theory, slowest_of_group(network, by_run * (sums[WAITED] > _FEW_WAITS)))
 
