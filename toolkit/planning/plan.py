@@ -21,6 +21,8 @@ from toolkit.simulation.ledger import ASSISTING, IN_USE
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.statistics.estimator import Estimator, NormResult
 from toolkit.simulation.statistics.tallies import WORK
+from toolkit.simulation.statistics.warmup import empty_start_warnings
+from toolkit.simulation.verdict import too_short_for_rare_events
 from toolkit.tables import Result, Table, figure, percent, strict
 from toolkit.twin.losses import thinned
 from toolkit.twin.refined import QNA
@@ -224,6 +226,7 @@ def build_plan(hospital: Hospital, present: Network, outcome: Outcome, **details
         certified=bool(look and look.passed),
         interrupted=look is None,
         warnings=network.warnings
+        + empty_start_warnings(network)
         + outcome.warnings
         + _unmet(look)
         + [f"{change} {_PLAN_SERVERS}" for change in stretched],
@@ -276,10 +279,13 @@ def _stretched_visits(present: Network, planned: Network) -> list[str]:
 def _unmet(look: InterimAnalysis | None) -> list[str]:
     if look is None:
         return ["The search was interrupted: this plan is not certified."]
-    return look.doubts + [
+    is_undecided = not (look.meets_norms or look.is_refuted)
+    rare = too_short_for_rare_events(look.trial.estimator) if is_undecided else []
+    unmet = [
         f"Norm {name!r} is not met."
         if norm.verdict == "no"
         else f"Norm {name!r} is too close to its limit to certify; a higher effort may settle it."
         for name, norm in look.norms.items()
         if not norm.met
     ]
+    return look.doubts + rare + unmet

@@ -15,6 +15,7 @@ from toolkit.simulation.run import RunSpec
 from toolkit.simulation.statistics import control_variates, reference_queues
 from toolkit.simulation.statistics.estimator import Estimator, NormResult
 from toolkit.simulation.statistics.intervals import Proportion
+from toolkit.simulation.statistics.rare_events import RareEvents
 from toolkit.simulation.statistics.tallies import VISITS, Tallies
 from toolkit.simulation.statistics.warmup import MOST_FILL_STEPS, warmup_floor
 from toolkit.simulation.workers import Workers
@@ -122,7 +123,8 @@ class TrialRunner:
         return float(relaxation[self.space.in_norm].max(initial=0.0))
 
     def least_duration(self, allocation: np.ndarray, memories: float) -> float:
-        return min(max(self.shortest, memories * self.memory(allocation)), self.longest)
+        least = min(max(self.shortest, memories * self.memory(allocation)), self.longest)
+        return RareEvents(self.space.effective(allocation)).long_enough(least, self.longest)
 
     def run(
         self,

@@ -12,6 +12,7 @@ from toolkit.model.network import Network, ratio
 from toolkit.model.routes import with_observed_moves
 from toolkit.simulation.ledger import DONE, HELD
 from toolkit.simulation.run import BATCHES, MOST_RECORDS, RunSpec, chosen_engine
+from toolkit.simulation.statistics.rare_events import RareEvents
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY
 from toolkit.simulation.statistics.tallies import SEEN, WAIT, Tallies
 from toolkit.simulation.statistics.warmup import (
@@ -31,6 +32,8 @@ DEFAULT_STEPS = {"compiled": 200_000_000, "salabim": 2_000_000}
 MOST_WARMUP_STEPS = 100_000_000
 # The default horizon: long enough to know a mean wait to a few percent.
 _RELAXATIONS_IN_HORIZON, _FILLS_IN_HORIZON, _LEAST_STEPS = 2000, 100, 500_000
+# For rare events it grows up to so many times, and beyond that the result says what it cannot tell.
+_FOR_RARE_EVENTS = 16
 PILOT_STEPS = {"compiled": 10_000_000, "salabim": 100_000}
 _CUSTOM_PILOT_STEPS = 30_000
 _STABILITY_STEPS = 1_500_000  # which show an overload of about 2%
@@ -127,10 +130,11 @@ def lengths(
         budget = min(
             base.pace * DEFAULT_STEPS[base.engine], MOST_RECORDS / 20 if base.records else np.inf
         )
-        wanted = min(
-            max(_RELAXATIONS_IN_HORIZON * memory + _FILLS_IN_HORIZON * fill, _LEAST_STEPS / flow),
-            budget * budget_share / flow,
+        usual = max(
+            _RELAXATIONS_IN_HORIZON * memory + _FILLS_IN_HORIZON * fill, _LEAST_STEPS / flow
         )
+        wanted = RareEvents(network).long_enough(usual, _FOR_RARE_EVENTS * usual)
+        wanted = min(wanted, budget * budget_share / flow)
         horizon = whole_periods(
             rounded_up(wanted / min(replications, BATCHES)), BATCHES * network.period
         )

@@ -25,6 +25,11 @@ from toolkit.tables import percent, rounded_up
 from toolkit.twin.losses import thinned
 from toolkit.twin.stability import unstable
 
+# What a run may have missed is worth a warning from this share of a limit, or of a visit's time.
+_NOTABLE = 0.1
+_ALPHA = 0.05
+_MOST_NAMED = 3
+
 
 def is_steady(network: Network, is_fixed_length: bool, horizon: float | None) -> bool:
     """Whether the batches of one run are alike, so that their spread gives an interval."""
@@ -47,7 +52,35 @@ def result_of(
     if spec.network.is_work_uncertain and spec.warmup:
         _refuse_runaway(seen, tallies)
     warnings = _warnings(seen, spec, tallies, is_steady, engine_asked)
-    return read_run(spec, Estimator(seen, tallies, is_steady), confidence, warnings)
+    estimator = Estimator(seen, tallies, is_steady)
+    warnings += [
+        f"{sentence} Lengthen the horizon, or ask for more replications."
+        for sentence in too_short_for_rare_events(estimator)
+    ]
+    return read_run(spec, estimator, confidence, warnings)
+
+
+def too_short_for_rare_events(estimator: Estimator) -> list[str]:
+    """What may well be missing from a norm's figure, or from a station's mean wait."""
+    network, rare, duration = estimator.network, estimator.rare_events, estimator.tallies.duration
+    missed = [
+        rare.of_norm(index, norm.is_of_mean)
+        for index, norm in enumerate(network.norms)
+        if rare.beside_limit(index, duration) > _NOTABLE
+    ]
+    sums = estimator.tallies.stations.sum(axis=0).T
+    visit_with_wait = ratio(sums[column.WAIT], sums[column.SEEN]) + network.mean_service
+    missed += [
+        rare.of_station(at)
+        for at, time in enumerate(visit_with_wait)
+        if estimator.unseen(rare.of_station(at), _ALPHA) > _NOTABLE * time
+    ]
+    causes = list(dict.fromkeys(shortfall.main_cause(duration) for shortfall in missed))
+    return [
+        f"The run is too short to tell the effect of {cause}, which are rare. The upper ends of "
+        "the intervals allow for what it may have missed."
+        for cause in causes[:_MOST_NAMED]
+    ]
 
 
 def runaway(network: Network, tallies: Tallies) -> str | None:

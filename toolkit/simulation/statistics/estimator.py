@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from toolkit.simulation.statistics.intervals import (
     Estimate,
     Proportion,
 )
+from toolkit.simulation.statistics.rare_events import RareEvents, Shortfall
 from toolkit.simulation.statistics.tallies import Tallies, first_stretches
 from toolkit.simulation.statistics.warmup import memory_of, spell_of
 from toolkit.twin.lags import Lag, lag_moments, station_lags
@@ -82,10 +84,23 @@ class Estimator:
         self._station_lags = station_lags(network, lags)
         self._step_lags = lags * ratio(network.step_flow, network.step_visits)
         self._spell = spell_of(network, self._memory)
+        self._batches_by_stretch: dict[int, Batches] = {}
+
+    @cached_property
+    def rare_events(self) -> RareEvents:
+        return RareEvents(self.network)
+
+    def unseen(self, shortfall: Shortfall, alpha: float) -> float:
+        """What this run may have missed of a figure."""
+        return shortfall.bound(self.tallies.duration, alpha)
 
     def breach(self, index: int) -> Proportion:
         """In the worst stretch, if the norm must hold in each. For a mean, see `hits_of`."""
         return self._worst(index)[0]
+
+    def judged_sums(self, index: int) -> np.ndarray:
+        """Batches x columns: a norm's tallies, of the worst stretch if it must hold in each."""
+        return self._worst(index)[1]
 
     def by_stretch(self, index: int) -> np.ndarray:
         """Batches x stretches x columns: a norm's tallies."""
@@ -100,7 +115,8 @@ class Estimator:
         """With its tallies. All stretches pass if this one does, so they need not share
         the risk.
         """
-        norm, batches = self.network.norms[index], self.batches("norms", index)
+        norm = self.network.norms[index]
+        batches = self._stretch_batches(index) if norm.each else self.batches("norms", index)
         parts = self.by_stretch(index) if norm.each else self.tallies.norms[:, [index]]
         seen = [sums for sums in parts.swapaxes(0, 1) if sums.any()] or [parts[:, 0]]
         shares = [(_share(norm, sums, batches), sums) for sums in seen]
@@ -129,31 +145,32 @@ class Estimator:
             batches.sd(waits, squares, seen, alpha),
         )
         if network.nobody_waits[index]:
-            share = replace(share, high=share.mean)
-        elif share.mean == 0:
+            return mean, sd, replace(share, high=share.mean)
+        if share.mean == 0:
             # That nobody waited does not show that nobody will: allow for a visit's length.
             visit = float(network.mean_service[index])
             mean = replace(mean, high=share.high * visit)
             sd = replace(sd, high=math.sqrt(2 * share.high) * visit)
-        return mean, sd, share
+        mean = mean.allowing_for(self.unseen(self.rare_events.of_station(index), alpha))
+        share = share.allowing_for(self.unseen(self.rare_events.of_station(index, 0), alpha))
+        return mean, sd, share.at_most(1)
 
     def _norm(self, index: int, norm: Norm, share: Proportion, alpha: float) -> NormResult:
         batches, own = self.batches("norms", index), self.tallies.norms[:, index]
-        breach, mean = (
-            share.interval(alpha),
-            _mean(self._worst(index)[1] if norm.each else own, batches, alpha),
-        )
-        origin, bounds, by_time = (
-            norm.during[0] if norm.during and not self.network.period else 0,
-            [breach.high],
-            [],
-        )
+        unseen_time = self.unseen(self.rare_events.of_norm(index, is_of_mean=True), alpha)
+        unseen = self.unseen(self.rare_events.of_norm(index, is_of_mean=False), alpha)
+        if norm.is_of_mean:
+            unseen = unseen_time * norm.max_breach / norm.within
+        breach = share.interval(alpha).allowing_for(unseen).at_most(1)
+        mean = _mean(self.judged_sums(index), batches, alpha).allowing_for(unseen_time)
+        bounds, by_time = [breach.high], []
         for number, sums in enumerate(
             self.by_stretch(index).swapaxes(0, 1) if norm.stretches > 1 else ()
         ):
-            part = _share(norm, sums, batches).interval(alpha)
+            part = _share(norm, sums, self._stretch_batches(index)).interval(alpha)
+            part = part.allowing_for(unseen).at_most(1)
             bounds += [part.high] * bool(norm.each and sums.any())
-            time = float(f"{origin + number * norm.stretch:.12g}")
+            time = float(f"{norm.origin + number * norm.stretch:.12g}")
             by_time.append(
                 Stretch(time, _mean(sums, batches, alpha), UNOBSERVED if norm.is_of_mean else part)
             )
@@ -170,6 +187,15 @@ class Estimator:
         if share.mean < _HIGHEST_SHARE:
             mean = breach.times(norm.within / norm.max_breach)
         return NormResult(math.nan, math.nan, mean, UNOBSERVED, is_met, norm.within, by_time)
+
+    def _stretch_batches(self, index: int) -> Batches:
+        """One spell can hit all who come in a stretch, though they are few of the run's."""
+        if index not in self._batches_by_stretch:
+            norm, batches = self.network.norms[index], self.batches("norms", index)
+            within_stretch = float(ratio(norm.stretch, min(batches.memory, batches.spell), 1.0))
+            concentration = norm.stretches * float(np.clip(within_stretch, 1 / norm.stretches, 1))
+            self._batches_by_stretch[index] = replace(batches, concentration=concentration)
+        return self._batches_by_stretch[index]
 
     def batches(self, table: str, index: int) -> Batches:
         """For one of the "stations", "pathways" or "norms": the slowest queue sets the memory."""

@@ -130,8 +130,10 @@ class Figures:
         sums, details = self._tallies.pathways[:, index].T, self._details
         batches = self._estimator.batches("pathways", index)
         ended, row = details.sums.patients_ended[:, index], len(self._network.stations) + index
+        mean_time = batches.mean(sums[column.TIME], sums[column.FINISHED], self._alpha)
+        unseen = self._estimator.unseen(self._estimator.rare_events.of_pathway(index), self._alpha)
         return PathwayResult(
-            mean_time=batches.mean(sums[column.TIME], sums[column.FINISHED], self._alpha),
+            mean_time=mean_time.allowing_for(unseen),
             time_percentiles=percentiles(details.times, row, _PERCENTILES),
             throughput=_rate(self._grouped(batches), ended, self._time, self._alpha),
         )
@@ -147,10 +149,16 @@ class Figures:
         alpha, arrived = self._alpha, sums[column.SEEN] + sums[column.TURNED_AWAY]
         runs = time * self._tallies.replications / self._tallies.duration
         lost = abandoned = unserved = NONE
+
+        def share(of: int) -> Estimate:
+            shortfall = self._estimator.rare_events.of_station(at, within=np.inf)
+            unseen = self._estimator.unseen(shortfall, alpha)
+            return batches.share(sums[of], arrived).interval(alpha).allowing_for(unseen).at_most(1)
+
         if has_limit := self._network.room[at] < np.inf:
-            lost = batches.share(sums[column.TURNED_AWAY], arrived).interval(alpha)
+            lost = share(column.TURNED_AWAY)
         if is_impatient:
-            abandoned = batches.share(sums[column.ABANDONED], arrived).interval(alpha)
+            abandoned = share(column.ABANDONED)
         if has_limit or is_impatient:
             unserved = _rate(
                 batches, sums[column.TURNED_AWAY] + sums[column.ABANDONED], runs, alpha
@@ -161,8 +169,9 @@ class Figures:
     def _by_pathway(self, pair: int, batches: Batches) -> PathwayAtStation:
         sums, at = self._details.sums.by_pathway[:, pair].T, self._pairs[pair, 0]
         waits, seen, squares = sums[[column.WAIT, column.SEEN, column.WAIT_SQUARED]]
+        unseen = self._estimator.unseen(self._estimator.rare_events.of_station(at), self._alpha)
         return PathwayAtStation(
-            mean_wait=batches.mean(waits, seen, self._alpha, squares),
+            mean_wait=batches.mean(waits, seen, self._alpha, squares).allowing_for(unseen),
             **self._losses(at, self._is_impatient[pair], sums, batches, self._time),
         )
 

@@ -13,6 +13,8 @@ from toolkit.twin.lags import Lag
 # Below this many independent events, the batches' own spread is not to be trusted alone.
 FEW_EVENTS = 20
 FEWEST_BATCHES = 4
+# What each of so many runs saw is, with 97% confidence, seen by most runs: it is no rare spell.
+_FEWEST_RUNS = 5
 # Batches that overlap more than this are merged, for as long as plenty of them remain.
 SLIGHT_OVERLAP, _PLENTY_OF_BATCHES = 0.02, 32
 
@@ -27,6 +29,16 @@ class Estimate:
 
     def times(self, factor: float) -> Estimate:
         return Estimate(self.mean * factor, self.low * factor, self.high * factor)
+
+    def at_most(self, most: float) -> Estimate:
+        return Estimate(min(self.mean, most), min(self.low, most), min(self.high, most))
+
+    def allowing_for(self, shortfall: float) -> Estimate:
+        """With an upper end that also covers an independent `shortfall`."""
+        if not shortfall:
+            return self
+        high = self.mean + math.hypot(self.high - self.mean, shortfall)
+        return Estimate(self.mean, self.low, high)
 
 
 UNOBSERVED = Estimate(math.nan, math.nan, math.nan)
@@ -73,6 +85,7 @@ class Batches:
     is_steady: bool = True
     lag: Lag | None = None
     spell: float = math.inf  # the time whose patients may all miss a norm together, if not `memory`
+    concentration: float = 1.0  # how much denser the patients come in their window than overall
 
     def mean(
         self, sums: np.ndarray, counts: np.ndarray, alpha: float, squares: np.ndarray | None = None
@@ -107,17 +120,20 @@ class Batches:
         if math.isinf(variance):
             return Proportion(mean, 0.0, math.inf)
         measured = variance * total / (mean * (1 - mean)) if 0 < mean < 1 else 0.0
-        runs_with = min(np.count_nonzero(hits), np.count_nonzero(counts - hits))
-        if len(hits) == self.replications and runs_with >= FEW_EVENTS:
+        if self._is_common(hits) and self._is_common(counts - hits):
             return Proportion(mean, total / max(measured, 1.0), freedom)
         # Long waits come in spells. When few were seen, theory says how long a spell can be.
-        spell = max(
-            1 + total * min(self.memory, self.spell) / (self.length * len(counts)), bunching
-        )
+        rate = self.concentration * total / (self.length * len(counts))
+        spell = max(1 + rate * min(self.memory, self.spell), bunching)
         spell = min(spell, max(total / self.replications, 1.0))
         if min(mean, 1 - mean) * total < FEW_EVENTS * spell and spell > measured:
             return Proportion(mean, total / spell, freedom if measured else math.inf)
         return Proportion(mean, total / max(measured, 1.0), freedom)
+
+    def _is_common(self, events: np.ndarray) -> bool:
+        """Whether so many independent runs had some that their spread can be trusted."""
+        runs_with = int(np.count_nonzero(events.reshape(self.replications, -1).sum(axis=1)))
+        return runs_with >= FEW_EVENTS or runs_with == self.replications >= _FEWEST_RUNS
 
     def half_width(self, errors: np.ndarray, alpha: float) -> float:
         """Of the interval for a figure whose error is the sum of the batches' `errors`."""
