@@ -17,7 +17,7 @@ from toolkit.simulation.deadlock import deadlock_error
 from toolkit.simulation.demand.station_times import KINDS, UP_TIME, station_times
 from toolkit.simulation.ledger import IDLE, Ledger, grown
 from toolkit.simulation.run import MOST_PRESENT, Report, RunControl, RunSpec
-from toolkit.simulation.statistics.stretches import time_spent
+from toolkit.simulation.statistics.stretches import DOWNTIME, time_spent
 from toolkit.simulation.statistics.tallies import Tallies
 
 _MORE_SERVERS = 4
@@ -63,9 +63,7 @@ class _Engine:
                 now, has_arrivals = control.spec.stop, False
             while (moment := control.next_reading) <= now:
                 self._advance(moment, has_arrivals)
-                servers = self._run.servers
-                columns = (servers[key] for key in ("station", "spent", "activity", "since"))
-                control.read_servers(time_spent(len(self._run.stations), *columns, now=moment))
+                control.read_servers(self._time_spent(moment))
             self._advance(np.nextafter(now, np.inf), has_arrivals)
             control.tally(self._with_progress(ledger), now)
             ledger.row_count = keep_present(self._run, self._rules, self._moved_to)
@@ -74,6 +72,12 @@ class _Engine:
             if control.is_over(now, oldest, ledger.patient_count, self._waiting):
                 control.finish(self._with_progress(ledger), now, self._run.stations["caught_up"])
                 return control.result()
+
+    def _time_spent(self, now: float) -> np.ndarray:
+        columns = (self._run.servers[key] for key in ("station", "spent", "activity", "since"))
+        totals = time_spent(len(self._run.stations), *columns, now=now)
+        totals[:, DOWNTIME] = self._run.stations["downtime"]
+        return totals
 
     def _draw(self) -> bool:
         """Add a block of patients. Gives False if nobody more will come."""

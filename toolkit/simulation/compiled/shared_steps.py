@@ -251,6 +251,8 @@ def break_or_mend(run: State, rules: Rules, number: int, leaf: int, now: float) 
     rules.claims[number].is_down = is_down
     lasts = draw(rules, server.station, DOWN_TIME if is_down else UP_TIME)
     set_key(run.events, leaf, key_of(now + lasts))
+    if is_down:
+        run.stations[server.station].downtime += lasts
     if server.activity in (IDLE, DOWN):
         turn_to(server, DOWN if is_down else IDLE, now)
     elif server.activity in AT_WORK:

@@ -19,6 +19,7 @@ UNLIMITED_PLACES = 2**60
 STATION = record(
     ("speed", "f8"),
     ("caught_up", "f8"),  # when a server first found nobody waiting
+    ("downtime", "f8"),
     ("places", "i8"),  # free in the waiting room
     ("free", "i8"),  # servers on duty less those in use: below 0 in overtime
     ("idle", "i8"),  # the top of a stack of idle servers

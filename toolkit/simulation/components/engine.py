@@ -26,7 +26,7 @@ from toolkit.simulation.demand.station_times import station_times
 from toolkit.simulation.ledger import ACTIVITIES, CHANGE, OVER, PATIENT, ROW, Ledger, StepRecord
 from toolkit.simulation.run import RunControl
 from toolkit.simulation.shifts import shift_changes
-from toolkit.simulation.statistics.stretches import EXTRA_DUTY, time_spent
+from toolkit.simulation.statistics.stretches import DOWNTIME, EXTRA_DUTY, time_spent
 
 _FIELDS = [field.name for field in dataclasses.fields(StepRecord)]
 _as_tuple = attrgetter(*_FIELDS)
@@ -162,6 +162,7 @@ class SalabimRun:
             now=self.env.now(),
         )
         totals[:, EXTRA_DUTY] = [s._extra_duty_until_now() for s in self.stations.values()]
+        totals[:, DOWNTIME] = [station._downtime for station in self.stations.values()]
         return totals
 
     def _waiting(self) -> np.ndarray:

@@ -71,5 +71,7 @@ class Breakdowns(Helper):
         while True:
             self.server.is_down = not self.server.is_down
             lasts = self.server.draw(DOWN_TIME if self.server.is_down else UP_TIME)
+            if self.server.is_down:
+                self.server.station._downtime += lasts
             self.change(self.server)
             yield self.hold(lasts, priority=BREAKS + self.server.order)

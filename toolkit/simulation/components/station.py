@@ -60,6 +60,8 @@ class Station(Part):
         roster = network.rosters.get(index)
         self._on_duty: Any = round(roster.values[0]) if roster else len(self._all) or math.inf
         self._rostered, self._extra_duty, self._duty_since = self._on_duty, 0.0, 0.0
+        self._downtime = 0.0
+        self._logged_queue = 0
         self._is_closed = False  # whether the roster has closed a station that works overtime
         self._caught_up = math.inf  # when a server first found nobody waiting
         self._stood_still: list[Patient] = []

@@ -12,6 +12,7 @@ from toolkit.model.cycles import whole_periods
 from toolkit.model.network import Network, ratio
 from toolkit.simulation.ledger import WORKING
 from toolkit.simulation.statistics import tallies as column
+from toolkit.simulation.statistics.stretches import DOWNTIME
 from toolkit.simulation.statistics.tallies import Tallies
 from toolkit.simulation.statistics.warmup import memory_of
 from toolkit.tables import figure, percent
@@ -30,7 +31,9 @@ _NEGLIGIBLE = 0.01
 def contradictions(network: Network, tallies: Tallies) -> list[str]:
     """The reasons why a run that followed a warm-up is not a sample of the long run."""
     memory = memory_of(network, tallies)
-    found = _wrong_loads(network, tallies, memory) + _unequal_halves(network, tallies, memory)
+    found = _wrong_loads(network, tallies, memory)
+    found += _wrong_downtime(network, tallies)
+    found += _unequal_halves(network, tallies, memory)
     return found[:_MOST_NAMED]
 
 
@@ -66,6 +69,38 @@ def _wrong_loads(network: Network, tallies: Tallies, memory: np.ndarray) -> list
         * bool(is_low[n])
         for n in np.flatnonzero((is_low | is_high) & (expected > 0) & ~network.is_pooled)
     ]
+
+
+def _wrong_downtime(network: Network, tallies: Tallies) -> list[str]:
+    """The servers' time out of order, against what their breakdowns give in the long run."""
+    downtime, found = tallies.time_in(DOWNTIME).sum(axis=0), []
+    breaks = np.flatnonzero(network.setting("breakdowns"))
+    for at in breaks:
+        station = network.stations[at]
+        assert station.breakdowns
+        up, down = station.breakdowns.up, station.breakdowns.down
+        server_time = tallies.duration * network.servers[at]
+        share = 1 - station.breakdowns.availability
+        expected = share * server_time
+        if not expected:
+            continue
+        # The variance of a renewal-reward process, with that of one breakdown at each edge.
+        cycles = server_time / (up.mean + down.mean)
+        edges = min(cycles, tallies.replications * network.servers[at])
+        variance = cycles * ((1 - share) ** 2 * down.variance + share**2 * up.variance)
+        variance += edges * down.second
+        shape, risk = expected**2 / variance, _FALSE_ALARM / 2 / len(breaks)
+        # A gamma has no mass at 0, where a run without any breakdown lies.
+        seen = downtime[at] + np.array([down.mean, -down.mean])
+        is_low = seen[0] < expected / shape * special.gammaincinv(shape, risk)
+        is_high = seen[1] > expected / shape * special.gammainccinv(shape, risk)
+        if is_low or is_high and not (down.has_long_tail or network.is_custom):
+            found.append(
+                f"The run contradicts the model: the servers of {station.name!r} were out of order "
+                f"for {percent(downtime[at] / server_time)} of the time, but in the long run they "
+                f"are for {percent(share)}."
+            )
+    return found
 
 
 def _broken_period(network: Network, horizon: float) -> float:

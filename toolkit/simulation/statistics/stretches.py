@@ -6,8 +6,11 @@ import numpy as np
 
 from toolkit.simulation.ledger import ACTIVITIES, IDLE
 
-# One more column: the time on duty beyond what the model says, where a component sets `servers`.
+# More columns. The time on duty beyond what the model says, where a component sets `servers`:
 EXTRA_DUTY = ACTIVITIES
+# The whole length of the breakdowns that have begun, whatever their servers were doing:
+DOWNTIME = ACTIVITIES + 1
+SERVER_COLUMNS = ACTIVITIES + 2
 
 
 def time_spent(stations: int, *columns: np.ndarray, now: float) -> np.ndarray:
@@ -17,7 +20,7 @@ def time_spent(stations: int, *columns: np.ndarray, now: float) -> np.ndarray:
     and when that began.
     """
     station, spent, activity, since = columns
-    spent, totals = spent.copy(), np.zeros((stations, ACTIVITIES + 1))
+    spent, totals = spent.copy(), np.zeros((stations, SERVER_COLUMNS))
     spent[np.arange(len(spent)), activity] += now - since
     np.add.at(totals[:, :ACTIVITIES], station, spent)
     totals[:, IDLE] = 0  # which includes the time off duty, and so means nothing

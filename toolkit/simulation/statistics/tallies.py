@@ -23,7 +23,7 @@ from toolkit.simulation.ledger import (
     UNDER_WAY,
     Ledger,
 )
-from toolkit.simulation.statistics.stretches import EXTRA_DUTY
+from toolkit.simulation.statistics.stretches import SERVER_COLUMNS
 
 if TYPE_CHECKING:
     from toolkit.simulation.statistics.details import Details
@@ -95,7 +95,7 @@ class Tallies:
         batches = len(edges) - 1
         return cls(
             stations=np.zeros((batches, len(network.stations), STATION_COLUMNS)),
-            servers=np.zeros((batches, len(network.stations), EXTRA_DUTY + 1)),
+            servers=np.zeros((batches, len(network.stations), SERVER_COLUMNS)),
             pathways=np.zeros((batches, len(network.routes), 2)),
             norms=np.zeros((batches, len(network.norms), 5)),
             stretches=np.zeros((batches, first_stretches(network)[-1], 5)),
