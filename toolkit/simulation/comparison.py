@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,13 +25,17 @@ class Change:
     difference: Estimate
 
     @property
+    def is_unobserved(self) -> bool:
+        return bool(np.isnan(self.first.mean) and np.isnan(self.second.mean))
+
+    @property
     def is_clear(self) -> bool:
         return self.difference.low > 0 or self.difference.high < 0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Result):
-    """Mean waits, mean times and breaches of what both scenarios have, by name."""
+    """Mean waits, mean times and the figures that norms limit, by name, where both have them."""
 
     first: SimulationResult
     second: SimulationResult
@@ -47,22 +51,21 @@ class Comparison(Result):
         return strict({"time_unit": self.first._network.units.time_unit, **run, **figures})
 
     def _sections(self) -> Sequence[str | Table]:
-        def table(title: str, changes: dict[str, Change], show: Any) -> Table:
-            rows = [
-                [name, show(c.first.mean), show(c.second.mean)]
-                + [with_interval(c.difference, show), "yes" if c.is_clear else "no"]
-                for name, c in changes.items()
-            ]
-            return Table([title, "first", "second", "difference", "beyond chance"], rows)
-
         first, second = self.first._network, self.second._network
         other = "as changed" if second.name == first.name else second.name
+        waits = {name: c for name, c in self.stations.items() if not c.is_unobserved}
+        on_means = {norm.name for norm in first.norms if norm.is_of_mean}
+        means = {name: c for name, c in self.norms.items() if name in on_means}
+        shares = {name: c for name, c in self.norms.items() if name not in on_means}
+        apart = [f"{norm.name!r}" for norm in first.norms if norm.each and norm.stretches > 1]
         return [
             f"First {first.name}, then {other}, on the same patients. Times are in "
             f"{first.units.time_unit}s, with {self.first.confidence * 100:g}% intervals.",
-            table("mean wait at", self.stations, figure),
-            table("mean time of", self.pathways, figure),
-            table("share who miss", self.norms, percent),
+            _table("mean wait at", waits, figure),
+            _table("mean time of", self.pathways, figure),
+            _table("share who miss", shares, percent),
+            _table("mean in norm", means, figure),
+            *([f"For {', '.join(apart)}, each scenario has its worst stretch."] if apart else []),
         ]
 
     def _detail_sections(self) -> Sequence[str | Table]:
@@ -70,57 +73,97 @@ class Comparison(Result):
         return [f"First. {first[0]}", *first[1:], f"Second. {second[0]}", *second[1:]]
 
 
+def _table(title: str, changes: dict[str, Change], show: Callable[[float], str]) -> Table:
+    rows = [
+        [name, show(change.first.mean), show(change.second.mean)]
+        + [with_interval(change.difference, show), "yes" if change.is_clear else "no"]
+        for name, change in changes.items()
+    ]
+    return Table([title, "first", "second", "difference", "beyond chance"], rows)
+
+
+class _Figure(NamedTuple):
+    """An estimate, with the batches' sums of which it is the ratio."""
+
+    estimate: Estimate
+    totals: np.ndarray
+    counts: np.ndarray
+    batches: Batches
+    unseen: float  # what the run may have missed of it
+
+
 def compare(first: SimulationResult, second: SimulationResult) -> Comparison:
     """Both runs must share their seed, warm-up, horizon and replications."""
-    estimators = first._estimator, second._estimator
     alpha = 1 - first.confidence
 
-    def changes(table: str, figure_name: str, top: int, bottom: int) -> dict[str, Change]:
-        ours, theirs = (
-            {name: n for n, name in enumerate(getattr(r, table))} for r in (first, second)
-        )
-        found = {}
-        for name in (name for name in ours if name in theirs):
-            places = list(zip(estimators, (ours[name], theirs[name]), strict=True))
-            sums = [
-                getattr(estimator.tallies, table)[:, n].T[[top, bottom]] for estimator, n in places
-            ]
-            batches = max((estimator.batches(table, n) for estimator, n in places), key=_memory)
-            a, b = (getattr(getattr(r, table)[name], figure_name) for r in (first, second))
-            found[name] = Change(a, b, _difference(a, b, sums, batches, alpha))
-        return found
+    def changes(figures_of: Callable[[SimulationResult], dict[str, _Figure]]) -> dict[str, Change]:
+        ours, theirs = figures_of(first), figures_of(second)
+        return {name: _change(ours[name], theirs[name], alpha) for name in ours if name in theirs}
 
     warnings = [f"First: {w}" for w in first.warnings] + [f"Second: {w}" for w in second.warnings]
     if unshared := first.pathways.keys() ^ second.pathways.keys():
         names = ", ".join(map(repr, sorted(unshared)[:10]))
         warnings.append(f"Patients are matched by pathway name; only one scenario has {names}.")
-    return Comparison(
-        first=first,
-        second=second,
-        stations=changes("stations", "mean_wait", column.WAIT, column.SEEN),
-        pathways=changes("pathways", "mean_time", column.TIME, column.FINISHED),
-        norms=changes("norms", "breach", column.BREACHES, column.PATIENTS),
-        warnings=warnings,
-    )
+    norms = changes(_limited_figures)
+    for name in list(norms):
+        if np.isnan(first.norms[name].max_mean) != np.isnan(second.norms[name].max_mean):
+            warnings.append(f"Norm {name!r} limits a mean in only one scenario, so it is left out.")
+            del norms[name]
+    return Comparison(first, second, changes(_mean_waits), changes(_mean_times), norms, warnings)
 
 
-def _memory(batches: Batches) -> float:
-    return batches.memory
+def _mean_waits(result: SimulationResult) -> dict[str, _Figure]:
+    estimator, figures = result._estimator, {}
+    for at, (name, station) in enumerate(result.stations.items()):
+        waits, seen = estimator.tallies.stations[:, at].T[[column.WAIT, column.SEEN]]
+        batches = estimator.batches("stations", at)
+        unseen = estimator.unseen(estimator.rare_events.of_station(at), 1 - result.confidence)
+        figures[name] = _Figure(station.mean_wait, waits, seen, batches, unseen)
+    return figures
 
 
-def _difference(
-    a: Estimate, b: Estimate, sums: list[np.ndarray], batches: Batches, alpha: float
-) -> Estimate:
+def _mean_times(result: SimulationResult) -> dict[str, _Figure]:
+    estimator, figures = result._estimator, {}
+    for index, (name, pathway) in enumerate(result.pathways.items()):
+        times, finished = estimator.tallies.pathways[:, index].T[[column.TIME, column.FINISHED]]
+        batches = estimator.batches("pathways", index)
+        unseen = estimator.unseen(estimator.rare_events.of_pathway(index), 1 - result.confidence)
+        figures[name] = _Figure(pathway.mean_time, times, finished, batches, unseen)
+    return figures
+
+
+def _limited_figures(result: SimulationResult) -> dict[str, _Figure]:
+    estimator, figures = result._estimator, {}
+    for index, norm in enumerate(estimator.network.norms):
+        found, sums = result.norms[norm.name], estimator.judged_sums(index).T
+        estimate = found.mean if norm.is_of_mean else found.breach
+        totals = sums[column.TOTAL if norm.is_of_mean else column.BREACHES]
+        batches = estimator.batches("norms", index)
+        shortfall = estimator.rare_events.of_norm(index, norm.is_of_mean)
+        unseen = estimator.unseen(shortfall, 1 - result.confidence)
+        figures[norm.name] = _Figure(estimate, totals, sums[column.PATIENTS], batches, unseen)
+    return figures
+
+
+def _change(first: _Figure, second: _Figure, alpha: float) -> Change:
+    a, b = first.estimate, second.estimate
     if np.isnan(a.mean) or np.isnan(b.mean):
-        return UNOBSERVED
+        return Change(a, b, UNOBSERVED)
     change = b.mean - a.mean
-    first, second = (
-        ratio(s[0] - e.mean * s[1], s[1].sum()) for s, e in zip(sums, (a, b), strict=True)
-    )
-    if min(np.count_nonzero(s[0]) for s in sums) < len(first) / 2 or len(first) < 2:
+    count = len(first.totals)
+    if count < 2 or min(np.count_nonzero(x.totals) for x in (first, second)) < count / 2:
         # Most batches saw nothing, so their spread says little. Use each scenario's own interval.
-        below = np.hypot(b.mean - b.low, a.high - a.mean)
-        above = np.hypot(b.high - b.mean, a.mean - a.low)
-        return Estimate(change, float(change - below), float(change + above))
-    half = batches.half_width(second - first, alpha)
-    return Estimate(change, change - half, change + half)
+        below = float(np.hypot(b.mean - b.low, a.high - a.mean))
+        above = float(np.hypot(b.high - b.mean, a.mean - a.low))
+    else:
+        batches = max(first.batches, second.batches, key=lambda own: own.memory)
+        half = batches.half_width(_errors(second) - _errors(first), alpha)
+        # The paired batches cannot show rare events either.
+        below = float(np.hypot(half, first.unseen))
+        above = float(np.hypot(half, second.unseen))
+    return Change(a, b, Estimate(change, change - below, change + above))
+
+
+def _errors(figure: _Figure) -> np.ndarray:
+    """Each batch's part in the error of the estimate."""
+    return ratio(figure.totals - figure.estimate.mean * figure.counts, figure.counts.sum())
