@@ -87,6 +87,11 @@ class StationSettings:
     component: type | None
 
     @property
+    def is_counted(self) -> bool:
+        """Whether to ask how many servers it needs. One person's time is measured in hours."""
+        return bool(self.unit or self.blocking or self.is_unlimited or self.servers > 1)
+
+    @property
     def size(self) -> str:
         """Such as "12 beds", "up to 3 nurses" or "unlimited beds"."""
         if self.is_unlimited:

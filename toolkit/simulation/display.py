@@ -12,7 +12,7 @@ from toolkit.model.network import Network
 from toolkit.model.norms import Norm
 from toolkit.model.stations import StationSettings
 from toolkit.simulation.statistics.estimator import NormResult
-from toolkit.simulation.statistics.figures import StationResult
+from toolkit.simulation.statistics.figures import Occupancy, StationResult
 from toolkit.simulation.statistics.intervals import Estimate
 from toolkit.tables import Table, figure, percent
 
@@ -29,6 +29,23 @@ def with_interval(estimate: Estimate, show: Callable[[float], str] = figure) -> 
     if estimate.low == estimate.high:
         return show(estimate.mean)
     return f"{show(estimate.mean)} ({show(estimate.low)} to {show(estimate.high)})"
+
+
+def wait_at(network: Network, name: str, wait: Estimate) -> str:
+    """A station that only takes overflow, or helps in teams, has no waits of its own."""
+    at, needs = network.station_names.index(name), network.needs
+    serves_others = needs.alternatives[[at]].sum() or needs.team[[at]].sum()
+    return "no queue of its own" if serves_others and math.isnan(wait.mean) else with_interval(wait)
+
+
+def enough(network: Network, name: str, occupancy: Occupancy) -> str:
+    """The servers needed for 95% of the time. Those who went elsewhere are not in the count."""
+    at, needed = network.station_names.index(name), occupancy.needed["95"]
+    if math.isnan(needed):
+        return "-"
+    overflows = network.per_station(network.step_has_alternatives)[at]
+    may_be_more = (network.can_lose[at] or overflows) and needed >= network.servers[at]
+    return f"{needed:,.0f} or more" if may_be_more else f"{needed:,.0f}"
 
 
 def norm_table(network: Network, norms: Mapping[str, NormResult]) -> Table:
@@ -52,7 +69,7 @@ def summary(result: Any) -> Sections:
     network, unit = result._network, result._network.units.time_unit
     stations = list(zip(network.stations, result.stations.values(), strict=True))
     waits = [
-        [given.name, percent(s.utilisation.mean), with_interval(s.mean_wait)]
+        [given.name, percent(s.utilisation.mean), wait_at(network, given.name, s.mean_wait)]
         + [figure(s.wait_percentiles["95"]), percent(s.p_wait.mean)]
         for (given, s), nobody_waits in zip(stations, network.nobody_waits, strict=True)
         if not (given.is_unlimited and nobody_waits)
@@ -60,14 +77,14 @@ def summary(result: Any) -> Sections:
     blocks = int(network.setting("blocking").any())
     in_use = [
         [given.name, given.size, with_interval(s.occupancy.mean)]
-        + [f"{s.occupancy.percentiles['95']:,.0f}", *[figure(s.blocked.mean)] * blocks]
+        + [enough(network, given.name, s.occupancy), *[figure(s.blocked.mean)] * blocks]
         for given, s in stations
         if given.unit or given.blocking or given.is_unlimited
     ]
     losses = [
         [given.name, with_interval(s.lost, percent), with_interval(s.abandoned, percent)]
         for (given, s), can_lose in zip(stations, network.can_lose, strict=True)
-        if can_lose
+        if can_lose and s.by_pathway
     ]
     overtime = [
         [given.name, network.units.words(given.roster.period), with_interval(s.overtime)]

@@ -49,8 +49,11 @@ IDLE, WORKING, ASSISTING, PAUSED, HELD, BLOCKED, TURNOVER, DOWN = range(ACTIVITI
 AT_WORK = (WORKING, ASSISTING, PAUSED)
 IN_USE = (*AT_WORK, HELD, BLOCKED, TURNOVER)
 
-# An entry of an engine's log: by how many a station's servers in use, or on the roster, changed.
-CHANGE = record(("time", "f8"), ("station", "i2"), ("in_use", "i2"), ("rostered", "i4"))
+# An entry of an engine's log: by how many a station's servers in use, its servers on the roster, or
+# its queue changed. Only a station that `is_counted` logs its queue.
+CHANGE = record(
+    ("time", "f8"), ("station", "i2"), ("in_use", "i2"), ("rostered", "i2"), ("waiting", "i2")
+)
 
 # Times are sums of floats: two that differ by less than this share of the clock are the same.
 ROUNDING = 1e-12

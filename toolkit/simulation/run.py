@@ -169,7 +169,7 @@ class RunControl:
     def note_changes(self, changes: np.ndarray) -> None:
         """Take over an engine's log of CHANGEs, which it keeps if details are wanted."""
         if self._details:
-            self._details.levels.add(changes)
+            self._details.note_changes(changes)
 
     def tally(self, ledger: Ledger, now: float, at_end: bool = False) -> None:
         self._tallier.add(ledger, now, at_end)

@@ -15,6 +15,7 @@ from toolkit.model import checks
 from toolkit.model.cycles import Cycle
 from toolkit.model.network import Network
 from toolkit.model.stations import StationSettings
+from toolkit.simulation.display import enough
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.statistics.figures import StationResult
 from toolkit.simulation.sweep import Sweep, shown
@@ -33,18 +34,19 @@ def plot_occupancy(
     occupancy, unit = figures.occupancy, plain(given.unit or "servers")
     ax, shares = axes_or_new(ax, SIZE), np.array(occupancy.shares)
     ax.bar(np.arange(len(shares)), shares, 0.85 if len(shares) < 100 else 1, color=palette.SKY)
-    mean, enough = occupancy.mean.mean, occupancy.percentiles["95"]
+    mean, needed = occupancy.mean.mean, occupancy.needed["95"]
     ax.axvline(mean, color=palette.BLUE, linestyle="--", label=f"mean: {figure(mean)}")
-    ax.axvline(
-        enough, color=palette.INK, linestyle=":", label=f"enough 95% of the time: {enough:,}"
-    )
+    if not math.isnan(needed):
+        label = "enough 95% of the time, with those who wait: "
+        label += enough(result._network, given.name, occupancy)
+        ax.axvline(needed, color=palette.INK, linestyle=":", label=label)
     if not given.is_unlimited:
-        label = (
-            f"{plain(given.size)}: all in use {percent(shares[given.servers :].sum())} of the time"
-        )
+        label = f"{plain(given.size)}: all in use {percent(occupancy.all_in_use)} of the time"
+        label += " on duty" if given.roster else ""
         ax.axvline(given.servers + 0.5, color=palette.ORANGE, linewidth=2, label=label)
     first = np.flatnonzero(shares > 1e-3 * shares.max()).min(initial=len(shares))
-    ax.set(xlim=(first - 0.8, len(shares) + 0.5), xlabel=f"{unit} in use", ylabel="share of time")
+    last = np.nanmax([len(shares), needed])
+    ax.set(xlim=(first - 0.8, last + 0.5), xlabel=f"{unit} in use", ylabel="share of time")
     ax.set_title(f"{plain(given.name, 36)}: occupancy")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.yaxis.set_major_formatter(FuncFormatter(as_percent))

@@ -49,7 +49,7 @@ def advance(run: State, before: float, ends_with_arrivals: bool) -> None:
             else:
                 row, outcome = _ring(run, now)
                 if outcome in (LOST, GAVE_UP):
-                    steps.leave_queue(run, row)
+                    steps.leave_queue(run, row, now)
                     steps.go_home(run, row, outcome, now)
                 if outcome != DONE:
                     continue
@@ -122,7 +122,7 @@ def _play_event(run: State, rules: Rules, now: float) -> tuple[int, int, bool]:
         return at, row, True
     if outcome not in (LOST, GAVE_UP):
         return NOBODY, NOBODY, False
-    shared_steps.leave_queue(run, rules, row)
+    shared_steps.leave_queue(run, rules, row, now)
     steps.go_home(run, row, outcome, now)
     shared_steps.leave(run, rules, row, now)
     return int(np.int64(run.rows[row].station)), NOBODY, True

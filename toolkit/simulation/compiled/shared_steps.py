@@ -75,13 +75,13 @@ def request(run: State, rules: Rules, row: int, now: float) -> None:
     if place != NOBODY:
         start(run, rules, row, place, now)
     elif run.stations[at].places > 0 or blocked_server(run, rules, row) != NOBODY:
-        join_queue(run, rules, row, NO_PLACE)
+        join_queue(run, rules, row, NO_PLACE, now)
         if step.patience != np.inf:
             steps.set_timer(run, (now + step.patience) * (1 + ROUNDING), PATIENCE_ENDS, row)
         if run.stations[at].places > 0:
             take_place(run, rules, row, now)
     elif _frees_within_rounding(run, rules, at, now):
-        join_queue(run, rules, row, NO_PLACE)
+        join_queue(run, rules, row, NO_PLACE, now)
         steps.set_timer(run, now * (1 + ROUNDING), NO_PLACE_CAME, row)
     else:
         steps.go_home(run, row, LOST, now)
@@ -106,7 +106,7 @@ def start(run: State, rules: Rules, row: int, place: int, now: float) -> None:
     else:
         step.started = now
     if step.state in IN_QUEUE:
-        leave_queue(run, rules, row)
+        leave_queue(run, rules, row, now)
     own = claim(run, rules, row, rules.parts[place], WORKING, now)
     for index in range(need.first_of_team, need.end):
         claim(run, rules, row, rules.parts[index], ASSISTING, now)
@@ -157,7 +157,7 @@ def preempt(run: State, rules: Rules, row: int, now: float) -> None:
             let_go(run, rules, number, now)
             make_free(run, rules, number, now)
         number = following
-    join_queue(run, rules, row, PREEMPTED)
+    join_queue(run, rules, row, PREEMPTED, now)
 
 
 @inlined
@@ -228,7 +228,7 @@ def note_caught_up(run: State, rules: Rules, at: int, now: float) -> None:
 
 
 @inlined
-def join_queue(run: State, rules: Rules, row: int, state: int) -> None:
+def join_queue(run: State, rules: Rules, row: int, state: int, now: float) -> None:
     step, need = run.rows[row], rules.needs[rules.progress[row].need]
     is_special = state == PREEMPTED
     for part in rules.parts[need.first : need.end]:
@@ -236,13 +236,13 @@ def join_queue(run: State, rules: Rules, row: int, state: int) -> None:
     step.queue = rules.stations[step.station].mixed_queue if is_special else need.queue
     step.state = state
     rules.stations[step.station].queueing += 1
-    steps.join_queue(run, row)
+    steps.join_queue(run, row, now)
 
 
 @inlined
-def leave_queue(run: State, rules: Rules, row: int) -> None:
+def leave_queue(run: State, rules: Rules, row: int, now: float) -> None:
     rules.stations[run.rows[row].station].queueing -= 1
-    steps.leave_queue(run, row)
+    steps.leave_queue(run, row, now)
 
 
 @helper

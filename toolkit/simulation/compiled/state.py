@@ -25,6 +25,7 @@ STATION = record(
     ("idle", "i8"),  # the top of a stack of idle servers
     ("first_server", "i8"),
     ("servers", "i8"),
+    ("is_counted", "i8"),
 )
 # Without rules, queue number n is station n's most urgent.
 QUEUE = record(("head", "i8"), ("tail", "i8"), ("less_urgent", "i8"))
@@ -71,6 +72,7 @@ def empty_hospital(
     sizes = network.servers.astype(int)
     stations = np.zeros(len(sizes), STATION)
     stations["speed"], stations["caught_up"] = network.speed, np.inf
+    stations["is_counted"] = network.setting("is_counted")
     stations["places"] = np.minimum(network.room, UNLIMITED_PLACES)
     stations["idle"] = stations["first_server"] = np.cumsum(sizes) - sizes
     stations["free"] = stations["servers"] = sizes

@@ -46,10 +46,10 @@ def request(run: State, row: int, now: float) -> None:
     if station.free > 0:
         start(run, row, station, claim(run, station, now), now)
     elif station.places > 0:
-        join_queue(run, row)
+        join_queue(run, row, now)
         take_place(run, row)
     elif frees_within_rounding(run, step.station, now):
-        join_queue(run, row)
+        join_queue(run, row, now)
         step.state = NO_PLACE
         set_timer(run, now * (1 + ROUNDING), NO_PLACE_CAME, row)
     else:
@@ -122,13 +122,15 @@ def select(run: State, at: int, now: float) -> int:
     else:
         queue.head = run.rows[uint64(row)].behind
         prefetch(run.rows, queue.head)
+        log_waiting(run, at, -1, now)
         station.places += run.rows[uint64(row)].state == WAITING
     return row
 
 
 @inlined
-def join_queue(run: State, row: int) -> None:
+def join_queue(run: State, row: int, now: float) -> None:
     step = run.rows[uint64(row)]
+    log_waiting(run, step.station, 1, now)
     queue = run.queues[uint64(step.queue)]
     step.ahead, step.behind = queue.tail, NOBODY
     if queue.head == NOBODY:
@@ -139,9 +141,10 @@ def join_queue(run: State, row: int) -> None:
 
 
 @inlined
-def leave_queue(run: State, row: int) -> None:
+def leave_queue(run: State, row: int, now: float) -> None:
     """The head's `ahead`, and the tail of an empty queue, are not kept up to date."""
     step = run.rows[row]
+    log_waiting(run, step.station, -1, now)
     queue = run.queues[step.queue]
     if queue.head == row:
         queue.head = step.behind
@@ -194,10 +197,22 @@ def set_timer(run: State, time: float, kind: int, row: int) -> None:
 
 @inlined
 def log_change(run: State, at: int, in_use: int, rostered: int, now: float) -> None:
+    _log(run, at, in_use, rostered, 0, now)
+
+
+@inlined
+def log_waiting(run: State, at: int, waiting: int, now: float) -> None:
+    if run.stations[uint64(at)].is_counted:
+        _log(run, at, 0, 0, waiting, now)
+
+
+@inlined
+def _log(run: State, at: int, in_use: int, rostered: int, waiting: int, now: float) -> None:
     counts = run.counts[0]
     if counts.changes < len(run.changes):
         change = run.changes[uint64(counts.changes)]
-        change.time, change.station, change.in_use, change.rostered = now, at, in_use, rostered
+        change.time, change.station = now, at
+        change.in_use, change.rostered, change.waiting = in_use, rostered, waiting
         counts.changes += 1
 
 

@@ -64,7 +64,7 @@ class SalabimRun:
         self.steps = [step for route in network.routes for step in route.steps]
         self.tickets = itertools.count()  # the order of reaching a queue, and of starting
         self.station_times = station_times(network, self.spec.seed)
-        self.changes: list[tuple[float, int, int, int]] = []  # the log, as ledger.CHANGE
+        self.changes: list[tuple[float, int, int, int, int]] = []  # the log, as ledger.CHANGE
         self._departed: list[Journey] = []
         self.stations: dict[str, Station] = {}
         with self.env.turn():
@@ -206,7 +206,7 @@ class Roster(Helper):
             for start, early, rostered in changes.tolist():
                 time = (periods_gone * self.roster.period + start) * early
                 yield self.hold(till=time, priority=order.SHIFT_CHANGES + station._index)
-                station._run.changes.append((time, station._index, 0, rostered - before))
+                station._run.changes.append((time, station._index, 0, rostered - before, 0))
                 before, station._is_closed = rostered, bool(self.overtime) and not rostered
                 staff = station.servers if station._is_closed else rostered
                 station._staff(staff, staff)

@@ -34,7 +34,7 @@ class Server:
         now = self.station.env.now()
         self.spent[self.activity] += now - self.since
         if change := (activity in IN_USE) - (self.activity in IN_USE):
-            self.station._run.changes.append((now, self.station._index, change, 0))
+            self.station._run.changes.append((now, self.station._index, change, 0, 0))
         self.activity, self.since = activity, now
 
     def draw(self, kind: int) -> float:

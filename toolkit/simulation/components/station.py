@@ -141,6 +141,11 @@ class Station(Part):
     def _has_place(self) -> bool:
         return self._places_taken < self._settings.waiting_room
 
+    def _log_queue(self) -> None:
+        if (change := len(self.queue) - self._logged_queue) and self._settings.is_counted:
+            self._run.changes.append((self.env.now(), self._index, 0, 0, change))
+            self._logged_queue += change
+
     def _take_idle(self) -> Server:
         """The server that was freed last; where they can fail, the first that is up."""
         if not self._idle:

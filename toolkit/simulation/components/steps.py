@@ -60,6 +60,7 @@ def request(patient: Patient, station: Station) -> bool:
         patient._wait(NO_PLACE)
     else:
         patient._wait_for_place(station.env.now() * (1 + ROUNDING))
+    station._log_queue()
     if station._has_rules:
         dispatch(station._group)
     return True
@@ -121,6 +122,7 @@ def preempt(patient: Patient) -> None:
         else:
             server.turn_to(HELD)
     patient.enter(patient._places[0].queue, patient._turn)
+    patient._places[0]._log_queue()
 
 
 def finish(patient: Patient, own: Server) -> Story:
@@ -186,6 +188,7 @@ def leave_queue(patient: Patient) -> None:
     station._places_taken -= patient._record.state == WAITING
     if patient in station.queue:
         patient.leave(station.queue)
+    station._log_queue()
 
 
 def break_or_mend(server: Server) -> None:

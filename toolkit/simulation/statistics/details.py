@@ -22,7 +22,7 @@ from toolkit.simulation.ledger import (
 )
 from toolkit.simulation.statistics import histograms
 from toolkit.simulation.statistics.histograms import Histograms, empty_histograms
-from toolkit.simulation.statistics.levels import LevelCounter
+from toolkit.simulation.statistics.levels import LevelCounter, NeedCounter
 from toolkit.simulation.statistics.slots import slot_at, slots_of, spread
 from toolkit.simulation.statistics.tallies import STATION_COLUMNS, add_wait, wait_and_end
 
@@ -39,6 +39,7 @@ class BatchSums(NamedTuple):
     visits_done: np.ndarray  # stations, by when the visit started
     patients_ended: np.ndarray  # pathways
     overtime: np.ndarray  # stations
+    full: np.ndarray  # stations: the time with all in use
     held_over: np.ndarray  # stations: waits that went on past closing time
     # Stations x slots:
     in_use: np.ndarray
@@ -51,6 +52,7 @@ class BatchSums(NamedTuple):
 class Details:
     sums: BatchSums
     levels: list[np.ndarray]  # per station: the time with 0, 1, ... servers in use, in each slot
+    needs: list[np.ndarray]  # the same with those who wait, in one slot
     times: sparse.csr_array  # histograms of each station's waits, then of each pathway's times
     slot_waits: sparse.csr_array  # histograms, station by station
     runs: int = 1
@@ -66,9 +68,14 @@ class Details:
                 ours[self.runs % _MOST_BATCHES] += theirs.sum(axis=0)
         self.runs += 1
         self.times, self.slot_waits = self.times + run.times, self.slot_waits + run.slot_waits
-        for at, pair in enumerate(zip(self.levels, run.levels, strict=True)):
-            shorter, self.levels[at] = sorted(pair, key=len)
-            self.levels[at][: len(shorter)] += shorter
+        self.levels = list(map(_sum_of_levels, self.levels, run.levels))
+        self.needs = list(map(_sum_of_levels, self.needs, run.needs))
+
+
+def _sum_of_levels(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    shorter, longer = sorted((first, second), key=len)
+    longer[: len(shorter)] += shorter
+    return longer
 
 
 def pairs(network: Network) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +101,7 @@ class DetailGatherer:
         (slots, width), (met, step_pair) = slots_of(network), pairs(network)
         batches, stations, routes = len(edges) - 1, len(network.stations), len(network.routes)
         shapes = [(slots,), (len(met), STATION_COLUMNS), (stations,), (routes,)]
-        shapes += [(stations,)] * 2 + [(stations, slots)] * 4
+        shapes += [(stations,)] * 3 + [(stations, slots)] * 4
         self._sums = BatchSums(*(np.zeros((batches, *shape)) for shape in shapes))
         for batch, slot_time in enumerate(self._sums.slot_time):
             spread(slot_time, width, edges[batch], edges[batch + 1], 1.0)
@@ -106,7 +113,13 @@ class DetailGatherer:
         self._times = empty_histograms(typical, histograms.FINE if is_small else histograms.MEDIUM)
         by_slot = np.repeat(typical[:stations], slots * (slots > 1))
         self._slot_waits = empty_histograms(by_slot, histograms.COARSE)
-        self.levels = LevelCounter(network, edges, self._sums.in_use, self._sums.overtime)
+        sums = self._sums
+        self._levels = LevelCounter(network, edges, width, sums.in_use, sums.overtime, sums.full)
+        self._needs = NeedCounter(network, edges)
+
+    def note_changes(self, changes: np.ndarray) -> None:
+        self._levels.add(changes)
+        self._needs.add(changes)
 
     def add(self, ledger: Ledger, now: float, at_end: bool) -> None:
         """Add those who have left; or, at the end of the run, everyone."""
@@ -116,9 +129,10 @@ class DetailGatherer:
         _add(patients, ledger.rows, *extras, now, at_end, self._layout, *into)
 
     def until(self, now: float) -> Details:
-        levels = self.levels.until(now)
         times, slot_waits = map(histograms.packed, (self._times, self._slot_waits))
-        return Details(self._sums, levels, times, slot_waits)
+        return Details(
+            self._sums, self._levels.until(now), self._needs.until(now), times, slot_waits
+        )
 
 
 def _closings(network: Network) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -25,12 +25,16 @@ class Occupancy:
 
     ``shares[n]`` is the share of time with n in use. ``delay[n]`` is that over the share with at
     most n: where servers are unlimited, the chance that n would be too few (Monks et al. 2016).
+    ``needed`` has the percentiles of those in use plus those who wait. ``all_in_use`` is the share
+    of the opening hours in which nobody on the roster is free.
     """
 
     mean: Estimate
     percentiles: dict[str, float]
     shares: list[float]
     delay: list[float]
+    needed: dict[str, float]
+    all_in_use: float
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,8 @@ class Figures:
         return StationResult(
             # Work arrives whether or not the queue is long, so its memory is short.
             load=replace(batches, memory=0.0).mean(work * network.stations[at].speed, time, alpha),
-            utilisation=batches.mean(in_use, on_duty * ~network.is_unlimited[at], alpha),
+            # Work after hours is overtime, and makes nobody more than fully used.
+            utilisation=batches.mean(in_use, on_duty * ~network.is_unlimited[at], alpha).at_most(1),
             mean_wait=mean_wait,
             sd_wait=sd_wait,
             p_wait=p_wait,
@@ -180,7 +185,22 @@ class Figures:
         if not self._network.is_unlimited[at]:
             times = np.pad(times, (0, max(int(self._network.servers[at]) + 1 - len(times), 0)))
         shares, delay = ratio(times, times.sum()), ratio(times, times.cumsum(), 1.0)
-        return Occupancy(mean, _levels_at(times, _PERCENTILES), shares.tolist(), delay.tolist())
+        needs = self._details.needs[at][:, 0] * self._network.stations[at].is_counted
+        full = self._details.sums.full[:, at].sum()
+        return Occupancy(
+            mean=mean,
+            percentiles=_levels_at(times, _PERCENTILES),
+            shares=shares.tolist(),
+            delay=delay.tolist(),
+            needed=_levels_at(needs, _PERCENTILES),
+            all_in_use=min(float(ratio(full, self._time_open(at), np.nan)), 1.0),
+        )
+
+    def _time_open(self, at: int) -> float:
+        if not (roster := self._network.rosters.get(at)):
+            return self._tallies.duration
+        is_open = replace(roster, values=1.0 * (roster.values > 0))
+        return float(np.diff(is_open.integral(self._tallies.spans)).sum())
 
     def _by_time(self, at: int, batches: Batches) -> list[Slot]:
         (count, width), sums, alpha = slots_of(self._network), self._details.sums, self._alpha

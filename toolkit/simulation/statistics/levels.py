@@ -7,7 +7,7 @@ import numpy as np
 from toolkit.model.network import Network
 from toolkit.simulation.jit import kernel, record
 from toolkit.simulation.ledger import CHANGE, ROUNDING
-from toolkit.simulation.statistics.slots import slots_of, spread
+from toolkit.simulation.statistics.slots import spread
 
 # A station has been at `in_use` and `rostered` from `since`. The changes of one moment, which is
 # `changed`, are pending until time moves on: engines log a handover differently.
@@ -22,26 +22,35 @@ _HAIR = 20 * ROUNDING
 
 
 class LevelCounter:
-    """Fills `in_use` (batches x stations x slots) and `overtime` (batches x stations)."""
+    """Fills `in_use` (batches x stations x slots), and `overtime` and `full` (batches x stations).
+
+    A slot is `width` long. A station is `full` while it is open and all on its roster are in use.
+    """
 
     def __init__(
-        self, network: Network, edges: np.ndarray, in_use: np.ndarray, overtime: np.ndarray
+        self,
+        network: Network,
+        edges: np.ndarray,
+        width: float,
+        in_use: np.ndarray,
+        overtime: np.ndarray,
+        full: np.ndarray,
     ) -> None:
-        slots, self._width = slots_of(network)
-        self._edges, self._in_use, self._overtime = edges, in_use, overtime
+        self._edges, self._width = edges, width
+        self._by_batch = in_use, overtime, full
         stations = self._stations = np.zeros(len(network.stations), _STATION)
         stations["since"], stations["levels"] = edges[0], _FIRST_LEVELS
         stations["changed"] = -np.inf
         stations["first_level"] = _FIRST_LEVELS * np.arange(len(stations))
-        stations["rostered"] = np.iinfo(np.int32).max
+        stations["rostered"] = network.servers
         stations["rostered"][list(network.rosters)] = [
             roster.values[0] for roster in network.rosters.values()
         ]
-        self._times = np.zeros((_FIRST_LEVELS * len(stations), slots))
+        self._times = np.zeros((_FIRST_LEVELS * len(stations), in_use.shape[2]))
 
     def add(self, changes: np.ndarray) -> None:
         while len(changes):
-            sums = self._times, self._in_use, self._overtime
+            sums = self._times, *self._by_batch
             changes = changes[_add(changes, self._stations, self._edges, self._width, *sums) :]
             if len(changes):
                 self._double_levels(changes[0]["station"])
@@ -63,6 +72,25 @@ class LevelCounter:
         stations["first_level"][at + 1 :] += more
 
 
+class NeedCounter:
+    """How long 0, 1, 2, ... servers were needed: those in use, and one for each who waited."""
+
+    def __init__(self, network: Network, edges: np.ndarray) -> None:
+        self._is_counted = network.setting("is_counted")
+        shape = (1, len(network.stations))
+        unused = np.zeros((*shape, 1)), np.zeros(shape), np.zeros(shape)
+        self._levels = LevelCounter(network, edges[[0, -1]], np.inf, *unused)
+
+    def add(self, changes: np.ndarray) -> None:
+        if self._is_counted.any():
+            needs = changes[self._is_counted[changes["station"]]]
+            needs["in_use"] += needs["waiting"]
+            self._levels.add(needs)
+
+    def until(self, now: float) -> list[np.ndarray]:
+        return self._levels.until(now)
+
+
 @kernel
 def _add(
     changes: np.ndarray,
@@ -72,6 +100,7 @@ def _add(
     times: np.ndarray,
     in_use: np.ndarray,
     overtime: np.ndarray,
+    full: np.ndarray,
 ) -> int:
     """Gives how many changes were taken: it stops at a station that has run out of levels."""
     for index in range(len(changes)):
@@ -89,6 +118,8 @@ def _add(
                 beyond = station.in_use - station.rostered
                 if beyond > 0 and end - start > _HAIR * end:
                     overtime[station.batch, at] += beyond * (end - start)
+                if beyond >= 0 and station.rostered:
+                    full[station.batch, at] += end - start
                 station.since = end
             station.in_use += station.pending_in_use
             station.rostered += station.pending_rostered

@@ -148,7 +148,7 @@ def _gauge(network: Network, norm: Norm, share: float, note: str) -> Gauge:
 def _staff(station: StationSettings, servers: float, utilisation: float) -> str:
     if station.is_unlimited:
         return station.size
-    return f"{station.counted(servers) if servers else 'closed'}, {utilisation:.0%} used"
+    return f"{station.counted(servers) if servers else 'closed'}, {min(utilisation, 1):.0%} used"
 
 
 def _expected(wait: float, network: Network) -> str:
