@@ -284,11 +284,16 @@ PARTS = {
     )
 }
 
+# These take half an hour together. The others are long studies, which run by name.
+HEADLINES = ("speed", "blocking", "memory", "plans", "shifts", "honesty", "twin")
+
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"some of: {', '.join(PARTS)}")
-    chosen = parser.parse_args().parts or list(PARTS)
+    parser.add_argument("parts", nargs="*", help=f"all, or some of: {', '.join(PARTS)}")
+    chosen = parser.parse_args().parts or HEADLINES
+    if chosen == ["all"]:
+        chosen = list(PARTS)
     if unknown := set(chosen) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()!r}")
     print("Timing Ciw", flush=True)
