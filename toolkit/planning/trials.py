@@ -17,7 +17,7 @@ from toolkit.simulation.statistics.estimator import Estimator, NormResult
 from toolkit.simulation.statistics.intervals import Proportion
 from toolkit.simulation.statistics.rare_events import RareEvents
 from toolkit.simulation.statistics.tallies import VISITS, Tallies
-from toolkit.simulation.statistics.warmup import MOST_FILL_STEPS, warmup_floor
+from toolkit.simulation.statistics.warmup import MOST_FILL_STEPS, Warmup
 from toolkit.simulation.workers import Workers
 from toolkit.twin.lags import fill_time
 from toolkit.twin.relaxation import relaxation_time
@@ -183,7 +183,7 @@ class TrialRunner:
                 "its steady state is out of reach of a run: raise its capacity, or the effort."
             )
         return max(
-            fill + settling, min(warmup_floor(network), _FOR_OTHER_STATIONS * duration)
+            fill + settling, min(Warmup.of(network).length, _FOR_OTHER_STATIONS * duration)
         ), None
 
 

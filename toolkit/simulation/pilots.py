@@ -11,19 +11,19 @@ from toolkit.model.cycles import whole_periods
 from toolkit.model.network import Network, ratio
 from toolkit.model.routes import with_observed_moves
 from toolkit.simulation.ledger import DONE, HELD
+from toolkit.simulation.replications import replicate
 from toolkit.simulation.run import BATCHES, MOST_RECORDS, RunSpec, chosen_engine
 from toolkit.simulation.statistics.rare_events import RareEvents
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY
 from toolkit.simulation.statistics.tallies import SEEN, WAIT, Tallies
 from toolkit.simulation.statistics.warmup import (
     MOST_FILL_STEPS,
-    RELAXATIONS,
+    Warmup,
     mser,
 )
 from toolkit.simulation.verdict import require_no_runaway
 from toolkit.simulation.workers import Workers
 from toolkit.tables import rounded_up
-from toolkit.twin.lags import fill_time
 from toolkit.twin.relaxation import relaxation_time
 from toolkit.twin.stability import require_stable
 
@@ -118,10 +118,10 @@ def lengths(
     network = network.with_capacity(network.speed / work_factor, network.servers)
     require_stable(network)
     flow = float(network.step_flow.sum())
-    memory, fill = float(relaxation_time(network).max()), float(fill_time(network).max())
+    needed = Warmup.of(network)
     if warmup is None:
-        floor = min(RELAXATIONS * memory, MOST_WARMUP_STEPS / flow)
-        floor += min(fill, MOST_FILL_STEPS[pilot.engine] / flow)
+        floor = min(needed.settling, MOST_WARMUP_STEPS / flow)
+        floor += min(needed.fill, MOST_FILL_STEPS[pilot.engine] / flow)
         warmup = rounded_up(
             mser_warmup(pilot, floor, workers, pilot.pace * PILOT_STEPS[pilot.engine])
         )
@@ -130,9 +130,9 @@ def lengths(
         budget = min(
             base.pace * DEFAULT_STEPS[base.engine], MOST_RECORDS / 20 if base.records else np.inf
         )
-        usual = max(
-            _RELAXATIONS_IN_HORIZON * memory + _FILLS_IN_HORIZON * fill, _LEAST_STEPS / flow
-        )
+        memory = float(relaxation_time(network).max())
+        usual = _RELAXATIONS_IN_HORIZON * memory + _FILLS_IN_HORIZON * needed.fill
+        usual = max(usual, _LEAST_STEPS / flow)
         wanted = RareEvents(network).long_enough(usual, _FOR_RARE_EVENTS * usual)
         wanted = min(wanted, budget * budget_share / flow)
         horizon = whole_periods(
@@ -150,8 +150,7 @@ def mser_warmup(pilot: RunSpec, floor: float, workers: Workers, steps: float) ->
     spec = replace(pilot, warmup=0.0, horizon=horizon, batches=_SLICES)
     warmup = floor
     while floor and (count := int(min(steps // spec.steps, 16))):
-        runs = workers.run([replace(spec, seed=spec.seed.child(n)) for n in range(count)])
-        sums = np.sum([run.stations for run in runs], axis=0)
+        sums = replicate(workers, spec, count).stations_by_batch()
         waits = ratio(sums[..., WAIT], sums[..., SEEN])
         # A queue that starts empty is too short at first; any other cut only trims noise.
         cuts = [(mser(series), series) for series in waits.T]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,9 @@ from toolkit.model.network import Network
 from toolkit.progress import Progress
 from toolkit.simulation.demand.seed import Seed
 from toolkit.simulation.pilots import as_piloted, lengths, require_stable_in_a_run
+from toolkit.simulation.replications import replicate_each
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.run import BATCHES, MOST_RECORDS, RunSpec, chosen_engine
-from toolkit.simulation.statistics.tallies import Tallies
 from toolkit.simulation.verdict import is_steady, result_of
 from toolkit.simulation.workers import Workers
 from toolkit.twin.stability import require_stable
@@ -28,8 +27,6 @@ MOST_REPLICATIONS = 100_000
 FIXED_LENGTH_REPLICATIONS = 30
 # By default, any number of scenarios together run for no longer than so many would alone.
 _MOST_FULL_LENGTH = 4
-# So many runs' details are in memory at once.
-_RUNS_AT_ONCE = 256
 
 
 class Study:
@@ -52,7 +49,8 @@ class Study:
         units = networks[0].units
         if any(network.units != units for network in networks):
             raise ModelError("scenarios must have the same time_unit, and hours per day and week")
-        self._seed, self._engine, self._goes_on = seed, engine, goes_on
+        self._engine = engine
+        self._goes_on = goes_on
         self._confidence = checks.share(confidence, "confidence")
         horizon = None if horizon is None else units.time(horizon, "horizon", positive=True)
         warmup = None if warmup is None else units.time(warmup, "warmup")
@@ -103,24 +101,22 @@ class Study:
         self._settle_lengths(workers, progress)
         for spec in self._specs.values():
             _refuse_huge(spec, self._count)
-        runs: dict[int, list[Tallies]] = {number: [] for number in self._specs}
-        tasks = [(number, run) for number in self._specs for run in range(self._count)]
-        for first in range(0, len(tasks), _RUNS_AT_ONCE):
-            wave = [task for task in tasks[first : first + _RUNS_AT_ONCE] if task[0] in self._specs]
-            outcomes = workers.outcomes(
-                [replace(self._specs[n], seed=self._seed.child("run", run)) for n, run in wave],
-                partial(_show_wave, progress, first, len(wave), len(tasks)),
-                (UnstableError,) if self._goes_on else (),
-            )
-            for (number, _), outcome in zip(wave, outcomes, strict=True):
-                with self._scenario(number):
-                    _take_in(runs[number], outcome)
+        specs = dict(self._specs)
+        outcomes = replicate_each(
+            workers,
+            [(spec, self._count) for spec in specs.values()],
+            progress.reporter("simulating"),
+            kept=(UnstableError,) if self._goes_on else (),
+        )
         results = {}
-        for number, spec in list(self._specs.items()):
-            progress.show("working out the figures", number / len(runs))
+        for (number, spec), outcome in zip(specs.items(), outcomes, strict=True):
+            progress.show("working out the figures", number / len(specs))
             with self._scenario(number):
-                tallies, how = Tallies.joined(runs[number]), (self._is_alike, self._engine)
-                results[number] = result_of(spec, tallies, self._confidence, *how)
+                if isinstance(outcome, Exception):
+                    raise outcome
+                results[number] = result_of(
+                    spec, outcome, self._confidence, self._is_alike, self._engine
+                )
         if self._drops_backlog and results:
             next(iter(results.values())).warnings.append(
                 "This is the long run, without the backlog. Give a horizon to see it cleared."
@@ -155,20 +151,6 @@ class Study:
                 raise
             self.failures.setdefault(number, error)
             self._specs.pop(number, None)
-
-
-def _show_wave(progress: Progress, first: int, size: int, total: int, share: float) -> None:
-    progress.show("simulating", (first + share * size) / total)
-
-
-def _take_in(runs: list[Tallies], outcome: Tallies | Exception) -> None:
-    """The first run takes over the details of the others."""
-    if isinstance(outcome, Exception):
-        raise outcome
-    if runs and runs[0].details and outcome.details:
-        runs[0].details.add(outcome.details)
-        outcome.details = None
-    runs.append(outcome)
 
 
 def _refuse_huge(spec: RunSpec, replications: int) -> None:

@@ -16,10 +16,9 @@ from toolkit.simulation.statistics.estimator import Estimator
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY
 from toolkit.simulation.statistics.tallies import Tallies
 from toolkit.simulation.statistics.warmup import (
+    Warmup,
     empty_start_warnings,
     memory_of,
-    warmup_floor,
-    warmup_needed,
 )
 from toolkit.tables import percent, rounded_up
 from toolkit.twin.losses import thinned
@@ -145,11 +144,12 @@ def _warnings(
             f"Work exceeds capacity at {names}: the figures hold for this period only, and waits "
             "grow with the horizon."
         )
-    elif (is_steady or spec.warmup) and spec.warmup < 0.9 * (needed := warmup_floor(network)):
-        last = network.stations[int(warmup_needed(network).argmax())].name
+    elif (is_steady or spec.warmup) and spec.warmup < 0.9 * (needed := Warmup.of(network)).length:
+        last = network.stations[needed.slowest].name
         warnings.append(
             f"The warm-up is too short for station {last!r} to fill, so waits are lower than in "
-            f"the long run. For the steady state, use a warm-up of {rounded_up(needed):g} {unit}s."
+            f"the long run. For the steady state, use a warm-up of "
+            f"{rounded_up(needed.length):g} {unit}s."
         )
     if spec.warmup and not spec.stops_at_horizon:
         warnings += contradictions(network, tallies)

@@ -20,6 +20,7 @@ from toolkit.planning.rounds import Round
 from toolkit.progress import Progress
 from toolkit.simulation.demand.seed import Seed
 from toolkit.simulation.pilots import PILOT_STEPS, default_warmup
+from toolkit.simulation.replications import replicate
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.run import RunSpec, chosen_engine
 from toolkit.simulation.simulation import chosen_seed
@@ -203,13 +204,8 @@ def plot_warmup(hospital: Hospital, ax: Axes | None = None, *, seed: int | None 
         count = int(
             np.clip(6 * PILOT_STEPS[base.engine] / (horizon * network.step_flow.sum()), 2, 400)
         )
-        specs = [
-            RunSpec(network, base.engine, base.seed.child(n), 0.0, horizon, slices)
-            for n in range(count)
-        ]
-        sums = np.sum(
-            [run.stations for run in workers.run(specs, progress.reporter("simulating"))], axis=0
-        )
+        spec = RunSpec(network, base.engine, base.seed, 0.0, horizon, slices)
+        sums = replicate(workers, spec, count, progress.reporter("simulating")).stations_by_batch()
     waits = ratio(sums[..., WAIT], sums[..., SEEN], np.nan)
     settled = ratio(
         sums[slices // 2 :, :, WAIT].sum(axis=0), sums[slices // 2 :, :, SEEN].sum(axis=0)

@@ -18,7 +18,7 @@ from toolkit.simulation.pilots import mser_warmup
 from toolkit.simulation.statistics.estimator import NormResult
 from toolkit.simulation.statistics.intervals import Estimate
 from toolkit.simulation.statistics.tallies import BREACHES, PATIENTS, TOTAL, VISITS
-from toolkit.simulation.statistics.warmup import warmup_floor
+from toolkit.simulation.statistics.warmup import Warmup
 
 _DEFAULT_STEPS = {"compiled": 1_000_000, "salabim": 15_000}
 # Random starts are drawn this often for each restart, to find distinct ones.
@@ -215,7 +215,7 @@ class _Method:
         pilot = replace(spec, network=self.space.network(allocations[0]), seed=seed.child("pilot"))
         network, fill = self.space.effective(allocations[0]), runner.fill(allocations[0])
         if options.warmup_rule == "mser":
-            floor = min(warmup_floor(network), fill + spec.horizon / 2)
+            floor = min(Warmup.of(network).length, fill + spec.horizon / 2)
             warmup = mser_warmup(pilot, floor, runner.workers, _QUARTER * spec.steps)
         else:
             rule = (options.window, options.look_back, options.warmup_tolerance)

@@ -90,6 +90,10 @@ class Tallies:
         """Batches x stations: the servers' time in any of these."""
         return self.servers[..., activities].sum(axis=-1)
 
+    def stations_by_batch(self) -> np.ndarray:
+        """The first batches of all replications added up, then the second, and so on."""
+        return self.stations.reshape(self.replications, -1, *self.stations.shape[1:]).sum(axis=0)
+
     @classmethod
     def empty(cls, network: Network, edges: np.ndarray) -> Tallies:
         batches = len(edges) - 1

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from toolkit.model.network import Network, ratio
@@ -24,14 +26,36 @@ _SPELL_MARGIN = 1.5  # to stay on the cautious side
 MOST_FILL_STEPS = {"compiled": 1_000_000_000, "salabim": 10_000_000}
 
 
-def warmup_needed(network: Network) -> np.ndarray:
+@dataclass(frozen=True)
+class Warmup:
     """Per station: the time for its work to arrive, and then for its queue to build up."""
-    return fill_time(network) + RELAXATIONS * relaxation_time(network)
 
+    fills: np.ndarray
+    settles: np.ndarray
 
-def warmup_floor(network: Network) -> float:
-    """A station that fills late may feed one that is slow to settle, so both are the longest."""
-    return float(fill_time(network).max() + RELAXATIONS * relaxation_time(network).max())
+    @classmethod
+    def of(cls, network: Network) -> Warmup:
+        return cls(fill_time(network), RELAXATIONS * relaxation_time(network))
+
+    @property
+    def fill(self) -> float:
+        return float(self.fills.max())
+
+    @property
+    def settling(self) -> float:
+        return float(self.settles.max())
+
+    @property
+    def length(self) -> float:
+        """A station that fills late may feed one that is slow to settle, so both add up."""
+        return self.fill + self.settling
+
+    @property
+    def slowest(self) -> int:
+        return int(np.argmax(self.fills + self.settles))
+
+    def settling_only(self, stations: np.ndarray) -> Warmup:
+        return Warmup(self.fills, self.settles * stations)
 
 
 def empty_start_warnings(network: Network) -> list[str]:

@@ -23,7 +23,7 @@ from toolkit.simulation.demand.seed import Seed
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.run import BATCHES, RunSpec
 from toolkit.simulation.simulation import chosen_seed
-from toolkit.simulation.statistics.warmup import warmup_floor
+from toolkit.simulation.statistics.warmup import Warmup
 from toolkit.simulation.verdict import result_of
 from toolkit.twin.stability import unstable
 from toolkit.views.animation import page
@@ -232,7 +232,7 @@ class Animation:
         # With a backlog or an overload there is no steady state to start from.
         warmup = 0.0
         if not (network.has_backlog or unstable(network).any()):
-            warmup = whole_periods(min(warmup_floor(network), budget), network.period)
+            warmup = whole_periods(min(Warmup.of(network).length, budget), network.period)
             warmup += _first_busy_moment(network)
         if self.warmup is not None:
             warmup = network.units.time(self.warmup, "warmup")
