@@ -17,6 +17,7 @@ from scipy import linalg
 from toolkit.model.network import NO_STATION, Network, ratio
 from toolkit.twin.blas import on_one_thread
 from toolkit.twin.erlang import erlang_c
+from toolkit.twin.many_servers import passed_share
 from toolkit.twin.offered import offered
 from toolkit.twin.priorities import by_level, cobham
 
@@ -63,7 +64,12 @@ def solve_covariance(network: Network, loses: np.ndarray) -> Covariance | None:
     is_in = queue == np.arange(len(station))[:, None]
     own_work, rate = is_in * time, level @ is_in @ flow
     work = ratio(level @ own_work, ratio(level @ own_work @ flow, rate)[:, None])  # L
-    noise, bursts, decay = _noise(network, used, links)
+    passed_scv = _passed_scv(network)
+    noise, bursts, decay = _noise(network, used, links, passed_scv[used])
+    # What a station does not pass on of its visits' variability, its own queue still feels.
+    passed_second = network.step_moments[0] ** 2 * (1 + passed_scv)
+    poisson_factor = _poisson_factor(network, network.step_moments[1])
+    kept = poisson_factor - _poisson_factor(network, passed_second)
     size, seen = len(used), np.pad(work, ((0, 0), (0, len(decay))))
     markov_wait, in_service, queueing = _markov_levels(network)
     instant = 1e-4 / flow.max()  # for a step that takes no time
@@ -86,7 +92,8 @@ def solve_covariance(network: Network, loses: np.ndarray) -> Covariance | None:
         if variances[0] < -_ROUNDING * variances[-1]:
             return None
         of_work = seen @ covariance @ seen.T
-        before, factor = factor, np.maximum(ratio(response * of_work.diagonal(), rate, 1.0), 0.0)
+        before = factor
+        factor = np.maximum(ratio(response * of_work.diagonal(), rate, 1.0) + kept, 0.0)
         if np.abs(factor - before).max() < _SETTLED * max(factor.max(), _LEAST_FACTOR):
             break
 
@@ -98,7 +105,7 @@ def solve_covariance(network: Network, loses: np.ndarray) -> Covariance | None:
         onward = onward @ onward
     between = np.clip(ratio(of_work, np.outer(sd, sd)), -1, 1)
     whole = np.array([np.flatnonzero(station == n)[-1] for n in range(len(network.stations))])
-    over_poisson = np.maximum(factor, _LEAST_FACTOR) / _poisson_factor(network)
+    over_poisson = np.maximum(factor, _LEAST_FACTOR) / poisson_factor
     return Covariance(
         factor=factor[whole],
         level_variability=over_poisson / over_poisson[whole][station],
@@ -108,11 +115,20 @@ def solve_covariance(network: Network, loses: np.ndarray) -> Covariance | None:
     )
 
 
-def _poisson_factor(network: Network) -> np.ndarray:
+def _passed_scv(network: Network) -> np.ndarray:
+    """Per step: the SCV of its time as later steps notice it. That of a mere delay is 1."""
+    demand = offered(network)
+    passed = np.append(passed_share(demand.servers, demand.erlangs), 0.0)[network.step_station]
+    mean, second, _ = network.step_moments
+    scv = ratio(second, mean**2, 1.0) - 1
+    return 1 + passed * (scv - 1)
+
+
+def _poisson_factor(network: Network, step_second: np.ndarray) -> np.ndarray:
     """Per level: (1 + cs²) / 2, which its factor would be if its visits came at random."""
     rate, load, second = (
         by_level(network, network.per_queue(network.step_flow * moment))
-        for moment in (1, *network.step_moments[:2])
+        for moment in (1, network.step_moments[0], step_second)
     )
     return ratio(rate * second, 2 * load**2, 1.0)
 
@@ -134,12 +150,13 @@ def _markov_levels(network: Network) -> tuple[np.ndarray, ...]:
     return wait[station] * urgency, load * (1 - chance), queueing
 
 
-def _noise(network: Network, used: np.ndarray, links: np.ndarray) -> tuple[np.ndarray, ...]:
+def _noise(
+    network: Network, used: np.ndarray, links: np.ndarray, scv: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """G; and for each bursty pathway a further state, its excess rate: what that feeds, and how
     fast it decays.
     """
-    flow, (mean, second, _) = network.step_flow[used], network.step_moments[:, used]
-    scv = np.where(network.step_station[used] == NO_STATION, 1.0, ratio(second, mean**2, 1.0) - 1)
+    flow = network.step_flow[used]
     moves = np.eye(len(used)) - links
     noise = moves.T * (flow * scv) @ moves + np.diag(links.T @ flow) - links.T * flow @ links
     feeds, decays, excess = [], [], []

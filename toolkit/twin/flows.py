@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,6 +58,12 @@ def aggregate(network: Network) -> Flows:
         service_scv=np.maximum(ratio(second, first**2, 1.0) - 1, 0.0),
         service_skew=ratio(third, first**3, 1.0),
     )
+
+
+def visited_by(network: Network, is_chosen: Callable[[Route], bool]) -> np.ndarray:
+    """Per station: whether patients of a chosen route come to it."""
+    steps = np.repeat([is_chosen(route) for route in network.routes], np.diff(network.first_step))
+    return network.per_station(steps * network.step_flow) > 0
 
 
 def _station_flows(route: Route, at: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from toolkit.model.distributions import Law, is_exponential
 from toolkit.model.network import Network, ratio
+from toolkit.twin.distribution import Distribution
 from toolkit.twin.erlang import LossQueue, erlang_b
 from toolkit.twin.many_servers import felt_scv
 from toolkit.twin.offered import offered
@@ -21,18 +22,6 @@ _POINTS = 600
 _LOG_DENSITY_RANGE = 30
 _LEAST_FACTOR = 0.02
 _OTHERS_LEAVE = 3  # a queue has lasted about so many times as long as the wait that it gives
-
-
-@dataclass(frozen=True, eq=False)
-class Distribution:
-    """Of a wait: increasing values, with their chances."""
-
-    values: np.ndarray
-    chances: np.ndarray
-
-    def beyond(self, times: np.ndarray) -> np.ndarray:
-        after = np.append(self.chances[::-1].cumsum()[::-1], 0.0)
-        return after[np.searchsorted(self.values, times)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,42 +1,53 @@
-"""Follows the peaks of a day or a week through the hospital: a station meters them for the next."""
+"""Follows the peaks of a day or a week through the hospital: a station meters them for the next.
+
+Each station in turn gets the arrivals that reach it in each slot of the period, and `periodic`
+gives their waits. They start after those waits, and go on after their own visit's time. Sweeps over
+the stations are repeated until the arrivals no longer shift.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from toolkit.model.network import NO_STATION, Network, ratio
 from toolkit.model.routes import Route
+from toolkit.twin.bunches import Bunches, per_visit
+from toolkit.twin.clocked import Clocked
+from toolkit.twin.crowding import crowding, never_queues
+from toolkit.twin.distribution import step_laws, tabulated, visit_lengths
 from toolkit.twin.fluid import Fluid
 from toolkit.twin.many_servers import felt_scv
 from toolkit.twin.offered import offered
 from toolkit.twin.patience import staying
-from toolkit.twin.periodic import Clocked, Course, course
+from toolkit.twin.periodic import Course, course
 from toolkit.twin.qna import Waits
+from toolkit.twin.slots import bookings, followed_period, slots_in_period
 
 MOST_STATIONS = 40
-# A period has a multiple of this many slots, which fits hours and weekdays: more for short visits.
-_SLOTS, _MOST_MULTIPLES, _SLOTS_A_VISIT = 168, 4, 3
 # Each sweep sees more of what comes back round a loop. A station is followed anew if its arrivals
 # have shifted by this share of a period's.
 _MOST_SWEEPS, _SETTLED = 6, 0.003
 _MOST_HOPS = 60
 _FLAT = 0.02  # a smaller swing in the arrivals is none
-_LEAST_UNIT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Peaks:
     courses: dict[int, Course] = field(default_factory=dict)  # by station, where it was followed
     reaching: np.ndarray = field(default_factory=lambda: np.zeros(0))  # steps x slots
+    # Per step, of those who come at random. The profiles show who is booked together.
+    companions: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
-def with_peaks(waits: Waits, network: Network, ca2: np.ndarray) -> tuple[Waits, Peaks]:
+def with_peaks(
+    waits: Waits, network: Network, ca2: np.ndarray, bunches: Bunches
+) -> tuple[Waits, Peaks]:
     fluid = Fluid(network).added_to(waits, network)
-    if not network.period or len(network.stations) > MOST_STATIONS:
+    if not followed_period(network) or len(network.stations) > MOST_STATIONS:
         return fluid, Peaks()
-    peaks = _Follower(network, ca2).peaks()
+    peaks = _Follower(network, ca2, bunches).peaks()
     for at, found in peaks.courses.items():
         fluid = fluid.with_station(at, _figures(network, at, found))
     return fluid, peaks
@@ -69,19 +80,26 @@ def _figures(network: Network, at: int, found: Course) -> dict[str, float]:
 class _Follower:
     """A *profile* is a flow in each slot of the period, over its mean."""
 
-    def __init__(self, network: Network, ca2: np.ndarray) -> None:
-        self._network, self._ca2, self._demand = network, ca2, offered(network)
-        shortest = network.mean_service[network.load > 0].min(initial=network.period)
-        multiples = np.clip(
-            _SLOTS_A_VISIT * network.period / shortest // _SLOTS, 1, _MOST_MULTIPLES
-        )
-        self._edges = np.linspace(0, network.period, _SLOTS * int(multiples) + 1)
+    def __init__(self, network: Network, ca2: np.ndarray, bunches: Bunches) -> None:
+        self._network = network
+        self._ca2 = ca2
+        self._demand = offered(network)
+        slots = slots_in_period(network)
+        self._edges = np.linspace(0, followed_period(network), slots + 1)
         self._slot = float(self._edges[1])
-        entering = [(route.entry_shares, self._arrivals(route)) for route in network.routes]
-        self._outside = np.concatenate([np.outer(*pair) for pair in entering])
-        is_booked = [bool(route.arrivals.appointments) for route in network.routes]
+        booked = [bookings(network, index, slots) for index in range(len(network.routes))]
+        is_booked = [amounts.any() for amounts in booked]
+        entering = [
+            np.outer(route.entry_shares, amounts if amounts.any() else self._at_random(route))
+            for route, amounts in zip(network.routes, booked, strict=True)
+        ]
+        self._outside = np.concatenate(entering)
         self._is_booked = np.repeat(is_booked, np.diff(network.first_step))
-        self._leaving = np.ones(self._outside.shape)  # each step's profile
+        self._starting = np.ones(self._outside.shape)  # each step's profile
+        self._lasting = self._durations()
+        self._step_companions = bunches.step_companions * ~self._is_booked
+        self._companions = per_visit(network, self._step_companions)
+        self._peakedness = bunches.peakedness
 
     def peaks(self) -> Peaks:
         network, found = self._network, {}
@@ -97,17 +115,49 @@ class _Follower:
                 arriving
             ):
                 found[at], followed[at] = course(station), arriving
-                self._leaving[own] = _in_turn(reaching[own], station, found[at])
+                for step in np.flatnonzero(own).tolist():
+                    self._starting[step] = self._starts(step, reaching[step], found[at])
                 reaching = self._reaching()
-        return Peaks(found, reaching)
+        courses = {at: self._with_crowding(at, found[at], reaching) for at in found}
+        return Peaks(courses, reaching, self._step_companions)
 
-    def _arrivals(self, route: Route) -> np.ndarray:
-        slots, booked = len(self._edges) - 1, route.arrivals.appointments
-        if booked:
-            repeats = np.arange(0, self._network.period * (1 - 1e-9), booked.period)
-            at = (np.add.outer(repeats, booked.moments) / self._slot).round().astype(int) % slots
-            means = np.tile([law.mean for law in booked.patients], len(repeats))
-            return np.bincount(at.ravel(), means, slots)
+    def _starts(self, step: int, arrivals: np.ndarray, found: Course) -> np.ndarray:
+        """The profile in which a step's patients start. So a peak of first visits comes back as a
+        peak of second ones, after the wait.
+        """
+        chances = found.chances
+        if self._network.step_impatience[step]:
+            chances = chances * staying(self._network, np.array([step]), found.waits)[0]
+        admitted = arrivals * (1 - found.lost)
+        at_once = (chances * (found.waits == 0)).sum(axis=1)
+        later = np.bincount(found.part, admitted)[:, None] * chances * (found.waits > 0)
+        starts = found.moments[:, None] + found.waits / self._slot
+        return _profile(admitted * at_once[found.part] + _in_slots(starts, later, len(arrivals)))
+
+    def _with_crowding(self, at: int, found: Course, reaching: np.ndarray) -> Course:
+        """The bound is for several servers, and for patients who all stay."""
+        station = self._clocked(at, reaching)
+        if station.servers.max() <= 1 or self._network.can_lose[at]:
+            return found
+        bound = crowding(station)
+        if never_queues(station, bound):
+            return replace(found, waits=np.zeros(found.waits.shape))
+        return replace(found, crowding=bound)
+
+    def _durations(self) -> np.ndarray:
+        """Steps x frequencies: the transform of each step's time, which shifts and flattens a
+        profile.
+        """
+        network = self._network
+        slots = self._outside.shape[1]
+        speeds = np.append(network.speed, 1.0)[network.step_station]
+        times = [
+            tabulated(law).scaled(1 / v) for law, v in zip(step_laws(network), speeds, strict=True)
+        ]
+        return np.fft.rfft([_in_slots(t.values / self._slot, t.chances, slots) for t in times])
+
+    def _at_random(self, route: Route) -> np.ndarray:
+        slots = len(self._edges) - 1
         if route.cycle:
             return route.rate * np.diff(route.cycle.integral(self._edges)) / route.cycle.mean
         return np.full(slots, route.rate * self._slot)
@@ -116,7 +166,7 @@ class _Follower:
         network, demand = self._network, self._demand
         own = network.step_station == at
         # A station's work, in visits of its mean length; teams and held servers come in step.
-        visit = demand.service[at]
+        visit = demand.service[at] * network.open_share[at]
         scale = demand.erlangs[at] * network.open_share[at] / visit / network.load[at]
         weight = scale * network.step_moments[0] * own
         booked = (weight * self._is_booked) @ self._outside
@@ -129,52 +179,45 @@ class _Follower:
             is_open = np.tile(servers > 0, 2)
             last_open = np.maximum.accumulate(np.arange(len(is_open)) * is_open)[len(servers) :]
             servers = servers[last_open % len(servers)]
-        cs2 = float(felt_scv(demand.servers, demand.erlangs, demand.scv)[at])
-        by_chance = random.sum() / (random + booked).sum()
-        # The chain adds no noise for booked patients, so for them it counts only the visits'.
-        unit = (by_chance * self._ca2[at] + cs2) / (1 + by_chance)
         return Clocked(
-            self._slot, random, booked, servers, visit, network.room[at], network.impatience[at],
-            max(unit, _LEAST_UNIT),
-        )  # fmt: skip
+            slot=self._slot,
+            random=random,
+            booked=booked,
+            companions=self._companions[at],
+            servers=servers,
+            lengths=visit_lengths(network, at, visit),
+            room=network.room[at],
+            impatience=network.impatience[at],
+            arrival_scv=self._ca2[at],
+            visit_scv=float(felt_scv(demand.servers, demand.erlangs, demand.scv)[at]),
+            peakedness=self._peakedness[at],
+        )
 
     def _reaching(self) -> np.ndarray:
         """Steps x slots: who comes, given the profiles in which stations pass patients on."""
         network, slots = self._network, self._outside.shape[1]
         flow, is_delay = network.step_flow[:, None] * self._slot, network.step_station == NO_STATION
-        leaving = flow * self._leaving
-        # A delay is taken as a gamma, whose Fourier transform shifts and flattens a profile.
-        mean, second = network.step_moments[:2, is_delay, None]
-        scv = np.maximum(ratio(second, mean**2, 1.0) - 1, 1e-6)
-        frequency = 2j * np.pi * np.fft.rfftfreq(slots, self._slot)
-        transform = (1 + frequency * mean * scv) ** (-1 / scv)
+
+        def ending(starts: np.ndarray, steps: np.ndarray) -> np.ndarray:
+            return np.fft.irfft(np.fft.rfft(starts[steps]) * self._lasting[steps], slots).clip(0)
+
+        leaving = ending(flow * self._starting, np.arange(len(flow)))
         for _ in range(_MOST_HOPS):
             reaching = self._outside + network.step_links.T @ leaving
             reaching *= ratio(flow, reaching.mean(axis=1, keepdims=True))  # for those who were lost
-            delayed = np.fft.irfft(np.fft.rfft(reaching[is_delay]) * transform, slots).clip(0)
+            delayed = ending(reaching, is_delay)
             if np.allclose(delayed, leaving[is_delay], rtol=0.01, atol=1e-3 * flow.max()):
                 break
             leaving[is_delay] = delayed
         return reaching
 
 
-def _in_turn(reaching: np.ndarray, station: Clocked, found: Course) -> np.ndarray:
-    """Steps x slots: the profiles in which a station's patients leave, in the order that they came.
-
-    So a peak of first visits comes back as a peak of second ones, after the wait.
-    """
-
-    def so_far(amounts: np.ndarray) -> np.ndarray:
-        running = np.append(0, np.cumsum(amounts + 1e-9 * amounts.mean() + 1e-300))
-        return running / running[-1]
-
-    came, left = so_far(found.arrivals * (1 - found.lost)), so_far(found.departures)
-    # By Little's law, those who left lag behind those who came by the mean stay.
-    wait, period = found.wait(found.arrivals), station.slot * len(found.lost)
-    left += (came - left)[1:].mean() - (wait.chances @ wait.values + station.visit) / period
-    periods, within = np.divmod(left, 1)
-    gone = [periods + np.interp(within, came, so_far(x * (1 - found.lost))) for x in reaching]
-    return np.diff(gone) * len(found.lost)
+def _in_slots(moments: np.ndarray, amounts: np.ndarray, slots: int) -> np.ndarray:
+    """Adds up by slot of the period. A moment between two slots is shared between them."""
+    earlier, part = np.divmod(moments.ravel(), 1)
+    at = (earlier % slots).astype(int)
+    shared = np.bincount(at, amounts.ravel() * part, slots)
+    return np.bincount(at, amounts.ravel(), slots) - shared + np.roll(shared, 1)
 
 
 def _profile(amounts: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from toolkit.model.network import Network, ratio
+from toolkit.twin.bunches import Bunches, per_visit
 from toolkit.twin.erlang import erlang_c
 from toolkit.twin.flows import Flows
 from toolkit.twin.losses import loss_queues
@@ -71,11 +72,16 @@ def arrival_scv(network: Network, flows: Flows) -> np.ndarray:
 
 
 def station_waits(
-    network: Network, flows: Flows, ca2: np.ndarray, felt: np.ndarray | None = None
+    network: Network,
+    flows: Flows,
+    ca2: np.ndarray,
+    felt: np.ndarray | None = None,
+    bunches: Bunches | None = None,
 ) -> Waits:
     """Treat each station as a GI/G/m queue whose arrivals have SCV `ca2`, with even capacity.
 
-    The refined twin gives `felt`, as in `many_servers`; its `ca2` allows for repeated visits.
+    The refined twin gives `felt`, as in `many_servers`, and `bunches`. Its `ca2` allows for
+    repeated visits.
     """
     demand = offered(network)
     servers, service = demand.servers, demand.service
@@ -87,13 +93,15 @@ def station_waits(
         visit_scv, skew = 1 + (visit_scv - 1) * felt, 6 + (skew - 6) * felt**2
         skew = np.maximum(skew, (1 + visit_scv) ** 2)
         cs2, ca2 = np.maximum(visit_scv + np.minimum(ca2, 0), 0), np.maximum(ca2, 0)
-    markov_chance = erlang_c(servers, rho * servers)
+    groups = bunches.groups(servers) if bunches else servers
+    markov_chance = erlang_c(groups, rho * groups)
     # Merging a run of visits lengthens service by 1 / (1 - Q_jj); a single visit's wait is
     # shorter by the same factor, so the two cancel.
     mean = (ca2 + cs2) / 2 * markov_chance * service / (servers * (1 - rho))
     smooth = np.exp(-2 * (1 - rho) / (3 * rho) * (1 - ca2) ** 2 / np.maximum(ca2 + cs2, 1e-12))
     mean = mean * np.where((ca2 < 1) & (servers == 1), smooth, 1.0)
-    chance = np.clip(markov_chance * _delay_chance(rho, ca2, cs2) / rho, 0.0, 1.0)
+    of_groups = ca2 * np.minimum(groups / servers, 1)
+    chance = np.clip(markov_chance * _delay_chance(rho, of_groups, cs2) / rho, 0.0, 1.0)
     chance = np.where(mean > 0, np.maximum(chance, 1e-300), 0.0)
     variance = _wait_variance(mean, chance, rho, visit_scv, skew)
     with_feedback = (flows.feedback > 0) & (servers == 1)
@@ -109,7 +117,8 @@ def station_waits(
         waits.thesis_variance[index] = queue.variance
         for key, value in vars(queue).items():
             getattr(waits, key)[index] = value
-    return with_sharing(waits, network, demand)
+    companions = bunches.companions if bunches else per_visit(network, network.step_companions)
+    return with_sharing(waits, network, demand, companions)
 
 
 def _merged_scv(flows: Flows) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from toolkit.model.network import Network
 from toolkit.twin import covariance
+from toolkit.twin.bunches import Bunches, bunches
 from toolkit.twin.covariance import Covariance, solve_covariance, total_work_factor
 from toolkit.twin.flows import Flows, aggregate
 from toolkit.twin.fluid import Fluid
@@ -18,6 +19,7 @@ from toolkit.twin.offered import offered
 from toolkit.twin.patience import has_odd_patience, impatient_queue
 from toolkit.twin.peaks import with_peaks
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
+from toolkit.twin.slots import followed_period
 from toolkit.twin.step_waits import StepWaits, step_waits
 
 QNA, REFINED = "qna", "refined"
@@ -34,6 +36,7 @@ class Variability:
     ca2: np.ndarray  # below 0 where a station's own visits are smoothed by their patients' return
     covariance: Covariance | None = None
     swings: bool = False  # the covariance equation has no stable solution
+    bunches: Bunches | None = None  # which QNA does not follow
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,7 @@ def solve(given: Network, method: str = REFINED) -> Solution:
     is_passed_on = network.can_lose & network.before(np.ones(len(network.stations), bool))
     if not is_passed_on.any() or (is_passed_on & network.needs.is_coupled).any():
         return solution
-    for _ in range(_ROUNDS_WITH_CYCLES if network.period else _MOST_ROUNDS):
+    for _ in range(_ROUNDS_WITH_CYCLES if followed_period(network) else _MOST_ROUNDS):
         assert solution.steps
         stays = np.split(1 - solution.steps.loses, network.first_step[1:-1])
         flow = np.concatenate(
@@ -81,16 +84,29 @@ def variability(network: Network, flows: Flows) -> Variability:
     in_all = total_work_factor(network)
     is_affordable = bool(np.count_nonzero(network.step_flow) <= covariance.MOST_STEPS)
     solved = solve_covariance(network, _losses(network, by_qna)) if is_affordable else None
-    if not solved:
-        found = Variability(BY_TOTAL_WORK, 2 * in_all - flows.service_scv, swings=is_affordable)
+    together = bunches(network)
+    if solved:
+        # The covariance equation is made for busy stations. Quiet ones lean to the other estimate,
+        # and so do those that batches reach whole, since the equation would pull them apart.
+        weight = np.minimum(offered(network).utilisation, 1) * (1 - together.intact)
+        factor = solved.factor**weight * in_all ** (1 - weight)
+        by_steps = solved.factor
     else:
-        # The covariance equation is made for busy stations. Quiet ones lean to the other estimate.
-        busy = np.minimum(offered(network).utilisation, 1)
-        factor = solved.factor**busy * in_all ** (1 - busy)
-        found = Variability(BY_COVARIANCE, 2 * factor - flows.service_scv, solved)
+        factor = in_all
+        by_steps = (by_qna + flows.service_scv) / 2
+    # Regular arrivals stay so only in the long run, which is all that total work sees. A station
+    # also feels the disorder that earlier steps have made.
+    is_regular = 2 * in_all - flows.service_scv < 1 - 1e-9
+    factor = np.where(is_regular, np.maximum(factor, by_steps), factor)
     # A server that is held or shared has work that the steps at its station do not show.
-    return replace(
-        found, ca2=np.where(network.needs.is_coupled | (network.load == 0), by_qna, found.ca2)
+    is_hidden = network.needs.is_coupled | (network.load == 0)
+    ca2 = np.where(is_hidden, by_qna, 2 * factor - flows.service_scv)
+    return Variability(
+        method=BY_COVARIANCE if solved else BY_TOTAL_WORK,
+        ca2=ca2,
+        covariance=solved,
+        swings=is_affordable and not solved,
+        bunches=together.with_arrival_scv(ca2),
     )
 
 
@@ -106,13 +122,14 @@ def even_waits(network: Network, flows: Flows, found: Variability) -> Waits:
     demand = offered(network)
     cs2 = np.where(network.has_rules, demand.scv, flows.service_scv)
     felt = felt_share(demand.servers, demand.erlangs, cs2)
-    waits = station_waits(network, flows, found.ca2, felt)
+    waits = station_waits(network, flows, found.ca2, felt, found.bunches)
     levels = found.covariance.level_variability if found.covariance else None
     return replace(waits, level_variability=levels)
 
 
 def _at_stations(network: Network, flows: Flows, found: Variability) -> Solution:
     waits, ca2 = even_waits(network, flows, found), np.maximum(found.ca2, 0.0)
+    assert found.bunches
     impatient = {}
     if network.impatience.any():
         for at in np.flatnonzero(
@@ -120,8 +137,8 @@ def _at_stations(network: Network, flows: Flows, found: Variability) -> Solution
         ).tolist():
             impatient[at] = impatient_queue(network, at, ca2[at])
             waits = waits.with_station(at, vars(impatient[at].queue))
-    waits, peaks = with_peaks(waits, network, ca2)
-    steps = step_waits(network, waits, impatient, peaks)
+    waits, peaks = with_peaks(waits, network, ca2, found.bunches)
+    steps = step_waits(network, waits, impatient, peaks, found.bunches)
     return Solution(network, flows, found, waits, steps)
 
 

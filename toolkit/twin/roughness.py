@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from toolkit.model.network import Network
-from toolkit.twin.flows import Flows
+from toolkit.model.routes import Route
+from toolkit.twin.flows import Flows, visited_by
 from toolkit.twin.fluid import Fluid
 from toolkit.twin.patience import has_odd_patience
 from toolkit.twin.peaks import MOST_STATIONS
 from toolkit.twin.priorities import starve_each_other
 from toolkit.twin.refined import BY_TOTAL_WORK, QNA, Solution
+from toolkit.twin.slots import is_blurred
 
 # QNA knows arrivals by one number. Outside these SCVs, their pattern matters as much.
 _NEARLY_RANDOM = (0.25, 3.0)
@@ -55,6 +57,10 @@ def doubts(solution: Solution) -> tuple[np.ndarray, list[str]]:
         for cause in _MENDED[len(network.stations) > MOST_STATIONS :]:
             del causes[cause]
         causes["priorities together with losses"] &= network.impatience > 0
+        causes["a cycle that is short beside the longest one"] = is_blurred(network)
+        has_priorities = np.bincount(network.queue_station) > 1
+        has_bunches = visited_by(network, _is_far_from_poisson)
+        causes["priorities together with batches or bookings"] = has_priorities & has_bunches
         causes["overtime"] = network.setting("overtime")
     warnings = [
         f"The twin is only a rough approximation for {cause}, at {_named(network, stations)}. "
@@ -85,12 +91,22 @@ def doubts(solution: Solution) -> tuple[np.ndarray, list[str]]:
 
 def has_patterned_arrivals(network: Network) -> np.ndarray:
     low, high = _NEARLY_RANDOM
-    is_patterned = [
-        not low <= route.arrival_scv <= high or bool(route.arrivals.appointments)
-        for route in network.routes
-    ]
-    steps = np.repeat(is_patterned, np.diff(network.first_step))
-    return network.per_station(steps * network.step_flow) > 0
+    return visited_by(
+        network,
+        lambda route: not low <= route.arrival_scv <= high or bool(route.arrivals.appointments),
+    )
+
+
+def has_patterned_moments(route: Route) -> bool:
+    """Whether the moments at which its patients come, alone or together, are far from random."""
+    low, high = _NEARLY_RANDOM
+    gaps = route.arrivals.gaps
+    return bool(route.arrivals.appointments or gaps and not low <= gaps.scv <= high)
+
+
+def _is_far_from_poisson(route: Route) -> bool:
+    is_regular = route.arrival_scv < _NEARLY_RANDOM[0]
+    return bool(route.arrivals.companions or route.arrivals.appointments or is_regular)
 
 
 def _gets_work_in_bunches(network: Network, flows: Flows) -> np.ndarray:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from toolkit.model.network import Network, ratio
+from toolkit.twin.bunches import per_visit
 from toolkit.twin.erlang import erlang_c
-from toolkit.twin.offered import Offered
+from toolkit.twin.offered import Offered, offered
 from toolkit.twin.stability import FULL
 
 if TYPE_CHECKING:
@@ -26,9 +27,14 @@ class _Extra:
     chance: np.ndarray
     mean: np.ndarray
 
+    @property
+    def variance(self) -> np.ndarray:
+        """As if it were exponential."""
+        return self.mean * ratio(self.mean, self.chance) * (2 - self.chance)
+
     def added_to(self, waits: Waits) -> Waits:
-        """As if it were exponential, and independent of the rest."""
-        variance = self.mean * ratio(self.mean, self.chance) * (2 - self.chance)
+        """As if it were independent of the rest."""
+        variance = self.variance
         return replace(
             waits,
             mean=waits.mean + self.mean,
@@ -38,9 +44,10 @@ class _Extra:
         )
 
 
-def with_sharing(waits: Waits, network: Network, demand: Offered) -> Waits:
-    if network.step_companions.any():
-        waits = _behind_companions(network, demand).added_to(waits)
+def with_sharing(waits: Waits, network: Network, demand: Offered, companions: np.ndarray) -> Waits:
+    if companions.any():
+        stations = np.arange(len(companions))
+        waits = behind_companions(network, stations, companions).added_to(waits)
     if not network.has_rules.any():
         return waits
     alone = waits = _for_repairs(network, demand).added_to(waits)
@@ -57,15 +64,15 @@ def with_sharing(waits: Waits, network: Network, demand: Offered) -> Waits:
     return replace(waits, mean=queues * waits.mean, variance=variance, chance=queues * waits.chance)
 
 
-def _behind_companions(network: Network, demand: Offered) -> _Extra:
-    """On one server the mean is exact: half of a patient's companions go first."""
-    others = ratio(
-        network.per_station(network.step_flow * network.step_companions), network.visit_rate
-    )
-    spare = np.maximum(demand.servers - demand.erlangs, 1) - 1
-    overflows = np.maximum(others - spare, 0) * (network.room > 0)
+def behind_companions(network: Network, at: np.ndarray, others: np.ndarray) -> _Extra:
+    """For patients who come to the stations `at` with so many others. On one server the mean is
+    exact: half of a patient's companions go first.
+    """
+    demand = offered(network)
+    spare = np.maximum(demand.servers - demand.erlangs, 1)[at] - 1
+    overflows = np.maximum(others - spare, 0) * (network.room[at] > 0)
     chance = overflows / (others + 1)
-    return _Extra(chance, ratio(overflows**2, others) / 2 * demand.service / demand.servers)
+    return _Extra(chance, ratio(overflows**2, others) / 2 * (demand.service / demand.servers)[at])
 
 
 def _for_repairs(network: Network, demand: Offered) -> _Extra:
@@ -85,12 +92,8 @@ def _for_repairs(network: Network, demand: Offered) -> _Extra:
 
 def _for_teams(waits: Waits, network: Network) -> _Extra:
     members = network.needs.teams_of_steps
-
-    def per_visit(values: np.ndarray) -> np.ndarray:
-        return ratio(network.per_station(network.step_flow * values), network.visit_rate)
-
     never = np.exp(members @ np.log1p(-np.minimum(waits.chance, FULL)))
-    return _Extra(per_visit(1 - never), per_visit(members @ waits.mean))
+    return _Extra(per_visit(network, 1 - never), per_visit(network, members @ waits.mean))
 
 
 def _spillback(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,20 +15,24 @@ from toolkit.model.norms import Norm
 from toolkit.model.routes import Route
 from toolkit.twin.covariance import Covariance
 from toolkit.twin.losses import step_loss
-from toolkit.twin.patience import Distribution
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits
 from toolkit.twin.refined import Solution
+from toolkit.twin.slots import followed_period
 from toolkit.twin.step_waits import StepWaits
 
 # Lags vary, so the hour of a later visit is forgotten: by this factor of e in each period.
 _CLOCK_FADES = 1
 
 
-class _Chain(NamedTuple):
+class Chain(NamedTuple):
+    """The steps of one case, from the first that counts to the last."""
+
     first: int  # its route's first step
     steps: np.ndarray  # at which waits count
-    taken: np.ndarray
+    working: np.ndarray  # whose own time counts
+    taken: np.ndarray  # how often, on average
+    taken_once: np.ndarray  # whether every patient takes it exactly once
     onward: np.ndarray | None  # None for a fixed route
 
 
@@ -39,6 +43,7 @@ class Totals:
     norm: np.ndarray
     weight: np.ndarray  # the case's share of its norm's patients
     case_mean: np.ndarray
+    case_wait: np.ndarray  # the part of that which is spent waiting
     case_variance: np.ndarray
     case_thesis_variance: np.ndarray
     least: np.ndarray  # the total can be no shorter
@@ -46,30 +51,34 @@ class Totals:
     cycle_mean: np.ndarray  # what rosters and peaks add to all of the above
     cycle_variance: np.ndarray
     case_loss: np.ndarray  # the chance of being lost on the way
-    # By case: the one wait that makes most of the variance, if its shape is known, and its share.
-    leading: dict[int, tuple[Distribution, float]] = field(default_factory=dict)
+    case_joint_variance: np.ndarray | float = 0.0  # the part that is there as waits go together
 
     @property
     def mean(self) -> np.ndarray:
-        return self._mix(self.case_mean + self.cycle_mean)
+        return self.mix(self.case_mean + self.cycle_mean)
+
+    @property
+    def mean_wait(self) -> np.ndarray:
+        """The part of the mean that is spent waiting."""
+        return self.mix(self.case_wait + self.cycle_mean)
 
     @property
     def variance(self) -> np.ndarray:
         between = (self.case_mean + self.cycle_mean - self.mean[self.norm]) ** 2
-        return self._mix(self.case_variance + self.cycle_variance + between)
+        return self.mix(self.case_variance + self.cycle_variance + between)
 
     def chebyshev_bound(self, max_breach: np.ndarray) -> np.ndarray:
         """The left side of the thesis's (3.10), with its variance (3.8). Losses count first."""
-        variance = self._mix(self.case_thesis_variance + self.cycle_variance)
-        left = np.maximum(max_breach - self._mix(self.case_loss), 0.0)
+        variance = self.mix(self.case_thesis_variance + self.cycle_variance)
+        left = np.maximum(max_breach - self.mix(self.case_loss), 0.0)
         return self.mean + np.sqrt(ratio(variance, left, np.inf))
 
-    def limited(self, norms: Sequence[Norm]) -> np.ndarray:
+    def limited(self, norms: Sequence[Norm], tail: np.ndarray | None = None) -> np.ndarray:
         """What each norm holds against its `max_breach`: its tail, or its mean in proportion."""
         within, limit, is_of_mean = np.transpose(
             [(n.within, n.max_breach, n.is_of_mean) for n in norms]
         )
-        tail = self.tail(within)
+        tail = self.tail(within) if tail is None else tail
         if not is_of_mean.any():
             return tail
         odds = self.mean * limit / within
@@ -78,45 +87,63 @@ class Totals:
         )
 
     def tail(self, within: np.ndarray) -> np.ndarray:
-        """P(lost, or total >= within) per norm: an atom at the least value, then a gamma."""
+        """P(lost, or total >= within) per norm."""
+        return self.breach(self.late(within))
+
+    def breach(self, late: np.ndarray) -> np.ndarray:
+        """Per norm, if that share of each case's patients is late, of those who are not lost."""
+        return np.clip(self.mix(self.case_loss + (1 - self.case_loss) * late), 0.0, 1.0)
+
+    def late(self, within: np.ndarray) -> np.ndarray:
+        """P(total >= within) per case, from its moments alone."""
         room = np.minimum(within, 1e100)[self.norm] * (1 - 1e-9) - self.least
         excess = np.maximum(self.case_mean - self.least, 0.0)
-        mean = np.maximum(ratio(excess, self.beyond_least), 1e-100)
-        second = ratio(self.case_variance + excess**2, self.beyond_least)
-        scv = np.clip(second / mean**2 - 1, 1e-9, 1e9)
+        return tail_from_moments(
+            room,
+            self.beyond_least,
+            excess,
+            self.case_variance,
+            self.cycle_mean,
+            self.cycle_variance,
+        )
 
-        def gamma_tail(time: np.ndarray, extra_shape: int = 0) -> np.ndarray:
-            scaled = np.maximum(time, 0.0) / (mean * scv)
-            return self.beyond_least * special.gammaincc(1 / scv + extra_shape, scaled)
-
-        def overshoot(time: np.ndarray) -> np.ndarray:
-            beyond = mean * gamma_tail(time, 1) - time * gamma_tail(time)
-            return np.where(time > 0, beyond, excess - time)
-
-        late = np.where(room > 0, gamma_tail(room), 1.0)
-        if self.cycle_mean.any():
-            # Whoever comes in closed hours waits a uniform time; the others do not wait for that.
-            middle = np.maximum(
-                0.75 * (self.cycle_mean + ratio(self.cycle_variance, self.cycle_mean)),
-                self.cycle_mean,
-            )
-            half = np.where(middle > self.cycle_mean, middle, np.sqrt(3 * self.cycle_variance))
-            half = np.maximum(half, 1e-3 * middle)
-            held = ratio(
-                overshoot(room - middle - half) - overshoot(room - middle + half), 2 * half
-            )
-            late += ratio(self.cycle_mean, middle) * (np.clip(held, late, 1) - late)
-        for case, (wait, share) in self.leading.items():
-            # That shape, moved and stretched to the total's mean and variance.
-            own = wait.chances @ wait.values
-            variance = self.case_variance[case] + self.cycle_variance[case]
-            shrink = np.sqrt(ratio(wait.chances @ (wait.values - own) ** 2, variance, 1.0))
-            time = own + shrink * (room[case] - excess[case] - self.cycle_mean[case])
-            late[case] += share * (wait.beyond(time) - late[case])
-        return np.clip(self._mix(self.case_loss + (1 - self.case_loss) * late), 0.0, 1.0)
-
-    def _mix(self, per_case: np.ndarray) -> np.ndarray:
+    def mix(self, per_case: np.ndarray) -> np.ndarray:
+        """Each norm's mean over its cases."""
         return np.bincount(self.norm, self.weight * per_case)
+
+
+def tail_from_moments(
+    times: np.ndarray,
+    chance: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    closed_mean: np.ndarray,
+    closed_variance: np.ndarray,
+) -> np.ndarray:
+    """The chance that a wait is at least `times`. With `chance` it is a gamma, and otherwise 0.
+    The wait for closed doors comes on top.
+    """
+    if_waiting = np.maximum(ratio(mean, chance), 1e-100)
+    second = ratio(variance + mean**2, chance)
+    scv = np.clip(second / if_waiting**2 - 1, 1e-9, 1e9)
+
+    def gamma_tail(time: np.ndarray, extra_shape: int = 0) -> np.ndarray:
+        scaled = np.maximum(time, 0.0) / (if_waiting * scv)
+        return chance * special.gammaincc(1 / scv + extra_shape, scaled)
+
+    def overshoot(time: np.ndarray) -> np.ndarray:
+        beyond = if_waiting * gamma_tail(time, 1) - time * gamma_tail(time)
+        return np.where(time > 0, beyond, mean - time)
+
+    late = np.where(times > 0, gamma_tail(times), 1.0)
+    if not closed_mean.any():
+        return late
+    # Whoever comes in closed hours waits a uniform time; the others do not wait for that.
+    middle = np.maximum(0.75 * (closed_mean + ratio(closed_variance, closed_mean)), closed_mean)
+    half = np.where(middle > closed_mean, middle, np.sqrt(3 * closed_variance))
+    half = np.maximum(half, 1e-3 * middle)
+    held = ratio(overshoot(times - middle - half) - overshoot(times - middle + half), 2 * half)
+    return late + ratio(closed_mean, middle) * (np.clip(held, late, 1) - late)
 
 
 class Exposure:
@@ -129,7 +156,7 @@ class Exposure:
     def __init__(self, network: Network) -> None:
         size = self._size = len(network.queue_station)
         norms, rates, cases, risks = [], [], [], []
-        self._chains: list[_Chain] = []
+        self.chains: list[Chain] = []
         for index, norm in enumerate(network.norms):
             for r, counted in norm.steps.items():
                 route = network.routes[r]
@@ -141,7 +168,12 @@ class Exposure:
                 risks.append((first + np.arange(len(at)), on_the_way))
                 steps = span if norm.elapsed else np.array(counted)
                 cases.append(_case(route, at, steps, taken, covariance, size, norm.elapsed))
-                self._chains.append(_Chain(first, steps[at[steps] >= 0], taken, onward))
+                working = steps if norm.elapsed else steps[:0]
+                varies = 0 if covariance is None else covariance.diagonal()
+                once = (taken > 0.5) & (varies < 1e-12)
+                self.chains.append(
+                    Chain(first, steps[at[steps] >= 0], working, taken, once, onward)
+                )
                 norms.append(index)
                 rates.append(max(route.rate, 1e-100) * share)
         means, pairs, noises, floors = zip(*cases, strict=True)
@@ -154,7 +186,7 @@ class Exposure:
         )
         self._pairs = [np.concatenate(column) for column in zip(*pairs, strict=True)]
         self._waits = self._mean[:, :size]
-        counts = [(c.first + c.steps, c.taken[c.steps]) for c in self._chains]
+        counts = [(c.first + c.steps, c.taken[c.steps]) for c in self.chains]
         self._counts = _stack(counts, len(network.step_station))
         self._risks = _stack(risks, len(network.step_station))
         case, left, right, covariance = self._pairs
@@ -177,32 +209,22 @@ class Exposure:
         variance = variance + self._without_waits(queues, network)
         if covariance:
             joint = np.array(
-                [_joint_variance(chain, network, steps, covariance) for chain in self._chains]
+                [_joint_variance(chain, network, steps, covariance) for chain in self.chains]
             )
-            variance = np.maximum(variance + joint, variance / 2)
+            joint = np.maximum(joint, -variance / 2)
         else:
-            variance = variance + np.maximum(
-                self._repeats @ (queues.repeat_correlation * queues.variance), 0
-            )
-        leading = {}
-        for case, chain in enumerate(self._chains if steps.shapes else ()):
-            at = chain.first + chain.steps
-            own = (steps.variance + steps.closed_variance)[at] * np.minimum(
-                chain.taken[chain.steps], 1
-            )
-            if len(at) and (shape := steps.shapes.get(int(at[own.argmax()]))):
-                share = float(ratio(own.max(), variance[case] + closed_variance[case], 1.0))
-                leading[case] = shape, min(share, 1.0)
+            joint = np.maximum(self._repeats @ (queues.repeat_correlation * queues.variance), 0)
         waits_somewhere = -np.expm1(self._counts @ np.log1p(-np.minimum(steps.chance, 1 - 1e-12)))
         return replace(
             totals,
-            case_mean=totals.case_mean - self._waits @ queues.mean + mean,
-            case_variance=variance,
+            case_mean=totals.case_mean - totals.case_wait + mean,
+            case_wait=mean,
+            case_variance=variance + joint,
             beyond_least=np.where(totals.beyond_least < 1, waits_somewhere, 1.0),
             cycle_mean=closed_mean,
             cycle_variance=closed_variance,
             case_loss=-np.expm1(self._risks @ np.log1p(-steps.loses)),
-            leading=leading,
+            case_joint_variance=joint,
         )
 
     def totals(self, waits: Waits, network: Network) -> Totals:
@@ -218,6 +240,7 @@ class Exposure:
             norm=self._norm,
             weight=self._weight,
             case_mean=self._mean @ factors,
+            case_wait=self._waits @ waits.mean,
             case_variance=own + self._waits @ waits.variance + np.maximum(repeats, 0.0),
             case_thesis_variance=own + self._waits @ waits.thesis_variance,
             least=least,
@@ -259,7 +282,7 @@ class Exposure:
 
 
 def _joint_variance(
-    chain: _Chain, network: Network, steps: StepWaits, covariance: Covariance
+    chain: Chain, network: Network, steps: StepWaits, covariance: Covariance
 ) -> float:
     """Two waits of one patient correlate as the work ahead of them does, at their mean lag."""
     size, among, at = len(chain.taken), np.ix_(chain.steps, chain.steps), chain.first + chain.steps
@@ -276,7 +299,7 @@ def _joint_variance(
     sd = np.sqrt(np.maximum(by_chance, 0.0))
     joint = np.outer(sd, sd) * covariance.correlation(queues[:, None], queues, lag)
     if swing.any():
-        turn = np.exp((2j * np.pi - _CLOCK_FADES) * lag / network.period)
+        turn = np.exp((2j * np.pi - _CLOCK_FADES) * lag / followed_period(network))
         joint += 2 * (np.outer(swing, swing.conj()) * turn).real
     return float(2 * (pairs * joint).sum())
 

@@ -12,11 +12,12 @@ from toolkit.model import checks
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network, ratio
 from toolkit.tables import Result, Table, figure, percent, strict
+from toolkit.twin.journeys import Journeys, targets
 from toolkit.twin.losses import step_loss
 from toolkit.twin.offered import offered
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits
-from toolkit.twin.ranges import plausible_range
+from toolkit.twin.ranges import Ranges, qna_ranges, refined_ranges
 from toolkit.twin.refined import QNA, REFINED, Solution, solve
 from toolkit.twin.roughness import doubts
 from toolkit.twin.stability import least_utilisation, require_stable, unstable
@@ -179,7 +180,15 @@ def analyse(given: Network, method: str) -> Analysis:
     norms = {}
     if network.norms:
         warnings.append("The twin's breaches are estimates; simulate or plan to check a norm.")
-        norms = _norms(solution, is_rough)
+        refined = solution
+        if method == QNA:
+            # QNA cannot tell where it is far off, so it vouches for no more than the refined twin.
+            refined = solve(lasting)
+            is_rough_too, reasons = doubts(refined)
+            if (is_rough_too & ~is_rough).any():
+                warnings += [reason for reason in reasons if reason not in warnings]
+            is_rough = is_rough | is_rough_too
+        norms = _norms(solution, refined, is_rough)
     if given.has_backlog:
         warnings.append("The twin describes the long run, without the backlog.")
     if network.needs.is_coupled.any():
@@ -196,28 +205,27 @@ def analyse(given: Network, method: str) -> Analysis:
     )
 
 
-def _norms(solution: Solution, is_rough: np.ndarray) -> dict[str, NormAnalysis]:
-    network, totals = solution.network, _totals(solution)
+def _norms(solution: Solution, refined: Solution, is_rough: np.ndarray) -> dict[str, NormAnalysis]:
+    network = solution.network
+    totals, breaches, ranges = _estimates(solution, refined)
     bounds = totals.chebyshev_bound(np.array([norm.max_breach for norm in network.norms]))
     # The twin knows neither dates nor the worst hour.
     rough = (network.norm_stations & is_rough).any(axis=1)
     rough |= [bool(norm.during or norm.each and norm.stretches > 1) for norm in network.norms]
-    shares = totals.limited(network.norms)
-    figures = [
-        totals.mean,
-        totals.variance,
-        bounds,
-        shares,
-        *plausible_range(solution, shares, rough),
-    ]
+    figures = [totals.mean, totals.variance, bounds, breaches, ranges.low, ranges.high]
     norms = {}
     for norm, is_vague, row in zip(
         network.norms, rough.tolist(), np.transpose(figures).tolist(), strict=True
     ):
-        mean, variance, bound, share, low, high = row
-        words = percent(share) + f" ({percent(low)} to {percent(high)})" * (
-            low < high and not is_vague
-        )
+        mean, variance, bound, breach, low, high = row
+        if is_vague:
+            low = 0.0
+            high = np.inf if norm.is_of_mean else 1.0
+        limit = norm.within if norm.is_of_mean else norm.max_breach
+        shown = figure if norm.is_of_mean else percent
+        words = f"mean {figure(mean)}" if norm.is_of_mean else percent(breach)
+        if low < high and not is_vague:
+            words += f" ({shown(low)} to {shown(high)})"
         of_breach = np.nan if norm.is_of_mean else 1.0
         norms[norm.name] = NormAnalysis(
             within=norm.within * of_breach,
@@ -226,27 +234,38 @@ def _norms(solution: Solution, is_rough: np.ndarray) -> dict[str, NormAnalysis]:
             variance=variance,
             chebyshev_bound=bound * of_breach,
             chebyshev_met=bound * of_breach <= min(norm.within, 1e300),
-            breach=share * of_breach,
-            met=(share if solution.variability.method == QNA else high) <= norm.max_breach,
+            breach=breach * of_breach,
+            met=high <= limit,
             rough=is_vague,
             breach_low=low * of_breach,
             breach_high=high * of_breach,
             max_mean=norm.within if norm.is_of_mean else np.nan,
-            _verdict="yes"
-            if high <= norm.max_breach
-            else "no"
-            if low > norm.max_breach
-            else "simulate",
-            _in_words=f"mean {figure(mean)}" if norm.is_of_mean else words,
+            _verdict="yes" if high <= limit else "no" if low > limit else "simulate",
+            _in_words=words,
         )
     return norms
+
+
+def _estimates(solution: Solution, refined: Solution) -> tuple[Totals, np.ndarray, Ranges]:
+    """Per norm: the moments of its total, its breach, and the range of what it limits."""
+    network = solution.network
+    journeys = Journeys(refined)
+    breaches = journeys.breach(targets(network))
+    ranges = refined_ranges(refined, journeys, breaches)
+    if solution is refined:
+        return journeys.totals, breaches, ranges
+    totals = Exposure(network).totals(solution.waits, network)
+    breaches = totals.tail(targets(network))
+    return totals, breaches, qna_ranges(network, totals, breaches).including(ranges)
 
 
 def predicted_breaches(network: Network) -> np.ndarray:
     """What each norm holds against its `max_breach`; 1 where one of its queues is unstable."""
     solution = solve(network)
     is_unstable = (network.norm_stations & unstable(solution.network)).any(axis=1)
-    return np.where(is_unstable, 1.0, _totals(solution).limited(network.norms))
+    journeys = Journeys(solution)
+    limited = journeys.totals.limited(network.norms, journeys.breach(targets(network)))
+    return np.where(is_unstable, 1.0, limited)
 
 
 def predicted(network: Network, method: str = REFINED) -> tuple[np.ndarray, np.ndarray]:
@@ -264,15 +283,9 @@ def predicted(network: Network, method: str = REFINED) -> tuple[np.ndarray, np.n
 
 def predicted_tail(network: Network, norm: int, times: np.ndarray) -> np.ndarray:
     """The share of a norm's patients who are lost, or whose total is at least each of `times`."""
-    totals = _totals(solve(network))
-    return np.array([totals.tail(np.full(len(network.norms), time))[norm] for time in times])
-
-
-def _totals(solution: Solution) -> Totals:
-    exposure = Exposure(solution.network)
-    if solution.variability.method == QNA:
-        return exposure.totals(solution.waits, solution.network)
-    return exposure.refined(solution)
+    alone = network.with_norms(np.arange(len(network.norms)) == norm)
+    journeys = Journeys(solve(alone), budget=0)  # the coarsest lattice will do for a curve
+    return np.array([journeys.breach(np.array([time]))[0] for time in times])
 
 
 def _occupancy(solution: Solution) -> np.ndarray:
