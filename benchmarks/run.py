@@ -20,6 +20,7 @@ from processes import measured, plan, side_by_side
 from product_form import RECALL_BREACH, recall, yearly_loop
 from trust import audit, bounds, brute, honesty, late
 from twin_accuracy import FIRST_UNSEEN_SEED, KINDS, score, simulated
+from twin_ranges import twin_ranges
 from whole_numbers import (
     LEAST_HOURS,
     check_roster,
@@ -267,6 +268,7 @@ PARTS = {
         film,
         growth,
         twin,
+        twin_ranges,
         plans,
         iterative,
         large,
