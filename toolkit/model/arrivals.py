@@ -15,6 +15,7 @@ from toolkit.model.distributions import (
     Empirical,
     Exponential,
     Law,
+    as_empirical,
     constant,
     exponential,
     is_scipy,
@@ -148,13 +149,10 @@ def grow(spec: PathwaySpec, factor: float, units: Units) -> None:
 
 def _times(count: Any, factor: float) -> Empirical:
     """Each count becomes one of the two whole numbers around its multiple, with the right mean."""
-    if is_scipy(count):
-        values = np.arange(count.ppf(1e-12), count.isf(1e-12) + 1)
-        weights = count.pmf(values)
-    else:
-        given = count if isinstance(count, Empirical) else Empirical([count])
-        values = np.array(given.values, float)
-        weights = np.ones(len(values)) if given.weights is None else np.array(given.weights)
+    if not isinstance(count, Empirical):
+        count = as_empirical(count) if is_scipy(count) else Empirical([count])
+    values = np.array(count.values, float)
+    weights = np.ones(len(values)) if count.weights is None else np.array(count.weights)
     lower, part = np.divmod(values * factor, 1)
     chances = np.concatenate([weights * (1 - part), weights * part]).round(12)
     return Empirical(np.concatenate([lower, lower + 1]).tolist(), chances.tolist())

@@ -301,10 +301,18 @@ def scaled(time: Any, factor: float, units: Units) -> Any:
     if not is_scipy(time):
         return units.time(time, "time") * factor
     if not hasattr(time.dist, "pdf"):
-        raise ModelError("a discrete scipy distribution cannot be scaled: use Empirical")
+        return scaled(as_empirical(time), factor, units)
     names = [*(time.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     values = {"loc": 0, "scale": 1, **dict(zip(names, time.args, strict=False)), **time.kwds}
     return time.dist(**{**values, "loc": values["loc"] * factor, "scale": values["scale"] * factor})
+
+
+def as_empirical(discrete: Any) -> Empirical:
+    """A discrete scipy distribution, but for tails that no run could meet."""
+    least, most = discrete.ppf(1e-12), discrete.isf(1e-12)
+    checks.within_limit(int(most - least), limits.EMPIRICAL_VALUES, "values", "the distribution")
+    values = np.arange(least, most + 1)
+    return Empirical(values.tolist(), discrete.pmf(values).tolist())
 
 
 def _scipy_law(frozen: Any, place: str) -> Law:
