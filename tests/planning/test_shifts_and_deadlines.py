@@ -21,7 +21,7 @@ from toolkit import (
 )
 from toolkit.cli import main
 from toolkit.model.hospital import snapshot
-from toolkit.planning.doubt import assured_growth
+from toolkit.planning.assurance import assured_growth
 
 
 def with_staff(hospital, staff):

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from toolkit.model.network import ratio
-from toolkit.planning.calibration import Regression
+from toolkit.planning.calibrated.calibration import Regression
 from toolkit.planning.rounds import Round, verdict_on
 from toolkit.planning.trials import Trial, TrialRunner, read_trial
 from toolkit.simulation.statistics.audit import contradictions

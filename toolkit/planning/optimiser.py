@@ -16,9 +16,9 @@ from toolkit.errors import InfeasibleError, ModelError
 from toolkit.model import checks
 from toolkit.model.hospital import Hospital, snapshot, with_demand
 from toolkit.model.network import Network
+from toolkit.planning.assurance import Assurance, assured_growth, uncertainty
 from toolkit.planning.calibrated.method import plan_calibrated
 from toolkit.planning.direct.method import needs_direct, suits_direct
-from toolkit.planning.doubt import Assurance, assured_growth, uncertainty
 from toolkit.planning.iterative.method import plan_iterative
 from toolkit.planning.iterative.options import ThesisOptions, merged
 from toolkit.planning.outcome import Outcome

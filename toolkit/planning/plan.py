@@ -12,8 +12,8 @@ from toolkit.model.hospital import Hospital
 from toolkit.model.network import Network, ratio
 from toolkit.model.stations import counted
 from toolkit.planning import display
+from toolkit.planning.assurance import Assurance
 from toolkit.planning.certificate import InterimAnalysis
-from toolkit.planning.doubt import Assurance
 from toolkit.planning.outcome import Outcome
 from toolkit.planning.rounds import Round, capacities, staffed
 from toolkit.simulation.display import norm_table

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from toolkit.planning.calibration import Calibration
+from toolkit.planning.calibrated.calibration import Calibration
 from toolkit.planning.certificate import Certifier, InterimAnalysis
 from toolkit.planning.decision_space import DecisionSpace
 from toolkit.planning.rounds import History, verdict_on

@@ -11,14 +11,14 @@ import numpy as np
 
 from toolkit.model.hospital import Hospital
 from toolkit.model.network import Network
-from toolkit.planning.calibration import Calibration
+from toolkit.planning.calibrated.calibration import Calibration
 from toolkit.planning.certificate import Certifier, InterimAnalysis
 from toolkit.planning.decision_space import DecisionSpace
 from toolkit.planning.direct.levers import Levers
 from toolkit.planning.direct.method import DirectSearch, needs_direct
 from toolkit.planning.direct.sampler import Sampler
 from toolkit.planning.feasibility import require_feasible
-from toolkit.planning.growth import headroom_of
+from toolkit.planning.headroom import headroom_of
 from toolkit.planning.margins import outcome_of
 from toolkit.planning.outcome import Outcome
 from toolkit.planning.rounds import History, Round

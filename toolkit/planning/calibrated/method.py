@@ -7,9 +7,9 @@ import itertools
 import numpy as np
 
 from toolkit.planning import solver
-from toolkit.planning.calibration import Regression
+from toolkit.planning.calibrated.calibration import Regression
+from toolkit.planning.calibrated.proposals import TRUST, Proposer
 from toolkit.planning.certificate import NEAR_LIMIT, InterimAnalysis
-from toolkit.planning.proposals import TRUST, Proposer
 from toolkit.planning.search import Search
 
 # Limits on a search that does not settle. One that does takes about four rounds and one attempt.

@@ -11,9 +11,9 @@ from toolkit.planning.certificate import InterimAnalysis, doubts_about, risk_sha
 from toolkit.planning.direct.first_fit import first_fit
 from toolkit.planning.direct.judge import Judge
 from toolkit.planning.direct.levers import NO_SHIFT, Levers, tidy
-from toolkit.planning.direct.moves import Moves
 from toolkit.planning.direct.sampler import Sampler
 from toolkit.planning.direct.start import textbook
+from toolkit.planning.neighbours import Moves
 from toolkit.planning.outcome import Outcome
 from toolkit.planning.rounds import History, verdict_on
 from toolkit.planning.trials import Trial

@@ -8,9 +8,9 @@ import numpy as np
 
 from toolkit.model.hospital import Hospital, snapshot, with_growth
 from toolkit.model.network import Network
+from toolkit.planning.assurance import headroom
 from toolkit.planning.direct.method import needs_direct
 from toolkit.planning.direct.sampler import Sampler, long_run
-from toolkit.planning.doubt import headroom
 from toolkit.planning.outcome import Outcome
 from toolkit.twin.roughness import without_formula
 from toolkit.twin.stability import unstable
