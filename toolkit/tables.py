@@ -177,12 +177,18 @@ def figure(value: float, digits: int = 3) -> str:
     return f"{value:,.{decimals}f}"
 
 
-def rounded_up(time: float) -> float:
-    """Up to two significant digits, so that a user can type it to repeat the run."""
-    if not time:
+def some_of(names: Sequence[str], most: int = 5) -> str:
+    """A list for a sentence, which says how many it leaves out."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def rounded_up(value: float, digits: int = 2) -> float:
+    """Up to so many significant digits, so that a user can type it."""
+    if not value:
         return 0.0
-    step = 10 ** math.floor(math.log10(time) - 1)
-    return float(f"{math.ceil(time / step) * step:.3g}")
+    unit = 10.0 ** (math.floor(math.log10(value)) + 1 - digits)
+    return float(f"{math.ceil(value / unit - 1e-9) * unit:.{digits + 1}g}")
 
 
 def percent(share: float) -> str:

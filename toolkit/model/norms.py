@@ -41,6 +41,15 @@ class Norm:
     idle_patients: tuple[str, ...] = ()
 
     @property
+    def limit(self) -> float:
+        return self.within if self.is_of_mean else self.max_breach
+
+    @property
+    def goes_by_the_clock(self) -> bool:
+        """Whether it is about a window, or about the worst of several stretches."""
+        return bool(self.during or self.each and self.stretches > 1)
+
+    @property
     def origin(self) -> float:
         """When its first stretch begins."""
         return self.during[0] if self.during and not self.follows_the_cycle else 0.0
@@ -49,7 +58,9 @@ class Norm:
         words = "seen, not lost"
         if math.isfinite(self.within):
             verb = "take" if self.elapsed else "wait"
-            words = f"{verb} under {units.words(self.within)}{' on average' * self.is_of_mean}"
+            words = f"{verb} under {units.words(self.within)}"
+        if self.is_of_mean:
+            words += " on average"
         if self.during:
             words += ", if they come from {} to {}".format(*map(units.words, self.during))
         if self.each:

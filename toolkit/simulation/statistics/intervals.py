@@ -64,11 +64,44 @@ class Proportion:
             return UNOBSERVED
         if not self.sample:
             return Estimate(self.mean, 0.0, 1.0)
-        sample = self.sample * (special.ndtri(alpha / 2) / _student(self.freedom, alpha)) ** 2
+        sample = _discounted(self.sample, self.freedom, alpha)
         hits, misses = self.mean * sample, (1 - self.mean) * sample
         low = special.betaincinv(hits, misses + 1, alpha / 2) if hits else 0.0
         high = special.betaincinv(hits + 1, misses, 1 - alpha / 2) if misses else 1.0
         return Estimate(self.mean, float(low), float(high))
+
+
+@dataclass(frozen=True)
+class Mean:
+    """A simulated mean of times, as a number of independent events that each add 1 / `sample`."""
+
+    mean: float
+    sample: float
+    freedom: float
+
+    @property
+    def events(self) -> float:
+        return self.mean * self.sample
+
+    def interval(self, alpha: float) -> Estimate:
+        """Poisson's, on that number: the gamma interval of Fay and Feuer (1997)."""
+        if math.isnan(self.mean):
+            return UNOBSERVED
+        if not self.sample:
+            return Estimate(self.mean, 0.0, math.inf)
+        sample = _discounted(self.sample, self.freedom, alpha)
+        events = self.mean * sample
+        low = special.gammaincinv(events, alpha / 2) if events else 0.0
+        high = special.gammainccinv(events + 1, alpha / 2)
+        return Estimate(self.mean, float(low / sample), float(high / sample))
+
+
+Measurement = Proportion | Mean
+
+
+def _discounted(sample: float, freedom: float, alpha: float) -> float:
+    """A sample is worth less if its variance is itself an estimate."""
+    return float(sample * (special.ndtri(alpha / 2) / _student(freedom, alpha)) ** 2)
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     from toolkit.simulation.statistics.details import Details
 
 # The last axis of Tallies.stations, .pathways, .norms and .counts.
-SEEN, WAIT, WAIT_SQUARED, WAITED, WORK, TURNED_AWAY, ABANDONED = range(STATION_COLUMNS := 7)
+SEEN, WAIT, WAIT_SQUARED, WAITED, WORK, TURNED_AWAY, ABANDONED, OVERFLOWED = range(
+    STATION_COLUMNS := 8
+)
 FINISHED, TIME = range(2)
 PATIENTS, BREACHES, TOTAL, TOTAL_SQUARED, LEFT_OUT = range(5)
 VISITS, ARRIVALS, FINISHED_IN_TIME, LOST_IN_TIME, UNRESOLVED = range(5)
@@ -243,6 +245,8 @@ def _add(
                 if row.state == DONE or row.state in BEING_SEEN:
                     at = np.uint64(served_at[place] if len(served_at) else row.station)
                     sums.stations[batch, at, WORK] += ended - row.started - pause
+                    if at != np.uint64(row.station):
+                        sums.stations[batch, np.uint64(row.station), OVERFLOWED] += 1
             _note_step(norms, row, wait, began, departure if place + one == stop else ended)
             began = ended
         arrivals += 1
