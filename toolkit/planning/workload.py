@@ -1,0 +1,159 @@
+"""How much capacity each station's work takes, by theory and before any queueing.
+
+Figures are in the station's planned quantity: speed, or servers. They give a search its bounds:
+the least that keeps a queue from growing without end, and so much that more would not help.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from toolkit.errors import InfeasibleError
+from toolkit.model import limits
+from toolkit.model.network import Network, ratio
+from toolkit.planning.refusals import refusal
+from toolkit.twin.losses import thinned
+from toolkit.twin.refined import with_joint_bookings
+from toolkit.twin.stability import FULL, insistent, is_throttled
+
+# The rule of thumb for a busy station, from which a search or a pilot can start.
+USUAL_UTILISATION = 0.85
+# Ample speed makes visits a thousandth of the load, or of the shortest target.
+_AMPLE_SPEED = 1000
+# With no room to wait, one server loses about 1 / speed, so this brings losses to 1% of the limit.
+_AMPLE_FOR_LOSSES = 100
+# Ample servers cover the peak by so many standard deviations, and some more for small stations.
+_AMPLE_DEVIATIONS = 12
+_AMPLE_EXTRA = 20
+# A station whose servers are held by a long queue elsewhere may need so many times as many.
+_AMPLE_IF_HELD = 5
+
+
+class Workload:
+    """Arrays run over the stations.
+
+    Attributes
+    ----------
+    origin : array
+        The quantity at which capacity would be 0, as a roster's smaller shifts run out first.
+    offered, need : array
+        What all the work takes beyond the origin, and the quantity that those who never give up
+        take. Both are for as many patients as earlier stations could let through.
+    is_known : array
+        Whether `need` holds whatever the other stations get.
+    """
+
+    def __init__(self, network: Network, work_factor: np.ndarray) -> None:
+        self._network = network
+        self._work_factor = work_factor
+        plans = np.array([station.plan for station in network.stations])
+        self._is_fixed = plans == "fixed"
+        # A fixed station is measured in servers if its speed does not say how much it can do.
+        is_counted = network.has_rules | network.setting("unit")
+        self.in_servers = np.where(self._is_fixed, is_counted, plans != "speed")
+        self.present = np.where(self.in_servers, network.servers, network.speed)
+        # Planned shifts may cover any hour, whoever is on them today.
+        self._open_share = np.where(plans == "shifts", 1.0, network.open_share)
+        self.capacity_per_unit = np.where(
+            self.in_servers, network.speed * self._open_share, network.mean_servers
+        )
+        short_of_peak = network.servers - ratio(network.mean_servers, network.open_share)
+        self.origin = short_of_peak * (self.in_servers & (plans != "shifts"))
+        self.has_long_run = not (network.norms and all(norm.during for norm in network.norms))
+        self.theory = self._with_fewest_losses(plans)
+        self.offered = self._taken_by(self.theory, is_all=True)
+        self.need = self.origin + self._taken_by(insistent(self.theory), is_all=False)
+        is_gate = ~self._is_fixed & (network.can_lose | is_throttled(network))
+        self.is_known = self.has_long_run & ~network.after(is_gate)
+        self.ample = self._ample()
+
+    @property
+    def fewest_servers(self) -> np.ndarray:
+        """Enough for every team, and for one on every shift that a roster has open."""
+        fewest = self._network.fewest_servers
+        for at, roster in self._network.rosters.items():
+            if roster.values.any():
+                fewest[at] = max(fewest[at], np.ptp(roster.values[roster.values > 0]) + 1)
+        return fewest
+
+    @property
+    def with_backlog(self) -> np.ndarray:
+        """As `offered`, with a backlog spread over the time until it must be gone."""
+        network = self._network
+        waiting = np.repeat(
+            [route.backlog for route in network.routes], np.diff(network.first_step)
+        )
+        work = network.per_station(waiting * network.step_visits * network.step_moments[0])
+        due = min((n.during[0] + n.within for n in network.norms if n.during), default=np.inf)
+        return self.offered + work * self._work_factor / due / self.capacity_per_unit
+
+    def at_utilisation(self, utilisation: np.ndarray) -> np.ndarray:
+        return self.origin + self.offered / utilisation
+
+    def require_room(self, at: int, most: float) -> None:
+        """Refuse a station that cannot keep up with its work even at the `most` it may have."""
+        network, station = self._network, self._network.stations[at]
+        quantity = (station.unit or "servers") if self.in_servers[at] else "speed"
+        limit = "its fixed capacity" if self._is_fixed[at] else f"its max ({quantity} {most:g})"
+        work = self.need[at] - self.origin[at]
+        utilisation = float(ratio(work, max(most - self.origin[at], 0), np.inf))
+        if utilisation >= FULL:
+            hours = work * self.capacity_per_unit[at] * network.units.hours_per_week
+            in_hours = "" if station.unit else f" ({hours:.2f} hours a week)"
+            fault = (
+                f"so its queue grows without end; it needs {quantity} above {self.need[at]:.6g}"
+                + in_hours
+            )
+        elif utilisation * FULL > (station.max_utilisation or 1):
+            fault = f"above its max_utilisation of {station.max_utilisation:.1%}"
+        else:
+            return
+        why = (
+            f"station {station.name!r} is to blame: at {limit} it is {utilisation:.1%} utilised, "
+            f"{fault}"
+        )
+        is_it = np.arange(len(self.need)) == at
+        gates = network.before(is_it) & network.can_lose & ~self._is_fixed
+        raise InfeasibleError(refusal(network, at, why, gates))
+
+    def _with_fewest_losses(self, plans: np.ndarray) -> Network:
+        network = self._network
+        if not network.step_flow.any():
+            return network
+        ample = self.origin + _AMPLE_FOR_LOSSES * network.load / self.capacity_per_unit + 1
+        most = np.minimum([station.max or np.inf for station in network.stations], ample)
+        widest = np.where(self._is_fixed, self.present, np.maximum(most, self.origin + 1e-9))
+        speed = np.where(plans == "speed", widest, network.speed)
+        servers = np.where(np.isin(plans, ("servers", "shifts")), widest, network.servers)
+        return with_joint_bookings(thinned(network.with_capacity(speed, servers)))
+
+    def _taken_by(self, demand: Network, is_all: bool) -> np.ndarray:
+        """How much of the planned quantity its visits keep in use, with teams and held servers."""
+        work = demand.load * self._work_factor / demand.availability
+        besides = demand.claimed_besides * (is_all | (demand.claim_rate > 0))
+        as_servers = work / self.capacity_per_unit + besides / self._open_share
+        servers_left = np.maximum(self._network.mean_servers - besides, 1e-9)
+        return np.where(self.in_servers, as_servers, work / servers_left)
+
+    def _ample(self) -> np.ndarray:
+        network, offered = self.theory, self.with_backlog
+        visit = ratio(network.load, network.visit_rate) * self._work_factor
+        shortest = min((norm.within for norm in network.norms), default=np.inf)
+        strictest = min((n.max_breach for n in network.norms if not n.is_of_mean), default=1)
+        times = np.where(network.can_lose, _AMPLE_FOR_LOSSES / strictest, 0)
+        speed = np.maximum(times, _AMPLE_SPEED) * np.maximum(offered, visit / shortest)
+
+        spread = np.sqrt(ratio(network.load_variance, visit) / network.speed / self._open_share)
+        peaks = [
+            route.cycle.values.max() / route.cycle.mean for route in network.routes if route.cycle
+        ]
+        alone = max(peaks, default=1) * (2 * offered + _AMPLE_DEVIATIONS * spread)
+        together = sum(route.arrivals.companions for route in network.routes)
+        group = network.needs.group
+        pooled = np.bincount(group, network.claimed * network.is_pooled)[group]
+        servers = alone + network.reserved + 2 * (self.origin + together + pooled) + _AMPLE_EXTRA
+        servers = np.where(network.needs.is_held, _AMPLE_IF_HELD * servers, servers)
+        servers = np.minimum(servers, limits.SERVERS_AT_STATION - 1)
+
+        caps = np.array([station.max_utilisation or 1 for station in network.stations])
+        return np.maximum(np.where(self.in_servers, servers, speed), self.at_utilisation(caps))
