@@ -7,11 +7,10 @@ import numpy as np
 
 from toolkit import Exponential, Hospital, Visit
 from toolkit.model.hospital import snapshot
-from toolkit.planning.decision_space import DecisionSpace
-from toolkit.planning.trials import TrialRunner
+from toolkit.planning.evaluator import Evaluator
+from toolkit.planning.space import Space
 from toolkit.progress import Progress
 from toolkit.simulation.demand.seed import Seed
-from toolkit.simulation.run import RunSpec
 from toolkit.simulation.workers import Workers
 
 
@@ -35,16 +34,20 @@ def tandem_breaches(speeds):
     return mmc_breach(10, 0.25 / speeds[0], 1, 8), mmc_breach(6, 0.5 / speeds[2], 1, 10), both
 
 
+def evaluator_of(hospital, effort=1):
+    network = snapshot(hospital)
+    space = Space(network, np.ones(len(network.stations)))
+    return Evaluator(space, "compiled", Seed(0), effort, Workers(1), Progress(False))
+
+
 def trials_of(hospital, duration, count, references=True):
     """Independent runs of the present capacities, made as a certificate's are."""
-    network = snapshot(hospital)
-    space = DecisionSpace(network, np.ones(len(network.stations)))
-    base = RunSpec(network, "compiled", Seed(0), 0, 0)
-    runner = TrialRunner(space, base, 1, Workers(1), Progress(False))
-    return [
-        runner.run(space.present, duration, Seed(n), "", references=references)
-        for n in range(count)
-    ]
+    evaluator = evaluator_of(hospital)
+    present, length = evaluator.space.present, duration / evaluator.full_duration
+    samples = (
+        evaluator.sample((n,), length, present, has_controls=references) for n in range(count)
+    )
+    return [evaluator.evaluate([present], sample)[0] for sample in samples]
 
 
 def bound_misses(trials, exact, risk):

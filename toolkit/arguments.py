@@ -101,7 +101,9 @@ def _certifying(parser: Parser) -> None:
 
 
 def _method(parser: Parser) -> None:
-    parser.add_argument("--method", choices=("calibrated", "iterative"))
+    parser.add_argument("--method", choices=("calibrated", "iterative", "twin"))
+    what = "the best capacities that cost at most this, in place of the least that meet the norms"
+    parser.add_argument("--budget", type=float, metavar="COST", help=what)
     what = "a parameter of the iterative method, such as restarts=4"
     parser.add_argument("--option", action="append", metavar="NAME=VALUE", help=what)
 

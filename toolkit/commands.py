@@ -71,7 +71,14 @@ def _carry_out(arguments: Arguments) -> int:
         # Print before writing files, so that a full disk does not cost the result.
         terminal.show(result.details() if arguments.details else result, arguments.json)
         _write_outputs(result, arguments)
-    return DONE if getattr(result, "certified", True) else NOT_CERTIFIED
+    return DONE if _is_answer(result) else NOT_CERTIFIED
+
+
+def _is_answer(result: Any) -> bool:
+    """A plan must be certified, unless the question was how best to spend a budget."""
+    if getattr(result, "budget", None) is not None:
+        return not result.interrupted
+    return getattr(result, "certified", True)
 
 
 def _check_outputs(arguments: Arguments) -> None:
@@ -93,7 +100,7 @@ def _write_outputs(result: Any, arguments: Arguments) -> None:
             toolkit.export(result, path)
         elif arguments.command == "fit":
             result.save(path)
-        elif result.certified:
+        elif _is_answer(result):
             toolkit.save(result.hospital, path)
         else:
             terminal.say(f"{path} was not written, because the plan is not certified.")
@@ -177,7 +184,8 @@ def _optimiser(arguments: Arguments) -> Any:
         with contextlib.suppress(ValueError):
             options[name] = tomllib.loads(f"value = {text}")["value"]
     ThesisOptions.checked(options, "--option")
-    options |= _given(arguments, (*_RUNNING, "effort", "confidence", "assurance", "method"))
+    planning = ("effort", "confidence", "assurance", "method", "budget")
+    options |= _given(arguments, (*_RUNNING, *planning))
     return toolkit.Optimiser(_hospital(arguments), **options)
 
 

@@ -112,3 +112,10 @@ def test_a_restart_that_fails_its_certificate_is_not_the_plan():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ModelError, match=message):
         Optimiser(queue(1, 1, within=3), **options).run()
+
+
+def test_the_certificate_is_offered_the_cheapest_allocation_that_passed():
+    plan = Optimiser(queue(1, Exponential(1), within=5), **QUICK).run()
+    passed = [entry.cost for entry in plan.rounds if entry.situation and entry.passed]
+    first = next(entry for entry in plan.rounds if entry.stage == "certificate")
+    assert first.cost <= min(passed) and plan.search == "iterative"

@@ -9,7 +9,6 @@ from generated import generated_hospital, in_whole_staff
 import toolkit
 from caretwin_models import tandem
 from toolkit import Delay, Exponential, Hospital, InfeasibleError, ModelError, Optimiser, Visit
-from toolkit.planning.certificate import risk_share
 
 QUICK = {"effort": 0.1}
 
@@ -42,10 +41,6 @@ def test_a_plan_just_over_its_limit_is_seldom_certified():
 def test_a_norm_that_most_may_miss_gets_a_thin_margin_too():
     plan = Optimiser(queue(1, Exponential(1), within=1, max_breach=0.9)).run()
     assert plan.certified and 0.86 < mmc_breach(1, 1 / plan.cost, 1, 1) <= 0.9
-
-
-def test_the_looks_risks_add_up_to_the_whole():
-    assert 0.999 < sum(risk_share(look) for look in range(1, 1000)) <= 1
 
 
 @pytest.mark.parametrize("method", ["calibrated", "iterative"])

@@ -228,7 +228,7 @@ def capped_list():
     [
         (no_nights, "cannot be met.*no shift covers 'doctor' from 00:00"),
         (too_few, "cannot be met: station 'doctor' cannot keep up"),
-        (capped_list, "cannot be met.*'list' is held to its max"),
+        (capped_list, "cannot be met.*'list'.*held to its max"),
     ],
 )
 def test_what_no_capacity_can_meet_is_named(build, message):

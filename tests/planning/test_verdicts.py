@@ -24,7 +24,9 @@ def test_a_plan_that_shortens_stays_by_default_says_so(tmp_path):
     assert 37 <= shorter <= 39 and 'plan = "servers"' in plan.warnings[-1]
     for text in (str(plan).partition("Warning")[0], (tmp_path / "plan.html").read_text()):
         assert f"{shorter}% shorter" in text
-    assert Optimiser(ward(plan="servers"), **QUICK).run().stations["desk"].servers == 30
+    # 29 beds lose 1.97%, which is within the margin of a certificate, and 30 lose 1.36%.
+    beds = Optimiser(ward(plan="servers"), effort=0.005).run()
+    assert beds.stations["desk"].servers == 29 + ("within the margin" in " ".join(beds.warnings))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ from scipy import stats
 
 import toolkit as t
 from toolkit.model.hospital import snapshot
-from toolkit.planning.trials import read_trial
 from toolkit.simulation.statistics import reference_queues
 
 BUSY = {"rate": 0.9, "time": t.Exponential(1), "within": 25}
@@ -17,7 +16,7 @@ EXACT = mmc_breach(0.9, 1, 1, 25)
 
 def test_the_correction_brings_runs_nearer_to_the_exact_breach():
     trials = trials_of(queue(**BUSY), 1e6, 20)
-    means = np.array([(trial.counted[0].mean, trial.breaches[0].mean) for trial in trials])
+    means = np.array([(trial.counted[0].mean, trial.corrected[0].mean) for trial in trials])
     counted, corrected = np.mean((means - EXACT) ** 2, axis=0)
     assert corrected < counted / 2
 
@@ -26,7 +25,7 @@ def test_the_correction_brings_runs_nearer_to_the_exact_breach():
 @pytest.mark.long
 def test_a_certificates_bound_is_as_seldom_too_low_as_it_says(references):
     trials = trials_of(queue(0.7, t.Exponential(1), within=8), 60_000, 300, references)
-    assert all((trial.breaches != trial.counted) == references for trial in trials[:5])
+    assert all((trial.corrected != trial.counted) == references for trial in trials[:5])
     # At the stated 3%, more than 15 of 300 has a chance of 2%.
     assert bound_misses(trials, mmc_breach(0.7, 1, 1, 8), risk=0.03) <= 15
 
@@ -48,7 +47,7 @@ def test_references_have_their_theoretical_means_with_loops_branches_and_every_l
         ]
         hospital.add_pathway(str(n), steps, rate=0.25, priority=n % 2)
     hospital.add_norm("norm", within=20, max_breach=0.05)
-    estimator = trials_of(hospital, 1e6, 1)[0].estimator
+    estimator = trials_of(hospital, 1e6, 1)[0].estimators[0]
     sums, lengths = np.concatenate(estimator.tallies.references), estimator.tallies.lengths
     excess = reference_queues.excess(estimator.network, sums, lengths, np.arange(len(laws) + 1))
     errors = stats.sem(excess)
@@ -57,10 +56,10 @@ def test_references_have_their_theoretical_means_with_loops_branches_and_every_l
 
 def test_a_run_that_contradicts_the_theory_is_not_corrected_by_it():
     trial = trials_of(queue(**BUSY), 2e6, 1)[0]
-    network = trial.estimator.network
+    network = trial.network
     wrong = replace(network, load_variance=1.5 * network.load_variance)
-    misread = read_trial(trial.allocation, wrong, trial.estimator.tallies, trial.asked)
-    assert trial.breaches != trial.counted and misread.breaches == misread.counted
+    misread = replace(trial, runs=(trial.runs[0]._replace(network=wrong),))
+    assert trial.corrected != trial.counted and misread.corrected == misread.counted
 
 
 @pytest.mark.parametrize(

@@ -84,8 +84,10 @@ def test_the_warm_up_leaves_little_of_the_load_missing_and_is_not_wasteful(hospi
 
 
 def test_a_warm_up_that_is_cut_short_certifies_nothing(monkeypatch):
-    monkeypatch.setattr("toolkit.planning.trials.fill_time", lambda network: 0 * network.load)
-    plan = Optimiser(recall()).check()
+    monkeypatch.setattr(
+        "toolkit.simulation.statistics.warmup.fill_time", lambda network: 0 * network.load
+    )
+    plan = Optimiser(recall(), effort=0.01).check()
     assert plan.norms["soon"].met and not plan.certified
     assert "in the long run its patients keep it 69.0% busy" in audit_of(plan)[0]
 

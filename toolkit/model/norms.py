@@ -14,17 +14,17 @@ from toolkit.model.routes import Route
 from toolkit.model.steps import NormSpec
 from toolkit.model.units import Units
 
-# A limit on a mean is searched and certified as one on a share: a mean at its limit counts as this.
-SHARE_OF_A_MEAN = 0.05
-
 
 @dataclass(frozen=True)
 class Norm:
-    """P(total >= within) <= max_breach, among patients with at least one of ``steps``."""
+    """A limit on a figure of the patients with at least one of ``steps``.
+
+    The figure is the share whose total is ``within`` or more, or else the mean of their totals.
+    """
 
     name: str
     within: float  # infinite for a norm on losses alone
-    max_breach: float
+    max_breach: float  # NaN for a norm on the mean
     elapsed: bool
     steps: dict[int, tuple[int, ...]]  # per route that it applies to: the steps that count
 
@@ -157,7 +157,7 @@ def _limit(spec: NormSpec, units: Units, place: str) -> tuple[float, float]:
     if spec.max_mean is not None:
         if spec.within is not None or spec.max_breach is not None:
             raise ModelError(f"{place}: give either max_mean, or within and max_breach")
-        return units.time(spec.max_mean, f"{place}: max_mean", positive=True), SHARE_OF_A_MEAN
+        return units.time(spec.max_mean, f"{place}: max_mean", positive=True), math.nan
     if spec.max_breach is None:
         raise ModelError(f"{place}: max_breach is missing")
     within = math.inf

@@ -1,8 +1,11 @@
-"""Doubt about demand: how much more a plan can take, and for how much more to plan."""
+"""For how many more patients to plan, so that the norms hold although demand is uncertain.
+
+Each pathway's rate has an independent normal error. The plan is for the demand whose load is, with
+the chance that was asked for, at least the true load at every station in a norm.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +14,7 @@ from scipy import special
 from toolkit.errors import ModelError
 from toolkit.model.network import Network, ratio
 
-# Headroom is sought from here, and not beyond these growths.
-_FIRST_GROWTH, _LEAST_GROWTH, _MOST_GROWTH = 0.02, -0.9, 100.0
-_REFINEMENTS, _CLOSE_ENOUGH = 6, 0.03
+# Enough to know a 99th percentile to 0.5%.
 _DRAWS = 100_000
 
 
@@ -23,8 +24,8 @@ class Assurance:
 
     level: float
     growth: dict[str, float]
-    cost_without: float
-    extra_cost: float
+    cost_without: float = np.nan
+    extra_cost: float = np.nan
 
 
 def load_errors(network: Network) -> np.ndarray:
@@ -76,27 +77,3 @@ def assured_growth(network: Network, level: float) -> dict[str, float]:
     return {
         r.name: float(size * x * r.uncertainty) for r, x in zip(network.routes, shape, strict=True)
     }
-
-
-def headroom(strain_at: Callable[[float], float], now: float) -> float:
-    """The growth at which the highest strain is 1. It is `now` at none."""
-    logs = {0.0: np.log(max(now, 1e-9))}
-    growth = _FIRST_GROWTH if now < 1 else -_FIRST_GROWTH
-    while True:
-        logs[growth] = np.log(max(strain_at(growth), 1e-9))
-        if (logs[growth] < 0) != (now < 1):
-            break
-        if growth in (_LEAST_GROWTH, _MOST_GROWTH):
-            return np.inf if now < 1 else np.nan
-        growth = float(np.clip(4 * growth, _LEAST_GROWTH, _MOST_GROWTH))
-    low, high = sorted(list(logs)[-2:])
-    for _ in range(_REFINEMENTS):
-        # Regula falsi, kept off the ends: an unstable queue at one of them gives no slope.
-        middle = low + (high - low) * float(
-            np.clip(ratio(logs[low], logs[low] - logs[high]), 0.15, 0.85)
-        )
-        logs[middle] = np.log(max(strain_at(middle), 1e-9))
-        low, high = (middle, high) if logs[middle] < 0 else (low, middle)
-        if logs[high] - logs[low] < 0.3 or high - low < _CLOSE_ENOUGH * abs(middle):
-            break
-    return float(f"{low + (high - low) * ratio(logs[low], logs[low] - logs[high]):.2g}")

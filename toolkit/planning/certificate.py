@@ -1,76 +1,114 @@
-"""The check of a plan on patients that the search never saw.
+"""The test of a plan on patients that the search never saw.
 
-The chance of ever certifying a plan that misses a norm is at most 1 - confidence. That risk is
-divided among the looks in shares that add up to 1 however many there are, and within a look
-among the norms, so that their bounds hold together. Each division is made before the look.
+It passes if the upper end of every norm's interval is within that norm's limit. One that is too
+close to call is run on, and a plan that fails is followed by another, so there may be several
+*attempts*. The risk of ever passing a plan that misses a norm is at most 1 - confidence: it is
+divided among the attempts in shares that add up to 1 (alpha spending, as in clinical trials), and
+within an attempt among the norms. Each division is made before the patients are drawn.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from toolkit.model.network import ratio
-from toolkit.planning.calibrated.calibration import Regression
-from toolkit.planning.rounds import Round, verdict_on
-from toolkit.planning.trials import Trial, TrialRunner, read_trial
+from toolkit.model.network import Network, ratio
+from toolkit.planning.evaluation import Evaluation
+from toolkit.planning.evaluator import Evaluator
+from toolkit.planning.rounds import History, verdict_on
 from toolkit.simulation.statistics.audit import contradictions
-from toolkit.simulation.statistics.estimator import NormResult
-from toolkit.simulation.statistics.intervals import FEW_EVENTS, Proportion
+from toolkit.simulation.statistics.intervals import FEW_EVENTS
+from toolkit.simulation.statistics.norm_figures import NormResult
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY
-from toolkit.simulation.statistics.tallies import UNRESOLVED, WORK, Tallies
-from toolkit.simulation.verdict import runaway
+from toolkit.simulation.statistics.tallies import UNRESOLVED, WORK
 
-# At effort 1, a certificate is no longer than it takes to know a breach to this relative error.
-_PRECISION = 0.0225
-# Where that is cheap it is up to so many times as long, within this share of the longest.
-_LONGER = ((2, 1 / 4), (16, 1 / 16))
-# A plan aims to pass in this share of the longest run, and a look that is too close to call gets
-# the rest. Rarer breaches take longer to count, so a limit as low as the second gets all at once.
-_PLANNED_SHARE, _RARE_BREACH = 0.5, 0.025
-# The chance that a first look passes: the lower, or the higher if that takes at most this much
-# more margin, in log-odds.
-_FIRST_TIME_PASS = np.array([0.85, 0.95])
-_CHEAP_MARGIN = 0.015
-# The first look's share of the risk. Most plans pass it, and the rest still leaves later ones room.
-_FIRST_LOOK = 0.6
-# A norm within this many log-odds of its limit, about half of it, can fail by chance.
-NEAR_LIMIT = 0.7
-# A norm that is this far inside its limit even at so many standard errors is safe. It gets only a
-# small weight in the risk, provided that the look has so many times the least events for it.
-_SAFE_DISTANCE, _STANDARD_ERRORS, _SAFE_WEIGHT, _AMPLE_EVENTS = 0.8, 2, 0.03, 4
-# Early in a search the level is hardly known. The aim allows for no more variance than this.
-_MOST_UNCERTAINTY = 0.25
-# A look of fewer relaxation times has too few independent batches.
+# The first attempt's share of the risk. Most plans pass it, and the rest leaves later ones room.
+_FIRST_ATTEMPT = 0.6
+# No certificate is longer than it takes to know each ratio to this standard error. That settles
+# whole steps up to 99% of a limit, and keeps a small model quick.
+_FINEST_ERROR = 0.002
+# Its figures are reported, so it knows them to this error wherever that takes under a second.
+_REPORTED_ERROR = 0.015
+_CHEAP_LENGTH = 0.01
+# An attempt is long enough for its bound and for so many standard errors of bad luck.
+_BAD_LUCK = 1.5
+# A norm whose ratio is under this at two standard errors is safe, and gets little of the risk.
+_SAFE_RATIO = 0.45
+_SAFE_WEIGHT = 0.03
+# A run of fewer relaxation times has too few independent batches.
 LEAST_RELAXATIONS = 100
-# For a norm with very few patients, a look may be so many times the longest.
+# For a norm with very few patients, a certificate may be so many times the full length.
 _FOR_RARE_PATIENTS = 10
-# The highest breach that passes is sought from this share of the limit, to four digits.
-_LOWEST_AIM, _BISECTIONS = 1 / 50, 14
-# The degrees of freedom that a look's batches usually have.
-_FREEDOM = 60
-# A look needs this many independent patients, over max_breach, to have room to pass.
-_LEAST_EVENTS = 15
-# Reference queues slow a run down, so a certificate has them only where they gain this much.
-_WORTHWHILE_GAIN = 1.3
+# An attempt that is too close to call is run on for at most so many times as long.
+_MOST_EXTENSION = 8
+# A pilot is made longer, by a factor that halves its error, until a certificate is only so many
+# times as long.
+_LONGER = 4
+_PILOT_TO_CERTIFICATE = 16
 
 
 @dataclass(frozen=True, eq=False)
-class InterimAnalysis:
-    trial: Trial
+class Forecast:
+    """What is expected of each norm before a certificate, which sets how long that must be."""
+
+    ratios: np.ndarray
+    errors: np.ndarray  # of those ratios
+    sample_rates: np.ndarray  # the independent patients in a length of 1
+    has_controls: bool = False  # whether control variates are worth their time
+    longest: float = 1.0  # for a first attempt
+
+    @classmethod
+    def of(cls, evaluation: Evaluation) -> Forecast:
+        limits = np.array([norm.limit for norm in evaluation.network.norms])
+        measurements = evaluation.trusted
+        ratios = np.nan_to_num([own.mean for own in measurements]) / limits
+        samples = np.array([own.sample for own in measurements])
+        errors = np.sqrt(ratio(ratios, samples * limits, np.inf))
+        gains = ratio(samples, [own.sample for own in evaluation.counted])
+        return cls(ratios, errors, samples / evaluation.sample.length, bool((gains > 1).any()))
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    allocation: np.ndarray
+    evaluation: Evaluation
     norms: dict[str, NormResult]
-    weights: np.ndarray  # each norm's share of the look's risk
-    doubts: list[str]  # why the run says nothing about the long run, whatever its breaches
+    faults: list[str]  # why the run says nothing about the long run, whatever its figures
+    usual_length: float  # that a plan at its limits would have been given
+
+    @property
+    def margin(self) -> float:
+        """The share of the tightest limit that a plan must leave, to pass at this effort."""
+        if not self.norms:
+            return np.nan
+        tightest = max((norm.ratio for norm in self.norms.values()), key=lambda own: own.high)
+        width = float(ratio(tightest.high - tightest.mean, tightest.high))
+        return width * math.sqrt(min(self.evaluation.sample.length / self.usual_length, 1))
 
     @property
     def passed(self) -> bool:
-        return self.meets_norms and not self.doubts
+        return self.meets_norms and not self.faults
 
     @property
     def meets_norms(self) -> bool:
         return all(norm.met for norm in self.norms.values())
+
+    @property
+    def is_refuted(self) -> bool:
+        return any(norm.verdict == "no" for norm in self.norms.values())
+
+    @property
+    def is_warm(self) -> bool:
+        return not self.evaluation.sample.short_warmup
+
+    @property
+    def missed(self) -> np.ndarray:
+        """Per norm: whether it calls for more capacity. An unsound run does so for all."""
+        is_missed = np.array([not norm.met for norm in self.norms.values()], bool)
+        return is_missed if is_missed.any() else ~is_missed
 
     @property
     def verdict(self) -> str:
@@ -78,121 +116,154 @@ class InterimAnalysis:
             return "certified" if self.passed else "not certified: the run is not sound"
         return f"not certified: {verdict_on(self.norms)}"
 
-    @property
-    def is_refuted(self) -> bool:
-        return any(norm.verdict == "no" for norm in self.norms.values())
+
+def risk_share(attempt: int) -> float:
+    """0.6, 0.2, then 0.4 / (k (k - 1)) for attempt k, which sums to the remaining 0.2."""
+    return _FIRST_ATTEMPT if attempt == 1 else (1 - _FIRST_ATTEMPT) / (attempt * (attempt - 1))
 
 
-def risk_share(look: int) -> float:
-    """0.6, 0.2, then 0.4 / (k (k - 1)) for look k, which sums to the remaining 0.2."""
-    return _FIRST_LOOK if look == 1 else (1 - _FIRST_LOOK) / (look * (look - 1))
+def variance_at_limit(network: Network) -> np.ndarray:
+    """Per norm: that of a ratio of 1, in a run that is worth one independent patient."""
+    return np.array([(1 if n.is_of_mean else 1 - n.limit) / n.limit for n in network.norms])
 
 
 class Certifier:
-    def __init__(self, runner: TrialRunner, confidence: float, rounds: list[Round]) -> None:
-        self._runner = runner
+    def __init__(self, evaluator: Evaluator, history: History, confidence: float) -> None:
+        self._evaluator = evaluator
+        self._history = history
         self._risk = 1 - confidence
-        self._limit = np.array([norm.max_breach for norm in runner.base.network.norms])
-        self._rounds = rounds
+        self._norms = evaluator.space.given.norms
+        self._variances = variance_at_limit(evaluator.space.given)
+        self._attempts = 0
 
-    @property
-    def looks(self) -> int:
-        """Those so far, in every search for this plan."""
-        return sum(entry.stage == "certificate" for entry in self._rounds)
+    def certify(self, allocation: np.ndarray, forecast: Forecast) -> Certificate:
+        length = self.length_for(allocation, forecast)
+        certificate = self._attempt(allocation, length, forecast)
+        if certificate.meets_norms and certificate.faults and certificate.is_warm:
+            # An audit can object by chance.
+            certificate = self._attempt(allocation, 2 * length, forecast)
+        while (times := self._extension(certificate)) > 1:
+            seed = self._evaluator.seed.child("certificate", self._attempts)
+            label = f"certificate {self._attempts + 1}"
+            longer = self._evaluator.extended(certificate.evaluation, times, seed, label)
+            certificate = self._judged(allocation, longer, forecast)
+        return certificate
 
-    def look(self, allocation: np.ndarray, duration: float, fit: Regression) -> InterimAnalysis:
-        trial = self._fresh(allocation, duration, bool((fit.gain > _WORTHWHILE_GAIN).any()))
-        return self._judge(trial, self._weights(fit, duration))
+    def pilot(self, allocation: np.ndarray) -> Forecast:
+        """Of an allocation of which nothing is known. Its runs are rounds of the search."""
+        evaluator = self._evaluator
+        least = evaluator.least_length(allocation, LEAST_RELAXATIONS)
+        length = max(least / _LONGER, evaluator.shortest)
+        while True:
+            name = ("pilot", len(self._history.rounds))
+            sample = evaluator.sample(name, length, allocation, has_controls=True)
+            (evaluation,) = evaluator.evaluate([allocation], sample)
+            self._history.add_search(allocation, evaluation)
+            forecast = Forecast.of(evaluation)
+            if self.length_for(allocation, forecast) <= _PILOT_TO_CERTIFICATE * length:
+                return forecast
+            length *= _LONGER
 
-    def look_again(self, earlier: InterimAnalysis) -> tuple[InterimAnalysis, Trial]:
-        """Run as long again and judge both runs together. Also gives the new run alone."""
-        old = earlier.trial
-        new = self._fresh(old.allocation, old.asked, bool(old.estimator.tallies.references))
-        tallies = Tallies.joined([old.estimator.tallies, new.estimator.tallies])
-        both = read_trial(
-            old.allocation, old.estimator.network, tallies, 2 * old.asked, old.short_warmup
-        )
-        return self._judge(both, earlier.weights), new
-
-    def full_duration(self, allocation: np.ndarray, fit: Regression) -> float:
-        """The length of a certificate for a plan that is as close to its limits as it may be."""
-        samples = self._runner.effort * (1 - self._limit) / self._limit / _PRECISION**2
-        wanted = np.max(samples / np.maximum(fit.sample_rate * fit.gain, 1e-300))
-        longest = self._runner.longest
-        wanted = max(wanted, *(min(times * wanted, share * longest) for times, share in _LONGER))
-        wanted = min(wanted, np.clip(_RARE_BREACH / self._limit.min(), _PLANNED_SHARE, 1) * longest)
-        needed = np.max(_LEAST_EVENTS / self._limit / np.maximum(fit.sample_rate, 1e-300))
+    def length_for(self, allocation: np.ndarray, forecast: Forecast) -> float:
+        """Enough to settle the matter, as far as allowed. A plan far from its limits is quick."""
+        least = self.least_length(allocation)
+        if not self._evaluator.can_warm_up(allocation):
+            return least  # no length would pass
+        noise = self._noise(forecast)
+        # At one standard error nearer to the limit, on whichever side it lies.
+        room = np.maximum(abs(1 - forecast.ratios) - forecast.errors, 1e-9)
+        lengths = ((self._bounds(forecast) + _BAD_LUCK) * noise / room) ** 2
+        is_over = forecast.ratios > 1
+        wanted = lengths[is_over].min() if is_over.any() else lengths.max(initial=0)
+        longest = min(forecast.longest, self.finest_length(noise))
+        for_any_verdict = np.max(((self._bounds(forecast) + _BAD_LUCK) * noise) ** 2, initial=0)
+        to_report = min((noise.max(initial=0) / _REPORTED_ERROR) ** 2, _CHEAP_LENGTH)
         return float(
-            max(wanted, self._least_duration(allocation), min(needed, _FOR_RARE_PATIENTS * longest))
+            max(least, to_report, min(wanted, longest), min(for_any_verdict, _FOR_RARE_PATIENTS))
         )
 
-    def aim(self, fit: Regression, duration: float, uncertainty: np.ndarray) -> np.ndarray:
-        """Per norm, the log-odds of the highest true breach that a look would probably pass."""
-        samples = fit.samples(duration)
-        cases = zip(samples, self._limit, self._alpha * self._weights(fit, duration), strict=True)
-        passing = np.array([_highest_passing(*case) for case in cases])
-        noise = 1 / np.maximum(samples * passing * (1 - passing), 1.0)
-        at_risk = max(int((fit.level > special.logit(passing) - NEAR_LIMIT).sum()), 1)
-        spread = np.sqrt(noise + np.minimum(uncertainty, _MOST_UNCERTAINTY))
-        bold, cautious = np.outer(special.ndtri(_FIRST_TIME_PASS ** (1 / at_risk)), spread)
-        return special.logit(passing) - np.minimum(cautious, bold + _CHEAP_MARGIN)
-
-    def duration_to_pass(self, allocation: np.ndarray, fit: Regression) -> float:
-        """A plan well inside its limits needs only a short look."""
-        duration = self.full_duration(allocation, fit)
-        least = self._least_duration(allocation)
-        worst = fit.level + _STANDARD_ERRORS * np.sqrt(fit.variance)
-        while duration / 2 >= least and (worst < self.aim(fit, duration / 2, fit.variance)).all():
-            duration /= 2
-        return duration
-
-    def _least_duration(self, allocation: np.ndarray) -> float:
+    def least_length(self, allocation: np.ndarray) -> float:
         """Long enough that intervals rest on the run's own spread, not on cautious theory."""
-        rarest = min(self._limit.min(), 1 - self._limit.max())
-        return self._runner.least_duration(
-            allocation, max(LEAST_RELAXATIONS, 2 * FEW_EVENTS / rarest)
-        )
+        shares = [min(n.limit, 1 - n.limit) for n in self._norms if not n.is_of_mean]
+        spells = 2 * FEW_EVENTS / min(shares, default=1)
+        return self._evaluator.least_length(allocation, max(LEAST_RELAXATIONS, spells))
 
-    @property
-    def _alpha(self) -> float:
-        """Of a two-sided interval whose upper end has the next look's share of the risk."""
-        return 2 * self._risk * risk_share(self.looks + 1)
+    def finest_length(self, noise: np.ndarray) -> float:
+        """Beyond this, more precision would not be worth the wait."""
+        wanted = (noise.max(initial=0) / _FINEST_ERROR) ** 2
+        return float(np.clip(wanted, self._evaluator.shortest, 1.0))
 
-    def _weights(self, fit: Regression, duration: float) -> np.ndarray:
-        """Most of the risk goes to the norms near their limits: the others can spare it."""
-        is_near = (
-            fit.level + _STANDARD_ERRORS * np.sqrt(fit.variance)
-            > special.logit(self._limit) - _SAFE_DISTANCE
-        )
-        is_near |= fit.sample_rate * duration * self._limit < _AMPLE_EVENTS * _LEAST_EVENTS
+    def alphas(self, forecast: Forecast) -> np.ndarray:
+        """Per norm, of the two-sided interval whose upper end has its part of the next risk."""
+        is_near = forecast.ratios + 2 * forecast.errors > _SAFE_RATIO
         weights = np.where(is_near, 1.0, _SAFE_WEIGHT)
-        return weights / weights.sum()
+        return 2 * self._risk * risk_share(self._attempts + 1) * weights / weights.sum()
 
-    def _fresh(self, allocation: np.ndarray, duration: float, references: bool) -> Trial:
-        seed = self._runner.base.seed.child("certificate", self.looks)
-        label = f"certificate {self.looks + 1}"
-        return self._runner.run(allocation, duration, seed, label, references=references)
+    def _bounds(self, forecast: Forecast) -> np.ndarray:
+        """Per norm: how many standard errors the next attempt's bound lies above its figure."""
+        return -special.ndtri(self.alphas(forecast) / 2)
 
-    def _judge(self, trial: Trial, weights: np.ndarray) -> InterimAnalysis:
-        norms = trial.norms(self._alpha * weights)
-        return InterimAnalysis(trial, norms, weights, doubts_about(trial))
+    def _noise(self, forecast: Forecast) -> np.ndarray:
+        """Per norm: the standard error of a ratio near 1, in a length of 1."""
+        return np.sqrt(self._variances / np.maximum(forecast.sample_rates, 1e-9))
+
+    def _attempt(self, allocation: np.ndarray, length: float, forecast: Forecast) -> Certificate:
+        name = ("certificate", self._attempts)
+        sample = self._evaluator.sample(
+            name, length, allocation, has_controls=forecast.has_controls
+        )
+        label = f"certificate {self._attempts + 1}"
+        (evaluation,) = self._evaluator.evaluate([allocation], sample, label)
+        return self._judged(allocation, evaluation, forecast)
+
+    def _extension(self, certificate: Certificate) -> int:
+        """How many times as long to make an attempt that may yet pass; 1 to stop."""
+        evaluation = certificate.evaluation
+        is_decided = certificate.meets_norms or certificate.is_refuted
+        if is_decided or evaluation.failure or not certificate.is_warm:
+            return 1
+        unmet = [norm.ratio for norm in certificate.norms.values() if not norm.met]
+        room = np.nan_to_num([1 - own.mean for own in unmet], nan=1.0)
+        width = np.nan_to_num([own.high - own.mean for own in unmet], nan=np.inf)
+        # An interval shrinks with the root of the length.
+        to_pass = np.max(ratio(width, np.maximum(room, 0), np.inf)) ** 2
+        usual = certificate.usual_length
+        lacks_only_patients = room.min() > 1 - _SAFE_RATIO
+        allowed = (
+            _FOR_RARE_PATIENTS if lacks_only_patients else 2 * usual
+        ) / evaluation.sample.length
+        if to_pass > allowed and evaluation.sample.length > usual / 2:
+            return 1
+        return math.floor(min(max(2 * to_pass, 2), allowed, _MOST_EXTENSION) + 1e-9)
+
+    def _judged(
+        self, allocation: np.ndarray, evaluation: Evaluation, forecast: Forecast
+    ) -> Certificate:
+        norms = evaluation.norms(self.alphas(forecast))
+        self._attempts += 1
+        finest = self.finest_length(self._noise(Forecast.of(evaluation)))
+        usual = max(min(forecast.longest, finest), self.least_length(allocation))
+        certificate = Certificate(allocation, evaluation, norms, faults_of(evaluation), usual)
+        self._history.add(
+            allocation,
+            forecast.ratios,
+            norms,
+            stage="certificate",
+            passed=certificate.passed,
+            verdict=certificate.verdict,
+            visits=evaluation.visits,
+        )
+        return certificate
 
 
-def _highest_passing(sample: float, limit: float, alpha: float) -> float:
-    """The highest observed breach whose upper bound is still within the limit."""
-    low, high = _LOWEST_AIM * limit, limit
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        passes = Proportion(middle, sample, _FREEDOM).interval(alpha).high <= limit
-        low, high = (middle, high) if passes else (low, middle)
-    return low
-
-
-def doubts_about(trial: Trial) -> list[str]:
-    network, tallies = trial.estimator.network, trial.estimator.tallies
-    if fault := runaway(network, tallies):
-        return [f"{fault[0].upper()}{fault[1:]}."]
-    found = [trial.short_warmup] if trial.short_warmup else contradictions(network, tallies)
+def faults_of(evaluation: Evaluation) -> list[str]:
+    if evaluation.failure:
+        return [f"{evaluation.failure[0].upper()}{evaluation.failure[1:]}."]
+    if not evaluation.long_run:
+        return []
+    network, tallies = evaluation.long_run
+    short_warmup = evaluation.sample.short_warmup
+    found = [short_warmup] if short_warmup else contradictions(network, tallies)
     if tallies.counts[UNRESOLVED]:
         found.append("Some patients never left, so a queue may be growing without end.")
     if network.is_work_uncertain:

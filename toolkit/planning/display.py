@@ -8,10 +8,57 @@ from typing import Any
 import numpy as np
 
 from toolkit.model.network import Network, ratio
-from toolkit.simulation.display import count
+from toolkit.simulation.display import count, limited_figure, norm_table
 from toolkit.tables import Table, figure, percent
 
 _MOMENTS = 5  # after today, at which a table shows the queues
+# A margin is worth a sentence from this share of a limit on.
+_NOTABLE_MARGIN = 0.005
+
+
+def title(plan: Any) -> str:
+    what = "the given capacities" if plan.method == "check" else f"{plan.method} plan"
+    if plan.budget is not None:
+        what += f" for a budget of {plan.budget:g}"
+    how = "" if plan.method == "twin" else f" ({plan.engine} engine, seed {plan.seed})"
+    return f"{plan._network.name}: {what}, cost {figure(plan.cost, 5)}{how}"
+
+
+def norms_beside_today(plan: Any) -> Table:
+    table = norm_table(plan._network, plan.norms)
+    if plan.method == "check" or not plan.present.norms:
+        return table
+    today = [plan.present.norms[name] for name in plan.norms]
+    cells = [limited_figure(norm).split(" (")[0] if norm else "cannot keep up" for norm in today]
+    rows = [[*row, cell] for row, cell in zip(table.rows, cells, strict=True)]
+    return Table([*table.header, "today"], rows)
+
+
+def verdict(plan: Any) -> str:
+    if plan.certified and not plan.norms:
+        return "Certified: there are no norms, and in a run every station kept up with its work."
+    if plan.certified:
+        sure = f"{plan.confidence * 100:g}%"
+        return (
+            f"Certified: with {sure} confidence, all norms are met together. {margin(plan)}".strip()
+        )
+    if plan.interrupted:
+        return "NOT CERTIFIED: the search was interrupted. This is its best plan so far."
+    if plan.method == "twin":
+        return "NOT CERTIFIED: these are the twin's estimates, and nothing was simulated."
+    if all(norm.met for norm in plan.norms.values()):
+        return "NOT CERTIFIED: the run is no sound sample of the long run. See the warnings."
+    if plan.budget is not None:
+        return (
+            "NOT CERTIFIED: this is the best found for the budget, but it may not meet the norms."
+        )
+    return "NOT CERTIFIED: a run on new patients did not show that all norms are met."
+
+
+def margin(plan: Any) -> str:
+    if plan.method == "check" or plan.budget is not None or not plan.margin >= _NOTABLE_MARGIN:
+        return ""
+    return f"At this effort, that takes a margin of {plan.margin:.0%} of the tightest limit."
 
 
 def hours_table(plan: Any) -> Table:
@@ -31,7 +78,7 @@ def hours_table(plan: Any) -> Table:
 
 def unit_table(plan: Any) -> Table:
     stations = [
-        (given, s) for given, s in zip(plan._present.stations, plan.stations.values(), strict=True)
+        (given, s) for given, s in zip(plan._given.stations, plan.stations.values(), strict=True)
     ]
     rows = [
         [given.name, _planned(s), given.size] + [figure(s.occupancy), percent(s.utilisation)]
@@ -55,20 +102,27 @@ def neighbours(plan: Any) -> list[str | Table]:
     """What one more and one fewer would do, to the norm that they move most."""
     rows = []
     for name, s in plan.stations.items():
-        if s.one_more:
-            moved = {n: np.nan_to_num(s.one_fewer[n], nan=1.0) - s.one_more[n] for n in s.one_more}
-            norm = max(moved, key=moved.__getitem__)
-            fewer = "too few" if math.isnan(s.one_fewer[norm]) else percent(s.one_fewer[norm])
-            now = percent(plan.norms[norm].breach.mean)
-            rows.append([f"{name} ({s.size})", norm, fewer, now, percent(s.one_more[norm])])
+        if not s.one_more:
+            continue
+        fewer = {norm: np.nan_to_num(s.one_fewer.get(norm, 0), nan=1.0) for norm in s.one_more}
+        norm = max(fewer, key=lambda norm: fewer[norm] - s.one_more[norm])
+        now = percent(plan.norms[norm].breach.mean)
+        with_fewer = _with_one_fewer(s.one_fewer.get(norm))
+        rows.append([f"{name} ({s.size})", norm, with_fewer, now, percent(s.one_more[norm])])
     header = ["station", "share who miss", "with one fewer", "as planned", "with one more"]
-    note = "One more and one fewer are estimates, not certified. A sweep measures them."
+    note = "One more and one fewer were simulated on the same patients. They are not certified."
     return [Table(header, rows), note] if rows else []
+
+
+def _with_one_fewer(breach: float | None) -> str:
+    if breach is None:
+        return "not measured"
+    return "too few" if math.isnan(breach) else percent(breach)
 
 
 def rosters(plan: Any) -> list[Table]:
     tables, units = [], plan._network.units
-    for today, station in zip(plan._present.stations, plan._network.stations, strict=True):
+    for today, station in zip(plan._given.stations, plan._network.stations, strict=True):
         if not (today.shifts and station.shifts):
             continue
         period, shifts = station.shifts.period, station.shifts.shifts
@@ -103,41 +157,45 @@ def to_the_deadline(plan: Any) -> list[Table]:
         return station.size if station.unit else f"{station.hours_per_week:,.2f} hours a week"
 
     rows = [[name, size(plan.stations[name]), size(s)] for name, s in plan.long_run.items()]
-    tables = [Table(["station", "to meet the deadline", "in the long run"], rows)]
+    as_expected = ", at the expected demand" if plan.assurance else ""
+    tables = [Table(["station", "to meet the deadline", f"in the long run{as_expected}"], rows)]
     if plan._course:
         moments = plan._course.queue[:: (len(plan._course.queue) - 1) // _MOMENTS]
         rows = [
             [name, *(count(round(m.waiting[name].mean)) for m in moments)] for name in plan.stations
         ]
-        title = f"waiting, at {plan._network.units.time_unit}"
+        title = f"waiting{as_expected}, at {plan._network.units.time_unit}"
         tables.append(Table([title, *(count(moment.time) for moment in moments)], rows))
     return tables
 
 
+def assured_demand(plan: Any) -> list[str]:
+    if not (assurance := plan.assurance):
+        return []
+    least, most = min(assurance.growth.values()), max(assurance.growth.values())
+    more = percent(most) if percent(least) == percent(most) else f"up to {percent(most)}"
+    sentence = (
+        f"Assurance: this is for {100 * assurance.level:g}% of the demands that the uncertainty "
+        f"allows. The loads, utilisations and norms below, also today's, are for {more} more "
+        "patients than expected."
+    )
+    if not math.isnan(assurance.cost_without):
+        share = percent(ratio(assurance.extra_cost, assurance.cost_without).item())
+        sentence += f" That adds {figure(assurance.extra_cost)} to the cost, or {share}."
+    return [sentence]
+
+
 def about_demand(plan: Any) -> list[str]:
-    sentences = []
-    if assurance := plan.assurance:
-        least, most = min(assurance.growth.values()), max(assurance.growth.values())
-        more = percent(most) if percent(least) == percent(most) else f"up to {percent(most)}"
-        sentences.append(
-            f"Assurance: the norms hold together for {100 * assurance.level:g}% of the demands "
-            f"that the uncertainty allows. The figures are for {more} more patients than expected."
-        )
-        if not math.isnan(assurance.cost_without):
-            share = percent(ratio(assurance.extra_cost, assurance.cost_without).item())
-            sentences[0] += f" That adds {figure(assurance.extra_cost)} to the cost, or {share}."
+    than = " than expected" if plan.assurance else ""
     if math.isinf(plan.headroom):
-        sentences.append("Headroom: the norms would hold with a hundred times as many patients.")
-    elif plan.headroom >= 0:
-        sentences.append(
-            f"Headroom: a norm would first fail with about {100 * plan.headroom:g}% more patients."
-        )
-    elif plan.headroom < 0:
-        sentences.append(
-            f"No headroom: the norms would hold with about {-100 * plan.headroom:g}% fewer "
-            "patients."
-        )
-    return sentences
+        return ["Headroom: the norms would hold with a hundred times as many patients."]
+    if plan.headroom > 0:
+        more = f"{100 * plan.headroom:g}% more patients{than}"
+        return [f"Headroom: a norm would first fail with about {more}."]
+    if plan.headroom < 0:
+        fewer = f"{-100 * plan.headroom:g}% fewer patients{than}"
+        return [f"No headroom: the norms would hold with about {fewer}."]
+    return ["No headroom."] if plan.headroom == 0 else []
 
 
 def _planned(station: Any) -> str:

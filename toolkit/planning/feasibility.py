@@ -1,97 +1,171 @@
-"""Whether the norms are out of reach, and which station is to blame."""
+"""Whether the norms are out of reach, and which station is to blame.
+
+The most capacity that could help is simulated. If a norm clearly fails even then, the run itself
+shows where its patients spend their time or are lost.
+"""
 
 from __future__ import annotations
 
-import numpy as np
-from scipy import special
+from dataclasses import dataclass
 
-from toolkit.errors import InfeasibleError
-from toolkit.model.network import Network
-from toolkit.planning.decision_space import refusal
+import numpy as np
+
+from toolkit.errors import InfeasibleError, ModelError
+from toolkit.model.network import NO_STATION, Network, ratio
+from toolkit.planning.evaluation import Evaluation, Run
+from toolkit.planning.refusals import refusal
 from toolkit.planning.search import Search
-from toolkit.planning.trials import Trial
-from toolkit.simulation.statistics.estimator import NormResult
-from toolkit.tables import percent
+from toolkit.planning.space import Space
+from toolkit.simulation.statistics import tallies as column
+from toolkit.simulation.statistics.norm_figures import NormResult
+from toolkit.tables import percent, some_of
 
 # The chance of calling a norm out of reach that is not.
 _RISK = 0.001
-# The first and the last run at the most capacity, as shares of the longest certificate.
-_FIRST_RUN, _LAST_RUN = 0.001, 0.01
-# A run of fewer relaxation times than this has too wide an interval to refute anything.
-_RELAXATIONS = 10
-# A run that settles nothing is followed by one so much longer.
-_LONGER = 4
-_MOST_NAMED = 5
+# Runs grow from the first of these lengths to the second, while they leave a norm over its limit.
+_LENGTHS = (0.0006, 0.0025, 0.01)
+# A queue that is too slow for those runs has wide intervals. It also has not built up, so a ratio
+# above this is no bad luck.
+_LEAST_RELAXATIONS = 10
+_FAR_OVER = 3
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    """It `is_final` unless less capacity at an earlier station might get round it."""
+
+    error: InfeasibleError
+    is_final: bool
 
 
 def require_feasible(search: Search) -> None:
-    """Refuse norms that even the most capacity allowed would miss."""
-    ceiling, runner, twin = search.space.upper, search.runner, search.surrogate
-    twin_objects = twin.log_odds(ceiling) > special.logit(twin.max_breach)
-    duration = min(runner.least_duration(ceiling, _RELAXATIONS), _FIRST_RUN * runner.longest)
-    while True:
-        seed = runner.base.seed.child("ceiling", repr(duration))
-        trial = runner.run(ceiling, duration, seed, "trying the most capacity allowed", hurry=True)
-        norms = list(trial.norms(_RISK / len(twin_objects)).values())
-        is_over = np.array([norm.strain.mean > 1 for norm in norms])
-        is_missed = np.array([norm.verdict == "no" for norm in norms])
-        is_last = duration >= _LAST_RUN * runner.longest
-        is_slow = _RELAXATIONS * runner.memory(ceiling) > duration
-        is_missed |= is_over & twin_objects & ~twin.is_rough & is_last & is_slow
-        if is_missed.any():
-            faults = [_blame(search, n, trial) for n in np.flatnonzero(is_missed)[:_MOST_NAMED]]
-            raise InfeasibleError("; ".join(faults))
-        if is_last or not (is_over | twin_objects).any():
+    if obstacle := obstacle_at(search, search.space.upper):
+        raise obstacle.error
+
+
+def obstacle_at(search: Search, most: np.ndarray) -> Obstacle | None:
+    """Why even this, the most capacity that could help, fails; None unless it clearly does."""
+    space, evaluator = search.space, search.evaluator
+    for number, length in enumerate(np.maximum(_LENGTHS, evaluator.shortest).tolist()):
+        sample = evaluator.sample(("ceiling", number), length, most, most_settling=length)
+        (evaluation,) = evaluator.evaluate([most], sample, "trying the most capacity allowed")
+        if evaluation.failure:
+            return _cannot_keep_up(space, most, evaluation.failure)
+        require_patients(evaluation)
+        norms = list(evaluation.norms(_RISK / max(len(space.given.norms), 1)).values())
+        is_slow = _LEAST_RELAXATIONS * evaluator.memory(most) > _LENGTHS[-1]
+        for index, norm in enumerate(norms):
+            if norm.verdict == "no" or is_slow and norm.ratio.mean > _FAR_OVER:
+                return _blamed(space, most, evaluation, index, norm)
+        if evaluation.worst <= 1:
             break
-        duration *= _LONGER
-    if trial.is_warm:
-        search.calibration.add(trial)
+    return None
 
 
-def at_the_ceiling(network: Network, norm: NormResult) -> str:
-    seen = (
-        f"about {percent(norm.breach.mean)} of patients miss it, against {percent(norm.max_breach)}"
+def require_patients(evaluation: Evaluation) -> None:
+    for index, norm in enumerate(evaluation.network.norms):
+        if norm.during and not evaluation.cells.allowed[evaluation.norm_of == index].any():
+            raise ModelError(
+                f"norm {norm.name!r}: nobody arrives during its window, so it asks nothing"
+            )
+
+
+def _cannot_keep_up(space: Space, most: np.ndarray, failure: str) -> Obstacle:
+    network, violations = space.network(most), space.violations(most)
+    if not violations.any():  # only the run has shown it
+        why = f"even with the most capacity allowed, {failure}"
+        return Obstacle(InfeasibleError(f"no plan was found: {why}"), is_final=False)
+    at = int(violations.argmax())
+    why = f"station {network.stations[at].name!r} cannot keep up with its work within its limits"
+    gates = network.before(_only(at, network)) & network.can_lose & _free_stations(space)
+    return Obstacle(InfeasibleError(refusal(network, at, why, gates)), not gates.any())
+
+
+def _blamed(
+    space: Space, most: np.ndarray, evaluation: Evaluation, index: int, found: NormResult
+) -> Obstacle:
+    network = evaluation.network
+    norm, counts = network.norms[index], network.norm_stations[index]
+    words = network.units.words
+    if norm.is_of_mean:
+        seen = f"the mean is about {words(found.mean.mean)}, against {words(norm.limit)}"
+    else:
+        seen = (
+            f"about {percent(found.breach.mean)} of patients miss it, against {percent(norm.limit)}"
+        )
+    run = next(
+        run for run in evaluation.runs if any(n.name == norm.name for n in run.network.norms)
     )
-    if not np.isnan(norm.max_mean):
-        mean, limit = map(network.units.words, (norm.mean.mean, norm.max_mean))
-        seen = f"the mean is about {mean}, against {limit}"
-    return f"with the most capacity allowed, {seen} allowed"
+    waits, visits, losses = _times_by_station(run, space.given, index)
+    at = int(np.argmax(waits + visits + losses + 1e-300 * counts))
+    earlier = np.zeros(len(counts), bool)
+    if (delays := _delays(network, index)) > (waits + visits + losses).sum():
+        cause = f"Its delays alone take {words(delays)} on average, which no capacity shortens"
+    else:
+        cause = f"Station {network.stations[at].name!r} is most to blame: "
+        cause += _cause(space, most, at, is_in_visits=visits[at] > waits[at] + losses[at])
+        # Less capacity before a station turns patients away, or holds a peak back. Only a wait that
+        # the norm counts anyway cannot help.
+        earlier = network.before(_only(at, network)) & (network.can_lose | ~counts)
+        earlier |= network.needs.group == network.needs.group[at]
+        earlier &= _free_stations(space) & ~_only(at, network)
+    why = f"with the most capacity allowed, {seen} allowed. {cause}"
+    is_it = np.arange(len(network.norms)) == index
+    return Obstacle(InfeasibleError(refusal(network, at, why, earlier, is_it)), not earlier.any())
 
 
-def _blame(search: Search, index: int, trial: Trial) -> str:
-    network, space, twin = search.runner.base.network, search.space, search.surrogate
+def _times_by_station(run: Run, given: Network, index: int) -> tuple[np.ndarray, ...]:
+    """What waits, visits and losses add to a norm's total. A loss counts as the whole target."""
+    norm, counts = given.norms[index], given.norm_stations[index]
+    sums = run.tallies.stations.sum(axis=0).T
+    came = sums[column.SEEN] + sums[column.TURNED_AWAY]
+    lost = ratio(sums[column.TURNED_AWAY] + sums[column.ABANDONED], came) * counts
+    if np.isinf(norm.within):
+        return 0 * lost, 0 * lost, lost
+    waits = ratio(sums[column.WAIT], came) * counts
+    visits = ratio(sums[column.WORK], came) * counts * norm.elapsed
+    return waits, visits, lost * norm.within
+
+
+def _delays(network: Network, index: int) -> float:
+    """The longest mean time that a pathway's patients spend in delays which the norm counts."""
     norm = network.norms[index]
-    figures = at_the_ceiling(network, trial.norms(_RISK)[norm.name])
-    at_stations = twin.time_at_stations(space.upper)[index].sum()
-    total = twin.totals(space.upper).mean[index]
-    if norm.elapsed and np.isfinite(norm.within) and at_stations < total / 2:
-        delays = network.units.words(total - at_stations)
-        cause = f"Its delays alone take {delays} on average, which no capacity shortens"
-        return refusal(network, [index], f"{figures}. {cause}")
-    strain = twin.strain(space.upper)[index]
-    worst = int(np.argmax(strain + 1e-300 * network.norm_stations[index]))
-    cause = f"Station {network.stations[worst].name!r} is most to blame: "
-    cause += _cause(search, norm.elapsed, worst)
-    # Less capacity before a station turns patients away, or holds a peak back. Only a wait that
-    # the norm counts anyway cannot help.
-    is_counted = network.norm_stations[index] & ~network.can_lose
-    feeds = network.before(np.arange(len(strain)) == worst) & space.is_free & ~is_counted
-    feeds |= (network.needs.group == network.needs.group[worst]) & space.is_free
-    feeds[worst] = False
-    return refusal(network, [index], f"{figures}. {cause}", feeds)
+    if not (norm.elapsed and np.isfinite(norm.within)):
+        return 0.0
+    delays = network.step_visits * network.step_duration * (network.step_station == NO_STATION)
+    first = network.first_step
+    return max(
+        delays[first[r] + own[0] : first[r] + own[-1] + 1].sum() for r, own in norm.steps.items()
+    )
 
 
-def _cause(search: Search, counts_visits: bool, index: int) -> str:
-    network, most = search.runner.base.network, search.space.upper
-    station = network.stations[index]
-    waits, fastest = search.surrogate.waits(most)
-    visit = fastest.mean_service[index]
-    if counts_visits and visit > (waits.mean + waits.cycle_mean)[index] and station.plan != "speed":
-        return f"the visits themselves take {network.units.words(visit)} on average"
+def _cause(space: Space, most: np.ndarray, at: int, is_in_visits: bool) -> str:
+    network = space.network(most)
+    station, roster = network.stations[at], network.rosters.get(at)
+    own = np.flatnonzero(space.station == at)
+    if is_in_visits and station.plan != "speed":
+        return (
+            f"the visits themselves take {network.units.words(network.mean_service[at])} on average"
+        )
     if station.plan == "fixed":
         return "its capacity is fixed"
+    if roster and station.plan == "shifts" and not roster.values.all():
+        moment = network.units.clock(roster.starts[roster.values.argmin()], roster.period)
+        return f"no shift covers {station.name!r} from {moment}"
     if station.max:
-        return f"it is held to its max ({station.plan} {most[index]:g})"
-    if network.open_share[index] < 1:
+        return f"it is held to its max ({station.plan} {most[own].max():g})"
+    if station.shifts and station.plan == "shifts":
+        shifts = station.shifts.shifts
+        if capped := [repr(shift.name) for shift in shifts if shift.staff == shift.max]:
+            return f"shift {some_of(capped)} is held to its max"
+    if network.open_share[at] < 1:
         return "whoever comes while it is closed has to wait or go, whatever its capacity"
     return "more capacity there no longer helps"
+
+
+def _free_stations(space: Space) -> np.ndarray:
+    return np.bincount(space.station, space.is_free) > 0
+
+
+def _only(at: int, network: Network) -> np.ndarray:
+    return np.arange(len(network.stations)) == at

@@ -1,42 +1,52 @@
-"""The Optimiser as users call it."""
+"""The Optimiser as users call it: checks the options, picks a method, and words the outcome.
+
+The parts behind it are a `Space` of what may change, an `Evaluator` that simulates candidates, a
+method that proposes them, and one `ending` that tightens, certifies and measures the plan.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from toolkit.errors import InfeasibleError, ModelError
+from toolkit.errors import ModelError
 from toolkit.model import checks
 from toolkit.model.hospital import Hospital, snapshot, with_demand
 from toolkit.model.network import Network
+from toolkit.planning import ending
 from toolkit.planning.assurance import Assurance, assured_growth, uncertainty
-from toolkit.planning.calibrated.method import plan_calibrated
-from toolkit.planning.direct.method import needs_direct, suits_direct
-from toolkit.planning.iterative.method import plan_iterative
+from toolkit.planning.calibrated.method import CalibratedMethod
+from toolkit.planning.certificate import Certificate
+from toolkit.planning.comparisons import with_comparisons
+from toolkit.planning.direct.method import DirectMethod, goes_by_the_clock, suits_direct
+from toolkit.planning.evaluator import Evaluator
+from toolkit.planning.iterative.method import IterativeMethod
 from toolkit.planning.iterative.options import ThesisOptions, merged
 from toolkit.planning.outcome import Outcome
 from toolkit.planning.plan import Plan, build_plan
+from toolkit.planning.preparation import held_fixed, piloted, to_plan
 from toolkit.planning.questions import Curve, trace_curve
-from toolkit.planning.rounds import capacities, staffed
-from toolkit.planning.session import Session
+from toolkit.planning.rounds import History
+from toolkit.planning.search import Search
+from toolkit.planning.space import Space
+from toolkit.planning.twin_alone import outcome_by_twin
 from toolkit.progress import Progress
 from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.pilots import require_stable_in_a_run
+from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.run import RunSpec, chosen_engine
 from toolkit.simulation.simulation import Simulation, chosen_seed
 from toolkit.simulation.workers import Workers
 from toolkit.tables import percent
 from toolkit.twin.stability import require_stable
 
-METHODS = ("calibrated", "iterative")
+METHODS = ("calibrated", "iterative", "twin")
 MOST_PLANNED_STATIONS = 500
-_LONG_RUN_EFFORT = 0.1  # of the plan that is only shown beside one for a deadline
 
 
 class Optimiser:
@@ -44,8 +54,12 @@ class Optimiser:
 
     Parameters
     ----------
-    method : {"calibrated", "iterative"}
-        The second is the thesis's Algorithm 1.
+    method : {"calibrated", "iterative", "twin"}
+        The second is the thesis's Algorithm 1. The third gives the optimum on the twin alone, at
+        once, and is never certified.
+    budget : float, optional
+        Turns the question round: among capacities that cost at most this, find those whose worst
+        norm is lowest as a share of its limit.
     engine, seed, workers, scheduler, executor, progress
         As for :class:`Simulation`. A seed gives the same plan whatever the workers.
     effort : float
@@ -68,6 +82,7 @@ class Optimiser:
         hospital: Hospital,
         *,
         method: str = "calibrated",
+        budget: float | None = None,
         engine: str | None = None,
         seed: int | None = 0,
         effort: float = 1.0,
@@ -82,6 +97,7 @@ class Optimiser:
     ) -> None:
         self.hospital = hospital
         self.method = method
+        self.budget = budget
         self.engine = engine
         self.seed = seed
         self.effort = effort
@@ -100,33 +116,27 @@ class Optimiser:
         Ctrl-C gives the best plan so far, uncertified. Raises InfeasibleError if no capacity
         within the stations' limits can meet the norms.
         """
-        network = _with_norms(self.hospital)
-        options = self._checked_options()
-        is_iterative = self.method == "iterative"
-        if is_iterative and (needs_direct(network) or any(n.is_of_mean for n in network.norms)):
-            raise ModelError(
-                "the iterative method knows no shifts, each, during or max_mean: leave out method"
-            )
-        is_planned = np.array([station.plan != "fixed" for station in network.stations])
-        planned = int((network.norm_stations.any(axis=0) & is_planned).sum())
-        checks.within_limit(planned, MOST_PLANNED_STATIONS, "stations to plan")
+        plan = self._plan(watch or self.watch)
+        quiet = self._but(watch=None, seed=plan.seed, assurance=None)
 
-        def search(session: Session) -> Outcome:
-            if is_iterative:
-                return session.with_twin(partial(plan_iterative, options=options), is_thesis=True)
-            if needs_direct(network) or suits_direct(network):
-                return session.directly()
-            return session.with_twin(plan_calibrated)
+        def planner(hospital: Hospital, effort: float) -> Plan:
+            return quiet._but(hospital=hospital, effort=effort)._plan(None, is_aside=True)
 
-        return self._with_comparisons(self._conclude(search, self.method, watch or self.watch))
+        return with_comparisons(plan, self.hospital, planner, quiet._simulate)
 
     def check(self) -> Plan:
         """Judge the capacities that the hospital has now, with the same certificate."""
-        network = _with_norms(self.hospital)
+        network = to_plan(self.hospital)
         self._checked_options()
-        if not network.is_custom and not all(norm.during for norm in network.norms):
+        if self.budget is not None or self.method == "twin":
+            key = "method='twin'" if self.budget is None else "budget"
+            raise ModelError(f"check simulates the capacities as they are, so it takes no {key}")
+        is_long_run = not (network.norms and all(norm.during for norm in network.norms))
+        if is_long_run and not network.is_custom:
             require_stable(network)
-        return self._conclude(Session.check, "check", self.watch)
+        with self._search(self.watch, is_check=True) as search:
+            outcome = ending.concluded(search, ending.as_it_is, self.hospital)
+        return self._worded(search, outcome, method="check", search_name=None)
 
     def curve(
         self, *, max_breach: Sequence[float] | None = None, growth: Sequence[float] | None = None
@@ -136,99 +146,127 @@ class Optimiser:
         `max_breach` sets that of every norm, as in the thesis's table 4.9. `growth` raises all
         demand: 0.1 is 10% more.
         """
-        _with_norms(self.hospital)
+        to_plan(self.hospital)
 
         def plan(hospital: Hospital) -> Plan:
             return self._but(hospital=hospital).run()
 
         return trace_curve(self.hospital, plan, max_breach, growth)
 
+    def _plan(self, watch: Any, is_aside: bool = False) -> Plan:
+        network = to_plan(self.hospital)
+        options = self._checked_options()
+        name = self._search_name(network)
+        with self._search(watch) as search:
+            if name == "twin":
+                outcome = outcome_by_twin(search, self.budget)
+            else:
+                find = self._finder(name, options)
+                outcome = ending.concluded(search, find, None if is_aside else self.hospital)
+        return self._worded(search, outcome, method=self.method, search_name=name)
+
     def _checked_options(self) -> ThesisOptions:
         options = merged(self.hospital.iterative, self.options)
         method = checks.known(self.method, METHODS, "method", "method")
         if self.options and method != "iterative":
             raise ModelError(f"{next(iter(self.options))} is an option of method='iterative'")
+        checks.number(self.effort, "effort", positive=True, most=1000)
+        if self.budget is not None:
+            checks.number(self.budget, "budget", positive=True)
+        _require_likely(self.confidence, "confidence")
+        if self.assurance is not None:
+            _require_likely(self.assurance, "assurance")
         return options
 
-    def _but(self, **changes: Any) -> Optimiser:
-        optimiser = copy.copy(self)
-        vars(optimiser).update(changes)
-        return optimiser
+    def _search_name(self, network: Network) -> str:
+        is_planned = np.array([station.plan != "fixed" for station in network.stations])
+        planned = int((network.in_norm & is_planned).sum())
+        checks.within_limit(planned, MOST_PLANNED_STATIONS, "stations to plan")
+        if self.budget is not None and not network.norms:
+            raise ModelError("a budget is spent on the norms, and there are none")
+        if self.method == "calibrated":
+            return "direct" if suits_direct(network) or not network.norms else "calibrated"
+        if self.method == "twin" and goes_by_the_clock(network):
+            raise ModelError("the twin knows no shifts, each or during: leave out method")
+        if self.method == "iterative":
+            has_means = any(norm.is_of_mean for norm in network.norms)
+            if goes_by_the_clock(network) or has_means:
+                raise ModelError(
+                    "the iterative method knows no shifts, each, during or max_mean: leave out "
+                    "method"
+                )
+            if self.budget is not None or not network.norms:
+                raise ModelError(
+                    "the iterative method needs norms, and no budget: leave out method"
+                )
+        return self.method
 
-    def _conclude(self, search: Callable[[Session], Outcome], name: str, watch: Any) -> Plan:
-        effort = checks.number(self.effort, "effort", positive=True, most=1000)
-        for key in ("confidence", "assurance")[: 1 + (self.assurance is not None)]:
-            if checks.share(getattr(self, key), key) < 0.5:
-                raise ModelError(f"{key} must be at least 0.5, not {getattr(self, key)!r}")
-        hospital, present = self.hospital.copy(), _with_norms(self.hospital)
-        growth = assured_growth(present, self.assurance) if self.assurance else {}
-        demand = (
-            with_demand(hospital, {key: 1 + x for key, x in growth.items()}) if growth else hospital
-        )
-        network, seed = _with_norms(demand) if growth else present, Seed(chosen_seed(self.seed))
-        base = RunSpec(network, chosen_engine(network, self.engine), seed, 0.0, 0.0)
+    def _finder(self, name: str, options: ThesisOptions) -> Callable[[Search], Certificate]:
+        def find(search: Search) -> Certificate:
+            if name == "iterative":
+                return ending.least(search, IterativeMethod(search, options))
+            method = DirectMethod(search) if name == "direct" else CalibratedMethod(search)
+            if self.budget is None:
+                return ending.least(search, method)
+            return ending.best_within(search, method, self.budget)
+
+        return find
+
+    @contextlib.contextmanager
+    def _search(self, watch: Any, is_check: bool = False) -> Iterator[Search]:
+        factors = {name: 1 + growth for name, growth in self._assured_growth().items()}
+        hospital = with_demand(self.hospital, factors)
+        network = held_fixed(to_plan(hospital)) if is_check else to_plan(hospital)
+        engine = chosen_engine(network, self.engine)
+        base = RunSpec(network, engine, Seed(chosen_seed(self.seed)), 0.0, 0.0)
         with (
             _observing(watch) as observer,
             Workers(self.workers, self.scheduler, self.executor) as workers,
             Progress(self.progress, getattr(observer, "idle", None)) as progress,
         ):
-            session = Session(demand, base, effort, self.confidence, workers, progress, observer)
-            outcome = search(session)
-            headroom = session.headroom(
-                outcome, staffed(hospital, capacities(hospital, outcome.network))
-            )
-        outcome.warnings += self._notes(present, headroom)
+            if is_check and not network.deadline:
+                require_stable_in_a_run(base, workers)
+            if self.method == "twin":
+                space = Space(network, np.ones(len(network.stations)))
+            else:
+                space = Space(*piloted(base, workers))
+            evaluator = Evaluator(space, engine, base.seed, self.effort, workers, progress)
+            yield Search.on(evaluator, History(hospital, space, observer), self.confidence)
+
+    def _assured_growth(self) -> dict[str, float]:
+        return assured_growth(snapshot(self.hospital), self.assurance) if self.assurance else {}
+
+    def _worded(
+        self, search: Search, outcome: Outcome, method: str, search_name: str | None
+    ) -> Plan:
+        given = to_plan(self.hospital)
+        outcome.warnings += self._notes(given, outcome.headroom)
+        assurance = Assurance(self.assurance, self._assured_growth()) if self.assurance else None
         return build_plan(
-            hospital,
-            present,
+            self.hospital.copy(),
+            given,
             outcome,
-            headroom=headroom,
-            assurance=Assurance(self.assurance, growth, np.nan, np.nan) if self.assurance else None,
-            rounds=session.rounds,
-            method=name,
-            engine=base.engine,
-            seed=seed.value,
-            effort=effort,
+            search.space.work_factor,
+            assurance=assurance,
+            rounds=search.history.rounds,
+            method=method,
+            search=search_name,
+            budget=self.budget,
+            engine=search.evaluator.engine,
+            seed=search.evaluator.seed.value,
+            effort=float(self.effort),
             confidence=self.confidence,
             _options=dict(self.options),
         )
 
-    def _with_comparisons(self, plan: Plan) -> Plan:
-        """With what the plan would be without its assurance, and without its deadline."""
-        quiet, changes = self._but(watch=None, seed=plan.seed), dict[str, Any]()
-        with contextlib.suppress(KeyboardInterrupt, InfeasibleError):
-            if plan.certified and plan.assurance:
-                without = quiet._but(assurance=None).run()
-                cost = without.cost if without.certified else np.nan
-                changes["assurance"] = replace(
-                    plan.assurance, cost_without=cost, extra_cost=plan.cost - cost
-                )
-            if plan.certified and plan._network.deadline:
-                running = {
-                    key: getattr(quiet, key)
-                    for key in ("engine", "seed", "workers", "scheduler", "executor")
-                }
-                changes["_course"] = Simulation(
-                    plan.hospital, progress=self.progress, **running
-                ).run()
-                lasting = self.hospital.copy()
-                dated = {
-                    n.name
-                    for n in plan._network.norms
-                    if not any(plan._network.routes[r].rate for r in n.steps)
-                }
-                by_cycle = {n.name for n in plan._network.norms if n.follows_the_cycle}
-                lasting.norms = {
-                    k: replace(n, during=None, each=n.each if k in by_cycle else None)
-                    for k, n in lasting.norms.items()
-                    if k not in dated
-                }
-                if lasting.norms:
-                    effort = _LONG_RUN_EFFORT * plan.effort
-                    long_run = quiet._but(hospital=lasting, effort=effort, assurance=None).run()
-                    changes["long_run"] = long_run.stations if long_run.certified else {}
-                    plan.warnings.extend(_short_in_the_long_run(plan, long_run))
-        return replace(plan, **changes)
+    def _simulate(self, hospital: Hospital) -> SimulationResult:
+        keys = ("engine", "seed", "workers", "scheduler", "executor", "progress")
+        return Simulation(hospital, **{key: getattr(self, key) for key in keys}).run()
+
+    def _but(self, **changes: Any) -> Optimiser:
+        optimiser = copy.copy(self)
+        vars(optimiser).update(changes)
+        return optimiser
 
     def _notes(self, network: Network, headroom: float) -> list[str]:
         notes = []
@@ -239,10 +277,10 @@ class Optimiser:
             )
         if self.engine == "compiled" and network.is_custom:
             notes.append("Custom components need salabim, so runs used that engine.")
-        if 0 <= headroom < (doubt := uncertainty(network)):
+        if 0 <= headroom < (error := uncertainty(network)):
             notes.append(
                 f"The headroom ({percent(headroom)}) is less than the uncertainty of demand "
-                f"({percent(doubt)}), so this plan may well fall short. Allow for that with an "
+                f"({percent(error)}), so this plan may well fall short. Allow for that with an "
                 "assurance, as in --assurance 0.9."
             )
         loses = (network.norm_stations & network.can_lose).any(axis=1)
@@ -254,31 +292,9 @@ class Optimiser:
         ]
 
 
-def _short_in_the_long_run(plan: Plan, long_run: Plan) -> list[str]:
-    return [
-        f"Station {name!r} has less than its load, so its queue keeps growing after the deadline."
-        for name, station in plan.stations.items()
-        if station.hours_per_week
-        < station.load_hours_per_week
-        < long_run.stations[name].hours_per_week
-    ]
-
-
-def _with_norms(hospital: Hospital) -> Network:
-    network = snapshot(hospital)
-    if not network.norms:
-        raise ModelError(
-            "there is no norm to plan for. Say what patients may expect, as in "
-            "hospital.add_norm('seen in time', within='1 week', max_breach=0.05), or in a model "
-            'file a table [norms.NAME] with within = "1 week" and max_breach = 0.05'
-        )
-    for norm in network.norms:
-        if not (norm.during or any(network.routes[index].rate for index in norm.steps)):
-            raise ModelError(
-                f"norm {norm.name!r} applies only to a backlog, but a plan is for the long run: "
-                "give the norm during = [0, 1], or simulate with a horizon instead"
-            )
-    return network if network.deadline else network.without_backlog()
+def _require_likely(share: Any, name: str) -> None:
+    if checks.share(share, name) < 0.5:
+        raise ModelError(f"{name} must be at least 0.5, not {share!r}")
 
 
 def _observing(watch: Any) -> contextlib.AbstractContextManager[Any]:

@@ -13,16 +13,14 @@ from toolkit.model.network import Network, ratio
 from toolkit.model.stations import counted
 from toolkit.planning import display
 from toolkit.planning.assurance import Assurance
-from toolkit.planning.certificate import InterimAnalysis
 from toolkit.planning.outcome import Outcome
 from toolkit.planning.rounds import Round, capacities, staffed
-from toolkit.simulation.display import norm_table
 from toolkit.simulation.ledger import ASSISTING, IN_USE
 from toolkit.simulation.results import SimulationResult
-from toolkit.simulation.statistics.estimator import Estimator, NormResult
+from toolkit.simulation.statistics.estimator import Estimator
+from toolkit.simulation.statistics.norm_figures import NormResult
 from toolkit.simulation.statistics.tallies import WORK
 from toolkit.simulation.statistics.warmup import empty_start_warnings
-from toolkit.simulation.verdict import too_short_for_rare_events
 from toolkit.tables import Result, Table, figure, percent, strict
 from toolkit.twin.losses import thinned
 from toolkit.twin.refined import QNA
@@ -45,7 +43,8 @@ class StationPlan:
     visits_per_week : float
         How many visits the capacity is enough for.
     one_more, one_fewer : dict
-        At a station with a unit, each norm's breach; NaN if one fewer could not keep up.
+        At a station with a unit, each norm's breach as simulated; NaN if one fewer could not keep
+        up. Empty if a run could not tell.
     shifts : dict
         The staff of each shift, where the station has shifts.
     """
@@ -80,6 +79,14 @@ class StationPlan:
         return "/".join(map(str, shifts)) if len(shifts) <= 6 else f"{min(shifts)} to {max(shifts)}"
 
 
+@dataclass(frozen=True)
+class Present:
+    """How the capacities that were given fare. Each norm is None if they cannot keep up."""
+
+    cost: float
+    norms: dict[str, NormResult | None]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Plan(Result):
     """The outcome of :meth:`Optimiser.run` or :meth:`Optimiser.check`.
@@ -92,6 +99,12 @@ class Plan(Result):
         Whether a run on new patients showed, at ``confidence``, that all norms are met together.
     norms : dict
         Each norm's breach in that run.
+    present : Present
+        The ``cost`` and the ``norms`` of the capacities that the hospital was given with.
+    margin : float
+        How far under its limit the certificate needed the tightest norm to be: 0.1 is 90% of it.
+    search : {"calibrated", "direct", "iterative", "twin"} or None
+        Which search ran; None for a check.
     binding : list of str
         The norms that keep the plan from being cheaper.
     headroom : float
@@ -108,16 +121,20 @@ class Plan(Result):
     certified: bool
     confidence: float
     norms: dict[str, NormResult]
+    present: Present
+    margin: float
     binding: list[str]
     rounds: list[Round]
     method: str
+    search: str | None
+    budget: float | None
     engine: str
     seed: int
     effort: float
     interrupted: bool
     warnings: list[str]
     _network: Network
-    _present: Network  # as it was given
+    _given: Network
     _estimators: list[Estimator]  # of the certificate
     _options: dict[str, Any]
     _stretched: list[str]  # in words, what planning speed by default does to visits
@@ -137,105 +154,117 @@ class Plan(Result):
         return sum(station.hours_per_week for station in in_hours or self.stations.values())
 
     @property
+    def demand(self) -> str:
+        """Which the figures are for: "assured" or "expected". Headroom, queues and the long run
+        are always for the expected.
+        """
+        return "assured" if self.assurance else "expected"
+
+    @property
     def queue(self) -> Sequence[Any]:
         """With a deadline: the queues from today until then, as in a simulation's result."""
         return self._course.queue if self._course else []
 
     def to_dict(self) -> dict[str, Any]:
         keys = [key for key in self.__dataclass_fields__ if key[0] != "_" and key != "hospital"]
-        figures = {key: getattr(self, key) for key in [*keys, "hours_per_week", "queue"]}
+        figures = {key: getattr(self, key) for key in [*keys, "hours_per_week", "demand", "queue"]}
         return strict({"time_unit": self._network.units.time_unit, **figures})
 
     def _data(self) -> dict[str, Any]:
         data = self.to_dict()
         for norm in (n for holder in (data, *data["rounds"]) for n in holder["norms"].values()):
             del norm["by_time"]
-        return {key: value for key, value in data.items() if key != "assurance"}
+        present = {name: norm for name, norm in data["present"]["norms"].items() if norm}
+        for norm in present.values():
+            del norm["by_time"]
+        del data["assurance"]
+        return data | {"present": present}
 
     def _sections(self) -> Sequence[str | Table]:
-        what = "the given capacities" if self.method == "check" else f"{self.method} plan"
         return [
-            f"{self._network.name}: {what}, cost {figure(self.cost, 5)} ({self.engine} engine, "
-            f"seed {self.seed})",
+            display.title(self),
+            *display.assured_demand(self),
             display.unit_table(self),
             display.hours_table(self),
             *display.rosters(self),
             *display.to_the_deadline(self),
             *self._stretched,
-            norm_table(self._network, self.norms),
-            self._certificate(),
+            display.norms_beside_today(self),
+            display.verdict(self),
             *display.about_demand(self),
             *([f"Norms that bind: {', '.join(self.binding)}."] if self.binding else []),
             *display.neighbours(self),
             display.extra_hour_table(self),
         ]
 
-    def _certificate(self) -> str:
-        if self.certified:
-            sure = f"{self.confidence * 100:g}%"
-            return f"Certified: with {sure} confidence, all norms are met together."
-        if self.interrupted:
-            return "NOT CERTIFIED: the search was interrupted. This is its best plan so far."
-        if all(norm.met for norm in self.norms.values()):
-            return "NOT CERTIFIED: the run is no sound sample of the long run. See the warnings."
-        return "NOT CERTIFIED: a run on new patients did not show that all norms are met."
+
+def build_plan(
+    hospital: Hospital, given: Network, outcome: Outcome, work_factor: np.ndarray, **details: Any
+) -> Plan:
+    network, certificate = outcome.network, outcome.certificate
+    estimators = certificate.evaluation.estimators if certificate else []
+    stretched = _stretched_visits(given, network) if details["method"] != "check" else []
+    warnings = network.warnings + empty_start_warnings(network) + outcome.warnings
+    return Plan(
+        hospital=staffed(hospital, capacities(hospital, network)),
+        stations=_station_plans(hospital, given, outcome, work_factor, estimators),
+        cost=network.cost,
+        certified=bool(certificate and certificate.passed),
+        norms=outcome.norms,
+        present=Present(given.cost, outcome.present),
+        margin=certificate.margin if certificate and certificate.passed else np.nan,
+        binding=outcome.margins.binding,
+        headroom=outcome.headroom,
+        interrupted=outcome.is_interrupted,
+        warnings=warnings + [f"{change} {_PLAN_SERVERS}" for change in stretched],
+        _stretched=stretched,
+        _estimators=estimators,
+        _network=network,
+        _given=given,
+        **details,
+    )
 
 
-def build_plan(hospital: Hospital, present: Network, outcome: Outcome, **details: Any) -> Plan:
-    network, look, norms = outcome.network, outcome.look, outcome.norms
-    lasting = [x for x in outcome.estimators if not x.network.deadline]
-    load, busy = _work(network, outcome.work_factor, lasting[0] if lasting else None)
-    week = network.units.hours_per_week
-    stretched = _stretched_visits(present, network) if details["method"] != "check" else []
+def _station_plans(
+    hospital: Hospital,
+    given: Network,
+    outcome: Outcome,
+    work_factor: np.ndarray,
+    estimators: list[Estimator],
+) -> dict[str, StationPlan]:
+    network, margins = outcome.network, outcome.margins
+    long_run = next((own for own in estimators if not own.network.deadline), None)
+    load, busy = _work(network, work_factor, long_run)
+    hours = network.units.hours_per_week
+    week = network.units.time("1 week", "week")
 
     def by_norm(figures: dict[int, np.ndarray], at: int) -> dict[str, float]:
         counted = np.flatnonzero(network.norm_stations[:, at]) if at in figures else ()
-        return {
-            network.norms[n].name: float(figures[at][n])
-            for n in counted
-            if not network.norms[n].is_of_mean
-        }
+        norms = [(network.norms[index], figures[at][index]) for index in counted]
+        return {norm.name: float(figure) for norm, figure in norms if not norm.is_of_mean}
 
     visit_rate = thinned(network).visit_rate
     visits = ratio(visit_rate * network.capacity * ~network.is_unlimited, load, np.nan)
     # An unlimited station has the servers that are in use.
     share = np.where(network.is_unlimited, busy, 1.0)
-    stations = {}
-    for index, (name, capacity) in enumerate(capacities(hospital, network).items()):
-        stations[name] = StationPlan(
+    return {
+        name: StationPlan(
             speed=capacity["speed"],
             servers=capacity["servers"],
-            hours_per_week=float(network.capacity[index] * share[index] * week),
-            load_hours_per_week=float(load[index] * week),
-            present_hours_per_week=float(present.capacity[index] * share[index] * week),
-            utilisation=np.nan if network.is_unlimited[index] else float(busy[index]),
-            extra_hour=by_norm(outcome.extra_hour, index),
-            unit=network.stations[index].unit,
-            occupancy=float(busy[index] * network.mean_servers[index]),
-            visits_per_week=float(visits[index] * network.units.time("1 week", "week")) or np.nan,
-            one_more=by_norm(outcome.one_more, index) if norms else {},
-            one_fewer=by_norm(outcome.one_fewer, index) if norms else {},
+            hours_per_week=float(network.capacity[at] * share[at] * hours),
+            load_hours_per_week=float(load[at] * hours),
+            present_hours_per_week=float(given.capacity[at] * share[at] * hours),
+            utilisation=np.nan if network.is_unlimited[at] else float(busy[at]),
+            extra_hour=by_norm(margins.extra_hour, at),
+            unit=network.stations[at].unit,
+            occupancy=float(busy[at] * network.mean_servers[at]),
+            visits_per_week=float(visits[at] * week) or np.nan,
+            one_more=by_norm(margins.one_more, at),
+            one_fewer=by_norm(margins.one_fewer, at),
             shifts=capacity.get("shifts", {}),
         )
-    return Plan(
-        hospital=staffed(hospital, capacities(hospital, network)),
-        stations=stations,
-        cost=network.cost,
-        norms=norms,
-        binding=outcome.binding,
-        certified=bool(look and look.passed),
-        interrupted=look is None,
-        warnings=network.warnings
-        + empty_start_warnings(network)
-        + outcome.warnings
-        + _unmet(look)
-        + [f"{change} {_PLAN_SERVERS}" for change in stretched],
-        _stretched=stretched,
-        _estimators=outcome.estimators,
-        _network=network,
-        _present=present,
-        **details,
-    )
+        for at, (name, capacity) in enumerate(capacities(hospital, network).items())
+    }
 
 
 def _work(
@@ -274,18 +303,3 @@ def _stretched_visits(present: Network, planned: Network) -> list[str]:
                 f"{planned.units.time_unit}s in place of {before}."
             )
     return sentences
-
-
-def _unmet(look: InterimAnalysis | None) -> list[str]:
-    if look is None:
-        return ["The search was interrupted: this plan is not certified."]
-    is_undecided = not (look.meets_norms or look.is_refuted)
-    rare = too_short_for_rare_events(look.trial.estimator) if is_undecided else []
-    unmet = [
-        f"Norm {name!r} is not met."
-        if norm.verdict == "no"
-        else f"Norm {name!r} is too close to its limit to certify; a higher effort may settle it."
-        for name, norm in look.norms.items()
-        if not norm.met
-    ]
-    return look.doubts + rare + unmet

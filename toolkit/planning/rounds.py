@@ -12,13 +12,15 @@ import numpy as np
 from toolkit.model.hospital import Hospital
 from toolkit.model.network import Network
 from toolkit.model.stations import with_peak
-from toolkit.planning.trials import Space
-from toolkit.simulation.statistics.estimator import NormResult
+from toolkit.planning.evaluation import Evaluation
+from toolkit.planning.space import Space
+from toolkit.simulation.statistics.norm_figures import NormResult
+from toolkit.tables import some_of
 
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """One proposal of the twin, and what simulation made of it.
+    """One proposal of the search, and what simulation made of it.
 
     Attributes
     ----------
@@ -26,7 +28,7 @@ class Round:
     stations : dict
         Each station's ``speed`` and ``servers``, and any ``shifts``.
     predicted, norms : dict
-        Each norm's breach as the search foresaw it, and by simulation.
+        Each norm's breach, or its mean, as the search foresaw it, and by simulation.
     passed : bool
         Whether the simulation showed every norm to be met.
     restart, situation, step, twin_steps
@@ -104,70 +106,83 @@ def _is_same(planned: Any, given: Any) -> bool:
 
 
 class History:
-    """Keeps the rounds, and the allocation to fall back on if the search is cut short."""
+    """Keeps the rounds. `proposal` is the latest allocation, in case the search is cut short."""
 
     def __init__(
-        self,
-        hospital: Hospital,
-        space: Space,
-        observer: Callable[[Round], Any] | None,
-        rounds: list[Round],
+        self, hospital: Hospital, space: Space, observer: Callable[[Round], Any] | None
     ) -> None:
-        self._hospital, self._space, self._observer = hospital, space, observer
-        self.rounds = rounds  # of all searches for this plan
-        self._own: list[tuple[Round, np.ndarray]] = []
+        self._hospital = hospital
+        self._space = space
+        self._observer = observer
+        self.rounds: list[Round] = []
+        self._allocations: list[np.ndarray] = []
         self.proposal = space.lower
 
     def add(
         self,
         allocation: np.ndarray,
-        predicted: np.ndarray,
+        expected: np.ndarray,
         norms: dict[str, NormResult],
         **details: Any,
     ) -> None:
+        """`expected` has the ratios that the search foresaw."""
+        network = self._space.network(allocation)
+        figures = expected * [norm.limit for norm in network.norms]
         self.rounds.append(
             Round(
                 number=len(self.rounds) + 1,
-                stations=capacities(self._hospital, self._space.network(allocation)),
-                cost=self._space.network(allocation).cost,
-                predicted=dict(zip(norms, predicted.tolist(), strict=True)),
+                stations=capacities(self._hospital, network),
+                cost=network.cost,
+                predicted=dict(zip(norms, figures.tolist(), strict=True)),
                 norms=norms,
                 _source=self._hospital,
                 **details,
             )
         )
-        self._own.append((self.rounds[-1], allocation))
+        self._allocations.append(allocation)
         if self._observer:
             self._observer(self.rounds[-1])
 
-    def passed_but_unchecked(self) -> list[np.ndarray]:
+    def add_search(
+        self, allocation: np.ndarray, evaluation: Evaluation, expected: np.ndarray | None = None
+    ) -> None:
+        """Where the search foresaw nothing, its own run stands in."""
+        norms = evaluation.norms()
+        self.add(
+            allocation,
+            evaluation.norm_ratios if expected is None else expected,
+            norms,
+            stage="search",
+            passed=all(norm.met for norm in norms.values()),
+            verdict=verdict_on(norms),
+            visits=evaluation.visits,
+        )
+
+    def passed_but_uncertified(self) -> list[np.ndarray]:
         """The allocations that a sound interval has shown to be enough, but no certificate yet."""
-        checked = {tuple(x) for entry, x in self._own if entry.stage == "certificate"}
+        pairs = list(zip(self.rounds, self._allocations, strict=True))
+        offered = {tuple(x) for entry, x in pairs if entry.stage == "certificate"}
         return [
             x
-            for entry, x in self._own
-            if entry.passed and not entry.situation and tuple(x) not in checked
+            for entry, x in pairs
+            if entry.passed and not entry.situation and tuple(x) not in offered
         ]
 
     def best_so_far(self) -> tuple[np.ndarray, dict[str, NormResult]]:
-        """The cheapest round that looked good, or else the twin's latest proposal."""
-        good = [
-            (entry, allocation)
-            for entry, allocation in self._own
-            if entry.passed or entry.situation is None and _looks_good(entry)
-        ]
+        """The cheapest round that looked good, or else the latest proposal."""
+        good = [n for n, entry in enumerate(self.rounds) if _looks_good(entry)]
         if not good:
             return self.proposal, {}
-        entry, allocation = min(good, key=lambda pair: pair[0].cost)
-        return allocation, entry.norms
+        best = min(good, key=lambda n: self.rounds[n].cost)
+        return self._allocations[best], self.rounds[best].norms
 
 
 def _looks_good(entry: Round) -> bool:
-    return all(norm.strain.mean <= 1 for norm in entry.norms.values())
+    is_within = all(norm.ratio.mean <= 1 for norm in entry.norms.values())
+    return entry.passed or entry.situation is None and is_within
 
 
 def verdict_on(norms: dict[str, NormResult]) -> str:
-    missed = [name for name, norm in norms.items() if norm.verdict == "no"]
-    if missed:
-        return f"misses {', '.join(missed[:3])}{' and more' * (len(missed) > 3)}"
+    if missed := [name for name, norm in norms.items() if norm.verdict == "no"]:
+        return f"misses {some_of(missed, 3)}"
     return "meets every norm" if all(n.met for n in norms.values()) else "too close to call"

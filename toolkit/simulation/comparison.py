@@ -13,6 +13,7 @@ from toolkit.simulation.display import with_interval
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.statistics import tallies as column
 from toolkit.simulation.statistics.intervals import UNOBSERVED, Batches, Estimate
+from toolkit.simulation.statistics.norm_figures import norm_figures, totals_of
 from toolkit.tables import Result, Table, figure, percent, strict
 
 
@@ -133,15 +134,15 @@ def _mean_times(result: SimulationResult) -> dict[str, _Figure]:
 
 
 def _limited_figures(result: SimulationResult) -> dict[str, _Figure]:
-    estimator, figures = result._estimator, {}
-    for index, norm in enumerate(estimator.network.norms):
-        found, sums = result.norms[norm.name], estimator.judged_sums(index).T
-        estimate = found.mean if norm.is_of_mean else found.breach
-        totals = sums[column.TOTAL if norm.is_of_mean else column.BREACHES]
-        batches = estimator.batches("norms", index)
-        shortfall = estimator.rare_events.of_norm(index, norm.is_of_mean)
-        unseen = estimator.unseen(shortfall, 1 - result.confidence)
-        figures[norm.name] = _Figure(estimate, totals, sums[column.PATIENTS], batches, unseen)
+    figures = {}
+    for own in norm_figures(result._estimator):
+        figures[own.norm.name] = _Figure(
+            estimate=result.norms[own.norm.name].figure,
+            totals=totals_of(own.norm, own.sums),
+            counts=own.sums[:, column.PATIENTS],
+            batches=own.batches,
+            unseen=result._estimator.unseen(own.shortfall, 1 - result.confidence),
+        )
     return figures
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from toolkit.model.network import Network
 from toolkit.model.norms import Norm
 from toolkit.model.stations import StationSettings
-from toolkit.simulation.statistics.estimator import NormResult
 from toolkit.simulation.statistics.figures import Occupancy, StationResult
 from toolkit.simulation.statistics.intervals import Estimate
+from toolkit.simulation.statistics.norm_figures import NormResult
 from toolkit.tables import Table, figure, percent
 
 Sections = list[str | Table]

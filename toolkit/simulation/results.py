@@ -13,11 +13,9 @@ from toolkit.simulation import display
 from toolkit.simulation.records import records_frame
 from toolkit.simulation.run import RunSpec
 from toolkit.simulation.statistics import tallies as column
-from toolkit.simulation.statistics.estimator import (
-    Estimator,
-    NormResult,
-)
+from toolkit.simulation.statistics.estimator import Estimator
 from toolkit.simulation.statistics.figures import Figures, PathwayResult, StationResult
+from toolkit.simulation.statistics.norm_figures import NormResult, norm_figures
 from toolkit.simulation.statistics.replications import by_replication
 from toolkit.simulation.statistics.timeline import Clearance, Moment, read_timelines
 from toolkit.tables import Result, Table, strict
@@ -125,7 +123,7 @@ def read_run(
     return SimulationResult(
         stations={s.name: figures.station(n) for n, s in enumerate(network.stations)},
         pathways={r.name: figures.pathway(n) for n, r in enumerate(network.routes)},
-        norms=estimator.norms(alpha),
+        norms={own.norm.name: own.result(alpha) for own in norm_figures(estimator)},
         patients=PatientCounts(arrivals, finished, lost, arrivals - finished - lost),
         queue=queue,
         cleared=cleared,

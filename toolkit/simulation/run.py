@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from toolkit.errors import ModelError
+from toolkit.errors import ModelError, UnstableError
 from toolkit.model import checks
 from toolkit.model.cycles import whole_periods
 from toolkit.model.network import NO_STATION, Network
@@ -205,7 +205,7 @@ class RunControl:
         if present > MOST_PRESENT[self.spec.engine]:
             if now >= self.spec.end:
                 return True
-            raise ModelError(
+            raise UnstableError(
                 f"at time {now:,.6g} over {MOST_PRESENT[self.spec.engine]:,} patients are in the "
                 f"hospital at once, the limit of the {self.spec.engine} engine: shorten the "
                 "horizon or add capacity"

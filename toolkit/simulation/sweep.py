@@ -85,7 +85,7 @@ class Sweep(Result):
             for key in ("stations", "norms")
         )
         stations.sort(key=lambda name: -max(r.stations[name].mean_wait.mean for r in results))
-        norms.sort(key=lambda n: -max(r.norms[n].strain.mean for r in results))
+        norms.sort(key=lambda n: -max(r.norms[n].ratio.mean for r in results))
         return [name for name in self._named_stations if name in stations] or stations, norms
 
     def _sections(self) -> Sequence[str | Table]:

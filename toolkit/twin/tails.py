@@ -11,7 +11,6 @@ from scipy import sparse, special
 
 from toolkit.model.links import count_covariance
 from toolkit.model.network import Network, ratio
-from toolkit.model.norms import Norm
 from toolkit.model.routes import Route
 from toolkit.twin.covariance import Covariance
 from toolkit.twin.losses import step_loss
@@ -72,19 +71,6 @@ class Totals:
         variance = self.mix(self.case_thesis_variance + self.cycle_variance)
         left = np.maximum(max_breach - self.mix(self.case_loss), 0.0)
         return self.mean + np.sqrt(ratio(variance, left, np.inf))
-
-    def limited(self, norms: Sequence[Norm], tail: np.ndarray | None = None) -> np.ndarray:
-        """What each norm holds against its `max_breach`: its tail, or its mean in proportion."""
-        within, limit, is_of_mean = np.transpose(
-            [(n.within, n.max_breach, n.is_of_mean) for n in norms]
-        )
-        tail = self.tail(within) if tail is None else tail
-        if not is_of_mean.any():
-            return tail
-        odds = self.mean * limit / within
-        return np.where(
-            is_of_mean, np.where(odds < 0.5, odds, 1 - 0.25 / np.maximum(odds, 0.5)), tail
-        )
 
     def tail(self, within: np.ndarray) -> np.ndarray:
         """P(lost, or total >= within) per norm."""

@@ -57,6 +57,7 @@ class NormAnalysis:
     breach_low: float  # the plausible range
     breach_high: float
     max_mean: float  # of a norm on the mean, whose figures of the breach are then NaN
+    _range: tuple[float, float]  # of the figure that the norm limits
     _verdict: str
     _in_words: str
 
@@ -211,7 +212,7 @@ def _norms(solution: Solution, refined: Solution, is_rough: np.ndarray) -> dict[
     bounds = totals.chebyshev_bound(np.array([norm.max_breach for norm in network.norms]))
     # The twin knows neither dates nor the worst hour.
     rough = (network.norm_stations & is_rough).any(axis=1)
-    rough |= [bool(norm.during or norm.each and norm.stretches > 1) for norm in network.norms]
+    rough |= [norm.goes_by_the_clock for norm in network.norms]
     figures = [totals.mean, totals.variance, bounds, breaches, ranges.low, ranges.high]
     norms = {}
     for norm, is_vague, row in zip(
@@ -221,7 +222,7 @@ def _norms(solution: Solution, refined: Solution, is_rough: np.ndarray) -> dict[
         if is_vague:
             low = 0.0
             high = np.inf if norm.is_of_mean else 1.0
-        limit = norm.within if norm.is_of_mean else norm.max_breach
+        limit = norm.limit
         shown = figure if norm.is_of_mean else percent
         words = f"mean {figure(mean)}" if norm.is_of_mean else percent(breach)
         if low < high and not is_vague:
@@ -240,6 +241,7 @@ def _norms(solution: Solution, refined: Solution, is_rough: np.ndarray) -> dict[
             breach_low=low * of_breach,
             breach_high=high * of_breach,
             max_mean=norm.within if norm.is_of_mean else np.nan,
+            _range=(low, high),
             _verdict="yes" if high <= limit else "no" if low > limit else "simulate",
             _in_words=words,
         )
@@ -259,13 +261,11 @@ def _estimates(solution: Solution, refined: Solution) -> tuple[Totals, np.ndarra
     return totals, breaches, qna_ranges(network, totals, breaches).including(ranges)
 
 
-def predicted_breaches(network: Network) -> np.ndarray:
-    """What each norm holds against its `max_breach`; 1 where one of its queues is unstable."""
-    solution = solve(network)
-    is_unstable = (network.norm_stations & unstable(solution.network)).any(axis=1)
-    journeys = Journeys(solution)
-    limited = journeys.totals.limited(network.norms, journeys.breach(targets(network)))
-    return np.where(is_unstable, 1.0, limited)
+def predicted_figures(network: Network) -> np.ndarray:
+    """What each norm limits: its breach or its mean. All its queues must be stable."""
+    journeys = Journeys(solve(network))
+    is_of_mean = [norm.is_of_mean for norm in network.norms]
+    return np.where(is_of_mean, journeys.totals.mean, journeys.breach(targets(network)))
 
 
 def predicted(network: Network, method: str = REFINED) -> tuple[np.ndarray, np.ndarray]:

@@ -139,7 +139,7 @@ def _of_norms(result: Plan | SimulationResult) -> list[Picture]:
     norms = {name: norm for name, norm in result.norms.items() if math.isfinite(norm.within)}
     by_time = [name for name, norm in result.norms.items() if norm.by_time][:_MOST_OF_A_KIND]
     caption = "How a norm fares by when patients arrive."
-    tightest = sorted(norms, key=lambda name: -norms[name].strain.mean)
+    tightest = sorted(norms, key=lambda name: -norms[name].ratio.mean)
     return [_drawn(partial(plot_norm_by_time, result, name), caption) for name in by_time] + [
         _drawn(
             partial(plots.plot_norm, result, name),

@@ -281,7 +281,7 @@ def _estimator(result: Any) -> Estimator:
     if not isinstance(result, SimulationResult | Plan):
         raise ModelError(f"expected a simulation's result or a plan, not {checks.shown(result)}")
     if result._estimator is None:
-        raise ModelError("this plan was interrupted, so it has no run to draw")
+        raise ModelError("this plan has no run to draw: it was interrupted, or not simulated")
     return result._estimator
 
 

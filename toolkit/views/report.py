@@ -17,6 +17,7 @@ from toolkit.model.norms import Norm
 from toolkit.planning import display
 from toolkit.planning.plan import Plan
 from toolkit.simulation.comparison import Comparison
+from toolkit.simulation.display import limited_figure
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.sweep import Sweep, shown
 from toolkit.tables import figure, percent
@@ -52,6 +53,7 @@ def report(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
+    pages.filters.update(limited=limited_figure)
     pages.filters.update(percent=percent, figure=figure, hours="{:,.2f}".format, change=_change)
     content |= {"command": command} if command else {}
     page = pages.get_template(template).render(result=plan, version=version("caretwin"), **content)
@@ -67,9 +69,10 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
         "plan": plan,
         "run": plan,
         "planned": _in_all(plan._network, plan.hours_per_week),
-        "present": _in_all(plan._present, today),
+        "present": _in_all(plan._given, today),
         "counted": display.unit_table(plan),
-        "about_demand": display.about_demand(plan),
+        "about_demand": display.assured_demand(plan) + display.about_demand(plan),
+        "margin": display.margin(plan),
         "by_the_clock": [*display.rosters(plan), *display.to_the_deadline(plan)],
         "neighbours": display.neighbours(plan),
         "units": network.units,
@@ -188,6 +191,7 @@ def _python_call(plan: Plan) -> str:
     options = {
         key: getattr(plan, key) for key in ("method", "engine", "seed", "effort", "confidence")
     }
+    options |= {} if plan.budget is None else {"budget": plan.budget}
     options |= {"assurance": plan.assurance.level} if plan.assurance else {}
     call = "check" if plan.method == "check" and options.pop("method") else "run"
     return f"Optimiser(hospital, {_keywords(options | plan._options)}).{call}()"

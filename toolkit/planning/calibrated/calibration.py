@@ -1,9 +1,8 @@
 """The twin, corrected by everything that simulation has seen so far.
 
 First each station's wait is scaled to its simulated mean and spread. Then, per norm, the simulated
-log-odds of a breach are regressed on the twin's. A trial weighs more the longer it ran and the
-nearer it lies to the allocation in question, so far-off trials teach the slope and near ones the
-level.
+score is regressed on the twin's. A run weighs more the longer it was and the nearer it lies to the
+allocation in question, so far-off runs teach the slope and near ones the level.
 """
 
 from __future__ import annotations
@@ -11,11 +10,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from toolkit.model.network import ratio
+from toolkit.planning.evaluation import Evaluation
 from toolkit.planning.surrogate import Slow, Surrogate
-from toolkit.planning.trials import Trial
 from toolkit.simulation.statistics.control_variates import worth
 from toolkit.simulation.statistics.tallies import SEEN, WAIT, WAIT_SQUARED, WAITED
 from toolkit.twin.relaxation import relaxation_time
@@ -27,7 +26,7 @@ _SLOPE_SD, _CLOSE_SLOPE_SD, _ROUGH_SLOPE_SD = 0.3, 0.15, 1.0
 _WAIT_SD, _CLOSE_WAIT_SD = 1.0, 0.2
 # How fast the twin's error changes with the logarithm of spare capacity.
 _DRIFT, _ROUGH_DRIFT = 0.3, 1.0
-# Far from a trial the twin's error is no longer linear. These scale its misfit, on the square of
+# Far from a run the twin's error is no longer linear. These scale its misfit, on the square of
 # the distance in log-odds and in the logarithm of spare capacity.
 _CURVATURE, _WAIT_CURVATURE = 0.05, 0.1
 # Bounds on the slope's correction, so that more capacity never looks worse, nor like a cliff.
@@ -44,7 +43,7 @@ _NO_BREACH = -25.0
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Near one allocation: log-odds = level + slope x (the twin's - anchor), per norm."""
+    """Near one allocation: score = level + slope x (the twin's - anchor), per norm."""
 
     anchor: np.ndarray
     level: np.ndarray
@@ -52,19 +51,22 @@ class Regression:
     place: np.ndarray  # the logarithm of each station's spare capacity
     gradient: np.ndarray  # along `place`, of what a rough twin overlooks
     variance: np.ndarray  # of the level
-    sample_rate: np.ndarray  # independent patients that a run yields per time unit
+    sample_rate: np.ndarray  # independent patients in a length of 1
     gain: np.ndarray  # how many times as many they are worth, with control variates
+    figures: np.ndarray  # at that level
+    events: np.ndarray  # the part of those patients on whom the precision rests
 
-    def samples(self, duration: float) -> np.ndarray:
+    def samples(self, length: float) -> np.ndarray:
         """The independent patients that a certificate of this length would be worth."""
-        counted, breach = self.sample_rate * duration, special.expit(self.level)
-        return counted * worth(counted * np.minimum(breach, 1 - breach), self.gain)
+        counted = self.sample_rate * length
+        return counted * worth(counted * self.events, self.gain)
 
 
 class Calibration:
     def __init__(self, surrogate: Surrogate) -> None:
         self._surrogate, self._space = surrogate, surrogate.space
-        self.trials: list[Trial] = []
+        self.allocations: list[np.ndarray] = []
+        self.evaluations: list[Evaluation] = []
         size = len(self._space.need)
         self._slow: Slow | None = None  # until there is a focus
         self._scale = np.ones((2, size))
@@ -74,9 +76,10 @@ class Calibration:
         self._level_sd = np.where(surrogate.is_close, _CLOSE_LEVEL_SD, _LEVEL_SD)
         self._slope_sd = np.where(surrogate.is_close, _CLOSE_SLOPE_SD, _SLOPE_SD)
 
-    def add(self, trial: Trial) -> None:
-        self.trials.append(trial)
-        self.focus(trial.allocation)
+    def add(self, allocation: np.ndarray, evaluation: Evaluation) -> None:
+        self.allocations.append(allocation)
+        self.evaluations.append(evaluation)
+        self.focus(allocation)
 
     def couple(self, allocation: np.ndarray, stations: np.ndarray) -> None:
         """From now on, allow for how capacity at these stations changes the variability of all."""
@@ -85,31 +88,39 @@ class Calibration:
     def focus(self, allocation: np.ndarray) -> None:
         """Fit what changes slowly with capacity, for use around `allocation`."""
         self._slow, self._focus = self._surrogate.variability(allocation), allocation
-        if not self.trials:
+        if not self.evaluations:
             return
-        self._places = np.log([self._space.spare(trial.allocation) for trial in self.trials])
+        self._places = np.log([self._space.spare(tried) for tried in self.allocations])
         self._scale = self._station_scale(allocation)
-        times = self._surrogate.strain(allocation, self._slow, self._scale)
+        times = self._surrogate.contributions(allocation, self._slow, self._scale)
         self._shares = ratio(times, times.sum(axis=1, keepdims=True))
         # A rough twin cannot be trusted on which stations matter either.
         is_rough = self._surrogate.is_rough
-        self._shares[is_rough] = self._space.network(allocation).norm_stations[is_rough] / 2
-        self._twin = np.array([self.twin(trial.allocation) for trial in self.trials])
-        self._samples = np.array([[share.sample for share in t.breaches] for t in self.trials])
-        self._counted = np.array([[share.sample for share in t.counted] for t in self.trials])
-        means = np.nan_to_num([[share.mean for share in t.breaches] for t in self.trials])
-        hits, misses = means * self._samples, (1 - means) * self._samples
-        seen = np.log((hits + _HALDANE) / (misses + _HALDANE))
-        # With no breach seen, or nothing but breaches, the trial only gives a bound.
-        seen = np.where(hits < _HALDANE, np.minimum(seen, np.maximum(self._twin, _NO_BREACH)), seen)
-        self._seen = np.where(misses < _HALDANE, np.maximum(seen, self._twin), seen)
-        self._noise = np.where(
-            self._samples > 0, 1 / (hits + _HALDANE) + 1 / (misses + _HALDANE), 1e6
+        self._shares[is_rough] = self._space.given.norm_stations[is_rough] / 2
+        self._twin = np.array([self.twin(tried) for tried in self.allocations])
+        self._read_scores()
+
+    def _read_scores(self) -> None:
+        """What each run saw of each norm, and the variance of that."""
+        runs, is_of_mean = self.evaluations, self._surrogate.is_of_mean
+        self._samples = np.array([[own.sample for own in run.corrected] for run in runs])
+        self._counted = np.array([[own.sample for own in run.counted] for run in runs])
+        figures = np.nan_to_num([[own.mean for own in run.corrected] for run in runs])
+        # A score is the logarithm of the first of these over the second.
+        events = figures * self._samples
+        others = np.where(is_of_mean, self._surrogate.limits, 1 - figures) * self._samples
+        seen = np.log((events + _HALDANE) / (others + _HALDANE))
+        # With no breach seen, or nothing but breaches, a run only gives a bound.
+        seen = np.where(
+            events < _HALDANE, np.minimum(seen, np.maximum(self._twin, _NO_BREACH)), seen
         )
+        self._seen = np.where(others < _HALDANE, np.maximum(seen, self._twin), seen)
+        noise = 1 / (events + _HALDANE) + ~is_of_mean / (others + _HALDANE)
+        self._noise = np.where(self._samples > 0, noise, 1e6)
 
     def twin(self, allocation: np.ndarray) -> np.ndarray:
         moved = np.log(self._space.spare(allocation) / self._space.spare(self._focus))
-        frozen = self._surrogate.log_odds(allocation, self._slow, self._scale)
+        frozen = self._surrogate.scores(allocation, self._slow, self._scale)
         return frozen + self._interactions @ np.tanh(moved)
 
     def along(self, fit: Regression, allocation: np.ndarray) -> np.ndarray:
@@ -120,9 +131,11 @@ class Calibration:
         anchor = self.twin(allocation)
         ones = np.ones(len(anchor))
         place, gradient = np.log(self._space.spare(allocation)), np.zeros(self._shares.shape)
-        if not self.trials:
-            rate = self._surrogate.patient_rate
-            return Regression(anchor, anchor, ones, place, gradient, self._level_sd**2, rate, ones)
+        if not self.evaluations:
+            prior = self._level_sd**2
+            return Regression(
+                anchor, anchor, ones, place, gradient, prior, ones, ones, *self._at(anchor)
+            )
         floor = np.maximum(anchor, _NO_BREACH)
         offset = np.maximum(self._twin, _NO_BREACH) - floor
         apart = (self._places - place) ** 2 @ self._shares.T
@@ -138,8 +151,8 @@ class Calibration:
         c = (weight * offset**2).sum(axis=0) + self._slope_sd**-2
         u, v = (weight * error).sum(axis=0), (weight * error * offset).sum(axis=0)
         tilt = np.clip((a * v - b * u) / (a * c - b * b), *_TILTS)
-        durations = np.array([[trial.duration] for trial in self.trials])
-        rate = np.average(self._counted / durations, axis=0, weights=weight)
+        lengths = np.array([[run.sample.length] for run in self.evaluations])
+        rate = np.average(self._counted / lengths, axis=0, weights=weight)
         gain = 1 / np.average(ratio(self._counted, self._samples, 1.0), axis=0, weights=weight)
         level, variance = (u - b * tilt) / a, c / (a * c - b * b)
         for norm in np.flatnonzero(is_rough):
@@ -149,20 +162,35 @@ class Calibration:
                 columns, error[:, norm], weight[:, norm]
             )
             tilt[norm], gradient[norm, stations] = slopes[0], slopes[1:]
-        return Regression(anchor, anchor + level, 1 + tilt, place, gradient, variance, rate, gain)
+        level = anchor + level
+        return Regression(
+            anchor, level, 1 + tilt, place, gradient, variance, rate, gain, *self._at(level)
+        )
+
+    def _at(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The figures, and the events for each independent patient."""
+        figures = self._surrogate.figures(scores)
+        return figures, np.where(
+            self._surrogate.is_of_mean, figures, np.minimum(figures, 1 - figures)
+        )
 
     def _station_scale(self, allocation: np.ndarray) -> np.ndarray:
         """Two rows: the simulated mean and sd of each station's wait, over the twin's."""
         here = np.log(self._space.spare(allocation))
         prior = _CLOSE_WAIT_SD if self._surrogate.is_close.all() else _WAIT_SD
         total, weights = np.zeros((2, len(here))), np.full(len(here), prior**-2)
-        for trial, place in zip(self.trials, self._places, strict=True):
-            sums = trial.estimator.tallies.stations.sum(axis=0).T
+        for tried, evaluation, place in zip(
+            self.allocations, self.evaluations, self._places, strict=True
+        ):
+            if not evaluation.long_run:
+                continue
+            network, tallies = evaluation.long_run
+            sums = tallies.stations.sum(axis=0).T
             mean, square = ratio(sums[[WAIT, WAIT_SQUARED]], sums[SEEN])
             seen = np.array([mean, np.sqrt(np.maximum(square - mean**2, 0.0))])
-            waits = self._surrogate.waits(trial.allocation, self._slow)[0]
+            waits = self._surrogate.waits(tried, self._slow)[0]
             twin = np.array([waits.mean, np.sqrt(waits.variance)])
-            noise = relaxation_time(trial.estimator.network) / trial.duration
+            noise = relaxation_time(network) / tallies.duration
             noise = noise + ratio(np.array(_WAIT_NOISE), sums[WAITED], np.inf)
             weight = 1 / (
                 noise

@@ -1,228 +1,193 @@
-"""The calibrated method: solve on the twin, simulate, correct the twin, and repeat."""
+"""The calibrated method: solve on the twin, simulate, correct the twin, and repeat.
+
+Runs get longer in stages as the twin comes to foresee them, so most of the effort is spent near the
+final plan.
+"""
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 
-from toolkit.planning import solver
-from toolkit.planning.calibrated.calibration import Regression
+from toolkit.planning.calibrated.calibration import Calibration, Regression
 from toolkit.planning.calibrated.proposals import TRUST, Proposer
-from toolkit.planning.certificate import NEAR_LIMIT, InterimAnalysis
-from toolkit.planning.search import Search
+from toolkit.planning.calibrated.targets import NEAR, Targets
+from toolkit.planning.certificate import Certificate
+from toolkit.planning.feasibility import require_feasible
+from toolkit.planning.search import Proposal, Search
+from toolkit.planning.surrogate import Surrogate
+from toolkit.planning.twin_alone import TwinMethod
+from toolkit.tables import some_of
 
-# Limits on a search that does not settle. One that does takes about four rounds and one attempt.
-_MOST_ROUNDS, _MOST_ATTEMPTS = 16, 6
-_MOST_SEARCH = 2  # times the length of a certificate
-# Probes of cheaper neighbours: enough for each station in whole steps to be tried at three lengths.
-_MOST_PROBES, _PROBES_PER_STATION = 9, 3
-# A probe that leaves a neighbour undecided is repeated so much longer, which halves its noise.
-_LONGER_PROBE = 4
+# Limits on a search that does not settle, in rounds and in length. One that does takes four rounds.
+_MOST_ROUNDS = 16
+_EFFORT = 2.0
 # Among many stations some whole steps always tie, so only the first jumps hold the search back.
 _MOST_JUMPS = 4
-# Nor do probes there, each for a small share of the cost, get more than this of a certificate.
-_PROBES_AMONG_MANY = 0.25
 # The search's runs, as shares of the certificate's. It moves up when the twin foresaw a result.
 _STAGES = (0.005, 0.05, 0.3)
-# A run of fewer relaxation times teaches little, but an early one may not cost more than this
-# share of the longest certificate.
-_LEAST_RELAXATIONS, _DEAREST_EARLY_RUN = 20, 0.1
+# A run of fewer relaxation times teaches little, but an early one may not be longer than this.
+_LEAST_RELAXATIONS = 20
+_LONGEST_EARLY_RUN = 0.1
 # The search ends early on a plan whose certificate is at most so many times its last run.
 _SHORT_CERTIFICATE = 4
-# The information in n patients is n p (1 - p), and a plan's breach p is a little under its limit.
-_INFORMATION_SHARE = 0.8
-# A result that is further from the twin's forecast than this in log-odds, and so many standard
-# errors, is a surprise.
-_SURPRISE, _STANDARD_ERRORS = 0.3, 3
-# A move of this share of the trust region was cut short by it.
-_AT_THE_EDGE = 0.95
-# After failed certificate number k, the aim is _FIRST_RETREAT x _RETREAT_GROWTH^k log-odds lower.
-_FIRST_RETREAT, _RETREAT_GROWTH = 0.01, 3
+# A score that is further from the twin's forecast than this, and three standard errors, surprises.
+_SURPRISE = 0.3
+# After failed certificate number k, the target's score is _FIRST_RETREAT x 3^k lower.
+_FIRST_RETREAT = 0.01
 # Finding how stations interact takes a solution of the twin for each, so it is done only for a few.
 _COUPLED_STATIONS = range(2, 13)
-_MOST_NAMED = 10
 
 
-def plan_calibrated(search: Search) -> InterimAnalysis:
-    method = _Method(search)
-    return method.certified(method.probed(method.settled()))
-
-
-def repaired(search: Search, failed: InterimAnalysis) -> InterimAnalysis:
-    """Add capacity to a plan that failed its certificate, until one passes."""
-    method = _Method(search)
-    return method.certified(method.raised(failed, 1))
-
-
-class _Method:
+class CalibratedMethod:
     def __init__(self, search: Search) -> None:
-        self.search, self.space, self.twin = search, search.space, search.calibration
-        self.proposer = Proposer(search)
+        self._search = search
+        self._space = search.space.for_the_twin()
+        self._surrogate = Surrogate(self._space)
+        self._twin = Calibration(self._surrogate)
+        self._proposer = Proposer(search, self._surrogate, self._twin)
+        self._targets = Targets(search, self._surrogate)
+        self._failures = 0
 
-    def settled(self) -> np.ndarray:
-        search, certifier, proposer = self.search, self.search.certifier, self.proposer
-        allocation = proposer.first()
-        smooth = np.flatnonzero(self.space.is_free & ~self.space.is_stepped)
+    def propose(self) -> Proposal:
+        require_feasible(self._search)
+        allocation = self._settled(self._start())
+        self._warn_if_held_up(allocation)
+        return self._proposal(allocation)
+
+    def propose_after(self, failed: Certificate) -> Proposal | None:
+        space, allocation = self._space, failed.allocation
+        self._failures += 1
+        self._twin.add(allocation, failed.evaluation)
+        fit = self._twin.regression_at(allocation)
+        length = self._targets.certificate_length(allocation, fit)
+        target = self._targets.scores(fit, length, fit.variance)
+        # Each failure shows that the margin was too thin, so the next is wider.
+        retreated = np.minimum(target, fit.level - _FIRST_RETREAT * 3**self._failures)
+        target = np.where(failed.missed, retreated, target)
+        more = self._proposer.above(allocation, self._proposer.reachable(target))
+        if np.array_equal(more, allocation):  # the twin sees nothing that helps, so try everything
+            counts = space.given.norm_stations[failed.missed].any(axis=0)
+            more = space.rounded_up(allocation + counts * space.spare(allocation))
+        # Where the twin misjudges what helps, a round that has already passed may be cheaper.
+        candidates = [more, *self._search.history.passed_but_uncertified()]
+        return self._proposal(min(candidates, key=space.prices.dot))
+
+    def propose_within(self, most_cost: float) -> Proposal:
+        """Whole steps are left to the ending, whose runs compare them more sharply."""
+        allocation = TwinMethod(self._search).propose_within(most_cost).allocation
+        if not self._space.is_smooth.any():
+            return Proposal(allocation)
+        self._twin.focus(allocation)
+        length = 0.0
+        for stage in _STAGES:
+            self._explore(allocation, stage * length)
+            length = self._targets.certificate_length(
+                allocation, self._twin.regression_at(allocation)
+            )
+            allocation = self._search.history.proposal = self._proposer.within(
+                allocation, most_cost
+            )
+        return self._proposal(allocation)
+
+    def _start(self) -> np.ndarray:
+        allocation = self._proposer.first()
+        smooth = np.flatnonzero(self._space.is_smooth)
         if len(smooth) in _COUPLED_STATIONS:
             for _ in range(2):  # the second time from where the first leads
-                self.twin.couple(allocation, smooth)
-                allocation = proposer.near(allocation, proposer.reachable(proposer.limit))
-        stage, jumps, full = 0, 0, 0.0
+                self._twin.couple(allocation, smooth)
+                target = self._proposer.reachable(self._surrogate.limit_scores)
+                allocation = self._proposer.near(allocation, target)
+        return allocation
+
+    def _settled(self, allocation: np.ndarray) -> np.ndarray:
+        stage = jumps = 0
+        certificate_length = searched = 0.0
         for _ in range(_MOST_ROUNDS):
-            expected = self.twin.regression_at(allocation)
-            least = min(
-                search.runner.least_duration(allocation, _LEAST_RELAXATIONS),
-                _DEAREST_EARLY_RUN * search.runner.longest,
-            )
-            trial = search.explore(allocation, max(least, _STAGES[stage] * full))
-            fit = self.twin.regression_at(allocation)
-            full = certifier.full_duration(allocation, fit)
-            # Aim where the last stage will, so that its long runs are made near the final plan.
-            to_come = sum(_STAGES[stage + 1 :]) * fit.samples(full)
-            information = (
-                1 / fit.variance + to_come * search.surrogate.max_breach * _INFORMATION_SHARE
-            )
-            aim = proposer.reachable(certifier.aim(fit, full, 1 / information))
+            expected = self._twin.regression_at(allocation)
+            length = self._explore(allocation, _STAGES[stage] * certificate_length)
+            searched += length
+            fit = self._twin.regression_at(allocation)
+            certificate_length = self._targets.certificate_length(allocation, fit)
+            target = self._target(fit, certificate_length, sum(_STAGES[stage + 1 :]))
+            may_jump = self._space.is_mixed and jumps < _MOST_JUMPS
+            is_last = stage == len(_STAGES) - 1 and not may_jump
             previous = allocation
-            if stage == len(_STAGES) - 1 and (jumps == _MOST_JUMPS or not self.space.is_mixed):
-                allocation = proposer.last(allocation, aim)
-            else:
-                allocation = proposer.near(allocation, aim)
+            allocation = (self._proposer.last if is_last else self._proposer.near)(previous, target)
             is_same = np.array_equal(previous, allocation)
-            if (
-                is_same
-                and certifier.duration_to_pass(allocation, fit)
-                <= _SHORT_CERTIFICATE * trial.duration
-            ):
+            if searched > _EFFORT or is_same and self._passes_soon(allocation, length):
                 break
-            if self._has_searched_enough(full):
-                break
-            if jumps < _MOST_JUMPS and self._has_jumped(allocation):
-                stage, jumps = min(stage, 1), jumps + 1
-            elif is_same or self._has_settled(expected, fit, aim, previous, allocation):
+            if may_jump and self._has_jumped(allocation):
+                stage = min(stage, 1)
+                jumps += 1
+            elif is_same or self._has_settled(expected, fit, target, previous, allocation):
                 stage += 1
             if stage == len(_STAGES):
                 break
         return allocation
 
-    def probed(self, allocation: np.ndarray) -> np.ndarray:
-        """With whole steps, simulate each cheaper neighbour that the twin cannot rule out."""
-        search = self.search
-        if not self.space.is_stepped.any():
-            return allocation
-        stepped, before = int(self.space.is_stepped.sum()), self._searched()
-        budget = (
-            _PROBES_AMONG_MANY * search.runner.longest if stepped > solver.FEW_STATIONS else np.inf
-        )
-        for _ in range(_MOST_PROBES + _PROBES_PER_STATION * stepped):
-            if self._has_searched_enough(0.0) or self._searched() - before > budget:
-                break
-            if not (probe := self._undecided_rival(allocation)):
-                break
-            rival, spent, full = probe
-            least = search.runner.least_duration(rival, _LEAST_RELAXATIONS)
-            search.explore(rival, max(least, min(_LONGER_PROBE * spent, full / 2, budget / 2)))
-            fit = self.twin.regression_at(rival)
-            if (fit.level <= search.certifier.aim(fit, full, fit.variance)).all():
-                allocation = rival
-        return allocation
+    def _explore(self, allocation: np.ndarray, length: float) -> float:
+        """Simulate an allocation as a round, and learn from it. Gives the length that it took."""
+        evaluator, history = self._search.evaluator, self._search.history
+        least = min(evaluator.least_length(allocation, _LEAST_RELAXATIONS), _LONGEST_EARLY_RUN)
+        length = max(length, least, evaluator.shortest)
+        number = len(history.rounds) + 1
+        expected = self._twin.regression_at(allocation).figures / self._surrogate.limits
+        sample = evaluator.sample(("search", number), length, allocation, has_controls=True)
+        label = f"round {number}, cost {self._space.cost(allocation):.5g}"
+        (evaluation,) = evaluator.evaluate([allocation], sample, label)
+        self._twin.add(allocation, evaluation)
+        history.add_search(allocation, evaluation, expected)
+        return length
 
-    def certified(self, allocation: np.ndarray) -> InterimAnalysis:
-        look = self.search.certify(allocation)
-        for attempt in range(1, _MOST_ATTEMPTS):
-            # More capacity does not mend a run that is unsound for another reason.
-            if look.meets_norms and (look.trial.is_warm or not self.search.runner.fill(allocation)):
-                break
-            if np.array_equal(allocation, more := self.raised(look, attempt)):
-                break
-            allocation = more
-            look = self.search.certify(allocation)
-        if look.passed:
-            self._warn_of_margins(allocation)
-        return look
+    def _target(self, fit: Regression, certificate_length: float, to_come: float) -> np.ndarray:
+        """Aim where the last stage will, so that its long runs are made near the final plan."""
+        samples = to_come * fit.samples(certificate_length)
+        information = 1 / fit.variance + self._targets.information(samples, self._surrogate.limits)
+        target = self._targets.scores(fit, certificate_length, 1 / information)
+        return self._proposer.reachable(target)
 
-    def raised(self, failed: InterimAnalysis, attempt: int) -> np.ndarray:
-        allocation, certifier = failed.trial.allocation, self.search.certifier
-        self.twin.focus(allocation)
-        fit = self.twin.regression_at(allocation)
-        aim = certifier.aim(fit, certifier.full_duration(allocation, fit), fit.variance)
-        # Each failure shows that the margin was too thin, so the next is wider.
-        is_missed = np.array([not norm.met for norm in failed.norms.values()])
-        is_missed |= not is_missed.any()
-        aim = np.where(
-            is_missed, np.minimum(aim, fit.level - _FIRST_RETREAT * _RETREAT_GROWTH**attempt), aim
-        )
-        more = self.proposer.above(allocation, self.proposer.reachable(aim))
-        if np.array_equal(more, allocation):  # the twin sees nothing that helps, so try everything
-            counts = self.search.runner.base.network.norm_stations[is_missed].any(axis=0)
-            more = self.space.rounded_up(allocation + counts * self.space.spare(allocation))
-        # Where the twin misjudges what helps, a round that has already passed may be cheaper.
-        return min([more, *self.search.history.passed_but_unchecked()], key=self.space.weight.dot)
+    def _proposal(self, allocation: np.ndarray) -> Proposal:
+        self._twin.focus(allocation)
+        fit = self._twin.regression_at(allocation)
+        length = self._targets.certificate_length(allocation, fit)
+        return Proposal(allocation, self._targets.forecast(fit, length))
 
-    def _undecided_rival(self, allocation: np.ndarray) -> tuple[np.ndarray, float, float] | None:
-        """A rival worth simulating further, the time spent on it, and its certificate's length."""
-        for rival in self.proposer.hopeful_rivals(allocation, self.proposer.lower):
-            full = self.search.certifier.full_duration(rival, self.twin.regression_at(rival))
-            spent = sum(t.duration for t in self.twin.trials if np.array_equal(t.allocation, rival))
-            if spent < full / 2:
-                return rival, spent, full
-        return None
-
-    def _searched(self) -> float:
-        return sum(trial.duration for trial in self.twin.trials)
-
-    def _has_searched_enough(self, full: float) -> bool:
-        return self._searched() > _MOST_SEARCH * max(full, self.search.runner.longest)
+    def _passes_soon(self, allocation: np.ndarray, last_run: float) -> bool:
+        forecast = self._proposal(allocation).forecast
+        assert forecast
+        length = self._search.certifier.length_for(allocation, forecast)
+        return length <= _SHORT_CERTIFICATE * last_run
 
     def _has_jumped(self, new: np.ndarray) -> bool:
         """Whether whole steps moved to an untried place, where the speeds need fitting anew."""
-        stepped = self.space.is_stepped
-        is_tried = any(
-            np.array_equal(t.allocation[stepped], new[stepped]) for t in self.twin.trials[-2:]
+        whole = self._space.is_whole
+        return not any(
+            np.array_equal(old[whole], new[whole]) for old in self._twin.allocations[-2:]
         )
-        return not is_tried and self.space.is_mixed
 
     def _has_settled(
         self,
         expected: Regression,
         seen: Regression,
-        aim: np.ndarray,
+        target: np.ndarray,
         old: np.ndarray,
         new: np.ndarray,
     ) -> bool:
         """Whether the last run's noise, more than the twin's error, now moves the plan."""
-        matters = np.maximum(expected.level, seen.level) > aim - NEAR_LIMIT
-        surprise = np.abs(seen.level - expected.level) > _SURPRISE + _STANDARD_ERRORS * np.sqrt(
-            seen.variance
-        )
+        space = self._space
+        matters = np.maximum(expected.level, seen.level) > target - NEAR
+        is_surprise = abs(seen.level - expected.level) > _SURPRISE + 3 * np.sqrt(seen.variance)
         # A single step is the least move there is, however much of the spare capacity it is.
-        is_move = np.abs(new - old) > self.space.increment * (1 + 1e-9)
-        moved = np.abs(is_move * np.log(self.space.spare(new) / self.space.spare(old))).max()
-        return not (matters & surprise).any() and moved < _AT_THE_EDGE * np.log(TRUST)
+        is_move = abs(new - old) > space.increment * (1 + 1e-9)
+        moved = abs(is_move * np.log(space.spare(new) / space.spare(old))).max()
+        was_cut_short = moved > 0.95 * np.log(TRUST)
+        return not ((matters & is_surprise).any() or was_cut_short)
 
-    def _warn_of_margins(self, allocation: np.ndarray) -> None:
-        stations = self.search.runner.base.network.stations
-        hopeful = self.proposer.hopeful_rivals(allocation, self.space.lower)
-        rivals = list(itertools.islice(hopeful, _MOST_NAMED))
-        single_steps = [rival for rival in rivals if (rival != allocation).sum() == 1]
-        changes = [
-            " and ".join(
-                f"{stations[n].plan} {rival[n]:g} at {stations[n].name!r}"
-                for n in np.flatnonzero(rival != allocation)
-            )
-            for rival in single_steps or rivals[:1]
-        ]
-        if changes:
-            self.search.warnings.append(
-                f"A cheaper plan, with {', or '.join(changes)}, lies within the margin of the "
-                "certificate: it may meet the norms, but that could not be shown. A higher effort "
-                "may settle it."
-            )
-        is_held = self.proposer.is_held_up(allocation)
-        if is_held.any():
-            names = ", ".join(repr(stations[n].name) for n in np.flatnonzero(is_held)[:_MOST_NAMED])
-            self.search.warnings.append(
+    def _warn_if_held_up(self, allocation: np.ndarray) -> None:
+        held = np.flatnonzero(self._proposer.is_held_up(allocation) & self._space.is_smooth)
+        if len(held):
+            names = some_of([self._space.name(variable) for variable in held.tolist()])
+            self._search.warnings.append(
                 f"The norms may allow less capacity at {names}, but queues would then change too "
                 "slowly for a certificate of this length. A higher effort narrows that margin."
             )

@@ -1,73 +1,103 @@
-"""Where the direct search begins: the textbook's staffing, which it then improves on."""
+"""Where the direct method begins: the textbook's staffing, with more or less to spare.
+
+Servers get square-root staffing (Halfin and Whitt 1981), and speeds a usual utilisation. Shifts get
+the cheapest cover of Erlang C for each hour, by an integer programme.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize
 
-from toolkit.model.network import Network
-from toolkit.planning.direct.levers import NO_SHIFT, Levers
+from toolkit.model.network import Network, ratio
+from toolkit.planning.space import Space
+from toolkit.planning.workload import USUAL_UTILISATION
 from toolkit.twin.erlang import erlang_c
 from toolkit.twin.fluid import load_over_time
 from toolkit.twin.offered import offered
 
-_SPARE_DEVIATIONS, _USUAL_UTILISATION = 1.5, 0.85
+# Standard deviations to spare, at which about one patient in twelve waits.
+_SPARE_DEVIATIONS = 1.5
 _SECONDS = 10  # for the integer programme, which takes milliseconds at the limit of shifts
+# Halvings of a range of spare capacity, which leave less than one server of a thousand.
+_BISECTIONS = 12
 
 
-def textbook(levers: Levers) -> np.ndarray:
-    """Square-root staffing for servers; for shifts, the cheapest cover of hourly Erlang C."""
-    network, at = levers.given, levers.station
-    demand = levers.demand()
-    in_use = (demand / network.speed / network.open_share)[at]
-    servers = in_use + _SPARE_DEVIATIONS * np.sqrt(in_use) + network.reserved[at]
-    allocation = np.where(
-        levers.is_speed, (demand / network.mean_servers)[at] / _USUAL_UTILISATION, servers
-    )
-    allocation = np.array([float(f"{value:.3g}") for value in allocation])
-    for station in np.unique(at[levers.shift != NO_SHIFT]):
-        allocation[at == station] = _cover(levers, station)
-    return np.clip(levers.on_grid(allocation, np.ceil), levers.lower, levers.upper)
+class Textbook:
+    """A line of allocations. A `spare` of 0 just covers the work, and 1 is the textbook's."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        network, at = space.given, space.station
+        work = space.workload.with_backlog[at]
+        self._bare = space.workload.origin[at] + work + network.reserved[at]
+        usual = np.where(
+            space.is_speed,
+            [float(f"{speed:.3g}") for speed in work / USUAL_UTILISATION],
+            self._bare + _SPARE_DEVIATIONS * np.sqrt(work),
+        )
+        for station in np.unique(at[space.is_shift]):
+            own = at == station
+            usual[own] = _cover(space, station)
+            on_duty = space.network(space.rounded_up(usual)).mean_servers[station]
+            self._bare[own] = usual[own] * np.minimum(ratio(work[own], on_duty), 1)
+        self._margin = usual - self._bare
+
+    def at(self, spare: float) -> np.ndarray:
+        allocation = self._bare + spare * self._margin
+        return self._space.rounded_up(np.array([float(f"{value:.5g}") for value in allocation]))
+
+    def least_that(self, holds: Callable[[np.ndarray], bool], most: float) -> tuple[float, float]:
+        """By bisection: a spare at which it does not hold, or 0, and the least at which it does."""
+        low, high = 0.0, most
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            if holds(self.at(middle)):
+                high = middle
+            else:
+                low = middle
+        return low, high
 
 
-def _cover(levers: Levers, at: int) -> np.ndarray:
-    network, own = levers.given, levers.station == at
-    shifts, hour = network.stations[at].shifts, network.units.time("1 hour", "hour")
-    assert shifts
-    hours = np.arange(0, network.period * (1 - 1e-9), max(hour, network.period / 1000))
-    changes = np.add.outer(np.arange(0, network.period * (1 - 1e-9), shifts.period), shifts.changes)
+def _cover(space: Space, at: int) -> np.ndarray:
+    network, own = space.given, space.station == at
+    station = network.stations[at]
+    assert station.shifts
+    period = network.period * (1 - 1e-9)
+    hours = np.arange(0, period, max(network.units.time("1 hour", "hour"), period / 1000))
+    changes = np.add.outer(np.arange(0, period, station.shifts.period), station.shifts.changes)
     edges = np.unique(np.concatenate([hours, changes.ravel(), [network.period]]).round(9))
-    cover, wanted = shifts.cover((edges[1:] + edges[:-1]) / 2), _erlang_c(network, at, edges)
-    wanted = np.clip(wanted, network.stations[at].min or 0, network.stations[at].max or np.inf)
-    rows = np.unique(np.c_[cover, np.minimum(wanted, cover @ levers.upper[own])], axis=0)
+    cover = station.shifts.cover((edges[1:] + edges[:-1]) / 2)
+    wanted = np.clip(_erlang_c(network, at, edges), station.min or 0, station.max or np.inf)
+    rows = np.unique(np.c_[cover, np.minimum(wanted, cover @ space.upper[own])], axis=0)
     solution = optimize.milp(
-        levers.prices[own],
+        space.prices[own],
         constraints=optimize.LinearConstraint(rows[:, :-1], rows[:, -1]),
         integrality=np.ones(own.sum()),
-        bounds=optimize.Bounds(levers.lower[own], levers.upper[own]),
+        bounds=optimize.Bounds(space.lower[own], space.upper[own]),
         options={"time_limit": _SECONDS},
     )
-    return levers.upper[own] if solution.x is None else solution.x.round()
+    return space.upper[own] if solution.x is None else solution.x.round()
 
 
 def _erlang_c(network: Network, at: int, edges: np.ndarray) -> np.ndarray:
     """The staff who would meet the station's norms in each stretch, if it lasted for ever."""
     load = load_over_time(network, at, edges)
-    visit, staff = max(offered(network).service[at], 1e-9), np.floor(load) + (load > 0)
-    for norm in (
-        n for n, counts in zip(network.norms, network.norm_stations[:, at], strict=True) if counts
-    ):
+    visit = max(offered(network).service[at], 1e-9)
+    staff = np.floor(load) + (load > 0)
+    for index in np.flatnonzero(network.norm_stations[:, at]):
+        norm = network.norms[index]
         while True:
-            waits, pace = (
-                erlang_c(np.maximum(staff, 1), load),
-                np.maximum(staff - load, 1e-9) / visit,
-            )
-            beyond = (
-                norm.max_breach / pace / norm.within
-                if norm.is_of_mean
-                else np.exp(-pace * np.nan_to_num(norm.within, posinf=0))
-            )
-            if not (is_short := (waits * beyond > norm.max_breach) & (load > 0)).any():
+            waits = erlang_c(np.maximum(staff, 1), load)
+            wait = visit / np.maximum(staff - load, 1e-9)  # of those who do
+            if norm.is_of_mean:
+                figure = waits * wait
+            else:
+                figure = waits * np.exp(-np.nan_to_num(norm.within, posinf=0) / wait)
+            is_short = (figure > norm.limit) & (load > 0)
+            if not is_short.any():
                 break
             staff += is_short
     return staff

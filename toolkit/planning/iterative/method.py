@@ -1,4 +1,9 @@
-"""The iterative method: Algorithm 1 of Gerards (2021). docs/method.md lists the departures."""
+"""The iterative method: Algorithm 1 of Gerards (2021). docs/method.md lists the departures.
+
+From each of several random starts it adds capacity until Chebyshev's bound holds on QNA, simulates
+that allocation and a smaller one, and adjusts what it asks of QNA by what it saw. The cheapest
+allocations that passed those checks are proposed in turn.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +12,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from toolkit.errors import UnstableError
 from toolkit.model.network import ratio
 from toolkit.planning import solver
-from toolkit.planning.calibrated.method import repaired
-from toolkit.planning.certificate import InterimAnalysis
+from toolkit.planning.calibrated.method import CalibratedMethod
+from toolkit.planning.certificate import Certificate
+from toolkit.planning.feasibility import require_feasible
 from toolkit.planning.iterative.moving_average import moving_average_warmup
 from toolkit.planning.iterative.options import ThesisOptions
-from toolkit.planning.search import Search
+from toolkit.planning.search import Proposal, Search
+from toolkit.planning.surrogate import Surrogate
 from toolkit.simulation.pilots import mser_warmup
-from toolkit.simulation.statistics.estimator import NormResult
-from toolkit.simulation.statistics.intervals import Estimate
-from toolkit.simulation.statistics.tallies import BREACHES, PATIENTS, TOTAL, VISITS
+from toolkit.simulation.replications import replicate_each
+from toolkit.simulation.run import RunSpec
+from toolkit.simulation.statistics.intervals import UNOBSERVED, Estimate
+from toolkit.simulation.statistics.norm_figures import NormResult
+from toolkit.simulation.statistics.tallies import BREACHES, PATIENTS, TOTAL, VISITS, Tallies
 from toolkit.simulation.statistics.warmup import Warmup
+from toolkit.simulation.workers import Outcome
+from toolkit.twin.refined import QNA
 
 _DEFAULT_STEPS = {"compiled": 1_000_000, "salabim": 15_000}
 # Random starts are drawn this often for each restart, to find distinct ones.
@@ -29,25 +41,14 @@ _QUARTER = 0.25
 _WITHIN_REACH, _REACHABLE_TIME = 0.1, 1.05
 _NUDGE = 1e-5  # of the spare capacity, for a derivative
 _MOST_TWIN_STEPS = 20_000
-_MOST_CANDIDATES = 5
+# After so many proposals have failed, capacity is added to the last.
+_MOST_PROPOSALS = 3
 _VERDICTS = {
     1: "situation 1: meets the norms, and one step less does not",
     2: "situation 2: misses a norm",
     3: "situation 3: one step less meets the norms too",
     4: "situation 4: misses a norm that one step less meets, by chance",
 }
-
-
-def plan_iterative(search: Search, options: ThesisOptions) -> InterimAnalysis:
-    """Certify the cheapest restart, or else the next cheapest, or else add capacity."""
-    method = _Method(search, options)
-    found = {tuple(method.descend(n, start)) for n, start in enumerate(method.starts(), 1)}
-    for allocation in sorted(found, key=lambda x: (search.space.weight @ x, x))[:_MOST_CANDIDATES]:
-        look = search.judge(np.array(allocation))
-        if look.passed:
-            return look
-    search.warnings.append("The cheapest restarts failed the certificate, so capacity was added.")
-    return repaired(search, look)
 
 
 @dataclass(eq=False)
@@ -76,26 +77,54 @@ def situation(current_passes: bool, previous_passes: bool) -> int:
 def batch_means(sums: np.ndarray, counts: np.ndarray, alpha: float) -> Estimate:
     """The thesis's interval (3.11), on batches of equal duration."""
     if not counts.any():
-        return Estimate(np.nan, np.nan, np.nan)
+        return UNOBSERVED
     mean = sums.sum() / counts.sum()
     error = np.std(sums - mean * counts, ddof=1) / counts.mean() / np.sqrt(len(counts))
     half = special.stdtrit(len(counts) - 1, 1 - alpha / 2) * error
     return Estimate(float(mean), float(max(mean - half, 0.0)), float(mean + half))
 
 
-class _Method:
+class IterativeMethod:
     def __init__(self, search: Search, options: ThesisOptions) -> None:
-        self.search, self.options = search, options
-        self.space, self.twin = search.space, search.surrogate
+        self.search = search
+        self.options = options
+        self.space = search.space.for_the_twin()
+        self.twin = Surrogate(self.space, QNA)
         self.first_step = self._first_step()
         first = options.step or float(self.first_step.max(initial=0)) or 1.0
         self.last_scale = options.min_step / first if options.min_step else options.step_factor**-2
+        self._candidates: list[np.ndarray] = []  # that passed their check
+        self._proposals = 0
+        self._repair: CalibratedMethod | None = None
+
+    def propose(self) -> Proposal:
+        require_feasible(self.search)
+        ends = [self.descend(number, start) for number, start in enumerate(self.starts(), 1)]
+        distinct = {tuple(allocation) for allocation in self._candidates or ends}
+        by_cost = sorted(distinct, key=lambda values: (self.space.prices @ values, values))
+        self._candidates = [np.array(values) for values in by_cost]
+        return Proposal(self._candidates.pop(0))
+
+    def propose_after(self, failed: Certificate) -> Proposal | None:
+        """The cheapest of many short checks is often the luckiest, so the next are screened."""
+        self._proposals += 1
+        if self._proposals == 1 and not failed.evaluation.failure:
+            self.search.screen.settle_at(failed.allocation)
+        while self._candidates and self._proposals < _MOST_PROPOSALS and self.search.screen.samples:
+            if self.search.screen.passes(candidate := self._candidates.pop(0)):
+                return Proposal(candidate)
+        if not self._repair:
+            self._repair = CalibratedMethod(self.search)
+            self.search.warnings.append(
+                "The cheapest restarts failed the certificate, so capacity was added."
+            )
+        return self._repair.propose_after(failed)
 
     def starts(self) -> list[np.ndarray]:
         """Step 1a: from bare stability, raise `initial_steps` stations chosen at random."""
         space, options = self.space, self.options
         free = np.flatnonzero(space.is_free)
-        rng = self.search.runner.base.seed.stream("restarts")
+        rng = self.search.evaluator.seed.stream("restarts")
         added = _QUARTER * self.first_step
         if options.initial_step:
             added = options.initial_step / space.capacity_per_unit
@@ -113,15 +142,14 @@ class _Method:
 
     def descend(self, restart: int, start: np.ndarray) -> np.ndarray:
         """Steps 2 to 6, for one initial capacity."""
-        space, limit = self.space, self.twin.max_breach
+        space, limit = self.space, self.twin.limits
         beliefs = Beliefs(self.twin.within, limit)
         scale, allocation = 1.0, start
         too_little = start  # the last allocation that simulation rejected
-        enough = None  # the cheapest that it accepted
         too_much = None  # after situation 3: the twin must come down at least this far
         for number in range(self.options.max_rounds):
             current, twin_steps = self._twin_phase(allocation, beliefs, scale)
-            if too_much is not None and space.weight @ current > space.weight @ too_much:
+            if too_much is not None and space.prices @ current > space.prices @ too_much:
                 current = too_much
             self.search.history.proposal = current
             previous = space.rounded_down(current - self._step(scale))
@@ -130,12 +158,22 @@ class _Method:
             found = situation(not missed.any(), all(n.met for n in norms_before.values()))
             totals = self.twin.totals(current)
             self.search.history.add(
-                current, totals.tail(self.twin.within), norms, stage="search", visits=visits,
-                passed=not missed.any(), verdict=_VERDICTS[found], restart=restart,
-                situation=found, step=scale, twin_steps=twin_steps,
-            )  # fmt: skip
-            if not missed.any() and (enough is None or space.cost(current) < space.cost(enough)):
-                enough = current
+                current,
+                totals.tail(self.twin.within) / limit,
+                norms,
+                stage="search",
+                visits=visits,
+                passed=not missed.any(),
+                verdict=_VERDICTS[found],
+                restart=restart,
+                situation=found,
+                step=scale,
+                twin_steps=twin_steps,
+            )
+            if found in (1, 3):
+                self._candidates.append(current)
+            if found in (3, 4):
+                self._candidates.append(previous)
             too_much = previous if found == 3 else None
             if found == 1:
                 if scale <= self.last_scale * (1 + 1e-9):
@@ -155,16 +193,15 @@ class _Method:
                 if np.array_equal(allocation, current):
                     break
         self.search.warnings.append(f"Restart {restart} ended before its step was small enough.")
-        return current if enough is None else enough
+        return current
 
     def _first_step(self) -> np.ndarray:
         """δ per station. By default, half the spare capacity that the twin expects it to need."""
         space = self.space
         if self.options.step:
             return self.options.step / space.capacity_per_unit
-        limit = special.logit(self.twin.max_breach)
-        aim = np.maximum(limit, self.twin.log_odds(space.upper) + _WITHIN_REACH)
-        guess = solver.square_root_rule(space, lambda x: self.twin.log_odds(x) - aim, space.lower)
+        target = np.maximum(self.twin.limit_scores, self.twin.scores(space.upper) + _WITHIN_REACH)
+        guess = solver.square_root_rule(space, lambda x: self.twin.scores(x) - target, space.lower)
         return np.where(space.is_free, space.spare(guess) / 2, 0.0)
 
     def _step(self, scale: float) -> np.ndarray:
@@ -187,7 +224,7 @@ class _Method:
             if np.array_equal(raised, allocation):
                 return allocation, count
             allocation = raised
-            self.search.runner.progress.show("stepping on the twin")
+            self.search.evaluator.progress.show("stepping on the twin")
         return allocation, _MOST_TWIN_STEPS
 
     def _updated(self, allocation: np.ndarray, missed: np.ndarray, scale: float) -> np.ndarray:
@@ -195,11 +232,9 @@ class _Method:
         space = self.space
         slow, nudge = self.twin.variability(allocation), _NUDGE * space.spare(allocation)
         # With the variability held, a station's wait depends on its own capacity alone.
-        now, then = (self.twin.strain(x, slow) for x in (allocation, allocation + nudge))
-        gain = (now - then)[missed].sum(axis=0) / (nudge * space.weight)
-        helps = (allocation < space.upper) & self.search.runner.base.network.norm_stations[
-            missed
-        ].any(0)
+        now, then = (self.twin.contributions(x, slow) for x in (allocation, allocation + nudge))
+        gain = (now - then)[missed].sum(axis=0) / (nudge * space.prices)
+        helps = (allocation < space.upper) & self.space.given.norm_stations[missed].any(0)
         if not helps.any():
             return allocation
         best = np.argmax(np.where(helps, gain, -np.inf))
@@ -209,42 +244,45 @@ class _Method:
         self, allocations: list[np.ndarray], restart: int, number: int
     ) -> tuple[list[dict[str, NormResult]], int]:
         """Step 5. Both allocations meet the same patients, and the next round meets new ones."""
-        runner, options = self.search.runner, self.options
-        seed = runner.base.seed.child("iterative", restart, number)
-        spec = replace(runner.base, seed=seed, horizon=self._horizon(), batches=options.batches)
+        evaluator, options = self.search.evaluator, self.options
+        seed = evaluator.seed.child("iterative", restart, number)
+        spec = RunSpec(
+            self.space.given, evaluator.engine, seed, 0.0, self._horizon(), options.batches
+        )
         pilot = replace(spec, network=self.space.network(allocations[0]), seed=seed.child("pilot"))
-        network, fill = self.space.effective(allocations[0]), runner.fill(allocations[0])
+        network, fill = self.twin.network(allocations[0]), evaluator.fill(allocations[0])
         if options.warmup_rule == "mser":
             floor = min(Warmup.of(network).length, fill + spec.horizon / 2)
-            warmup = mser_warmup(pilot, floor, runner.workers, _QUARTER * spec.steps)
+            warmup = mser_warmup(pilot, floor, evaluator.workers, _QUARTER * spec.steps)
         else:
             rule = (options.window, options.look_back, options.warmup_tolerance)
-            warmup = fill + moving_average_warmup(pilot, runner.workers, *rule)
+            warmup = fill + moving_average_warmup(pilot, evaluator.workers, *rule)
         spec = replace(spec, warmup=warmup).in_whole_periods()
-        specs = [replace(spec, network=self.space.network(x)) for x in allocations]
+        runs = [(replace(spec, network=self.space.network(x)), 1) for x in allocations]
         label = f"restart {restart} of {options.restarts}, round {number + 1}"
-        runs = runner.workers.run(specs, runner.progress.reporter(label))
-        visits = sum(int(run.counts[VISITS]) for run in runs)
-        return [self._judged(run.norms) for run in runs], visits
+        report = evaluator.progress.reporter(label)
+        outcomes = replicate_each(evaluator.workers, runs, report, kept=(UnstableError,))
+        done = [outcome for outcome in outcomes if isinstance(outcome, Tallies)]
+        visits = sum(int(tallies.counts[VISITS]) for tallies in done)
+        return [self._judged(outcome) for outcome in outcomes], visits
 
-    def _judged(self, sums: np.ndarray) -> dict[str, NormResult]:
-        """Step 6's test (3.18)."""
+    def _judged(self, outcome: Outcome) -> dict[str, NormResult]:
+        """Step 6's test (3.18). After a deadlock, everyone misses every norm."""
         results = {}
-        for index, norm in enumerate(self.search.runner.base.network.norms):
-            mean, breach = (
-                batch_means(sums[:, index, column], sums[:, index, PATIENTS], self.options.alpha)
-                for column in (TOTAL, BREACHES)
-            )
-            breach = replace(breach, high=min(breach.high, 1.0))
-            met = breach.high <= norm.max_breach
-            results[norm.name] = NormResult(norm.within, norm.max_breach, mean, breach, met)
+        for index, norm in enumerate(self.space.given.norms):
+            mean, breach = UNOBSERVED, Estimate(1.0, 1.0, 1.0)
+            if isinstance(outcome, Tallies):
+                sums = outcome.norms[:, index].T
+                mean = batch_means(sums[TOTAL], sums[PATIENTS], self.options.alpha)
+                breach = batch_means(sums[BREACHES], sums[PATIENTS], self.options.alpha).at_most(1)
+            results[norm.name] = NormResult.of(norm, breach, mean, breach.high <= norm.limit)
         return results
 
     def _horizon(self) -> float:
-        runner, options = self.search.runner, self.options
-        rates = [route.rate for route in runner.base.network.routes if route.rate]
+        evaluator, options = self.search.evaluator, self.options
+        rates = [route.rate for route in self.space.given.routes if route.rate]
         if options.departures:
-            return runner.effort * options.departures / sum(rates)
+            return evaluator.effort * options.departures / sum(rates)
         if options.departures_per_pathway:
-            return runner.effort * options.departures_per_pathway / min(rates)
-        return runner.effort * _DEFAULT_STEPS[runner.base.engine] / runner.flow
+            return evaluator.effort * options.departures_per_pathway / min(rates)
+        return evaluator.effort * _DEFAULT_STEPS[evaluator.engine] / evaluator.flow

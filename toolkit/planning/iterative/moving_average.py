@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from toolkit.simulation.ledger import DONE
 from toolkit.simulation.pilots import PILOT_STEPS
+from toolkit.simulation.replications import replicate
 from toolkit.simulation.run import RunSpec
 from toolkit.simulation.workers import Workers
 
@@ -29,7 +30,7 @@ def moving_average_warmup(
     horizon = min(
         _SPANS * (window + look_back) / network.visit_rate[network.load > 0].min(), longest
     )
-    run = workers.run([replace(pilot, warmup=0.0, horizon=horizon, records=True)])[0]
+    run = replicate(workers, replace(pilot, warmup=0.0, horizon=horizon, records=True), 1)
     rows = np.concatenate(run.records[0])
     rows = np.sort(rows[(rows["state"] == DONE) & (rows["ended"] <= horizon)], order="ended")
     settled = np.ones(len(rows), bool)

@@ -6,11 +6,18 @@ its other parts, so the correction has no bias, and what it leaves unexplained i
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from toolkit.simulation.statistics import reference_queues
-from toolkit.simulation.statistics.estimator import Estimator
-from toolkit.simulation.statistics.intervals import FEW_EVENTS, SLIGHT_OVERLAP, Proportion
+from toolkit.simulation.statistics.intervals import (
+    FEW_EVENTS,
+    SLIGHT_OVERLAP,
+    Measurement,
+    Proportion,
+)
+from toolkit.simulation.statistics.norm_figures import NormFigure
 from toolkit.simulation.statistics.tallies import BREACHES, PATIENTS
 from toolkit.twin.relaxation import relaxation_time
 
@@ -27,14 +34,15 @@ _FIT_EVENTS = 2 * FEW_EVENTS
 _SKEW = 1.2
 
 
-def corrected(estimator: Estimator, norm: int, counted: Proportion) -> Proportion:
-    """The best estimate of a breach, of which `counted` is the plain count."""
-    network, tallies = estimator.network, estimator.tallies
-    batches = estimator.batches("norms", norm)
+def corrected(figure: NormFigure) -> Measurement:
+    """The best estimate of a norm's figure. Only a breach over all patients can be corrected."""
+    network, tallies = figure.estimator.network, figure.estimator.tallies
+    norm, batches, counted = figure.index, figure.batches, figure.measurement
     # Where batches overlap, their spread cannot show how much a correction leaves unexplained.
     if (
         not (tallies.references and counted.events > 3)
-        or network.norms[norm].is_of_mean
+        or figure.norm.is_of_mean
+        or figure.norm.goes_by_the_clock
         or batches.overlap(batches.length) > SLIGHT_OVERLAP
     ):
         return counted
@@ -60,13 +68,13 @@ def corrected(estimator: Estimator, norm: int, counted: Proportion) -> Proportio
     return Proportion(mean, counted.sample * gain, min(counted.freedom, freedom))
 
 
-def trusted(counted: Proportion, best: Proportion) -> Proportion:
+def trusted(counted: Measurement, best: Measurement) -> Measurement:
     """What a certificate may rest on."""
     if not counted.events >= FEW_EVENTS:
         return counted
     share = best if counted.events >= _FIT_EVENTS else counted
     factor = float(worth(counted.events, share.sample / counted.sample))
-    return Proportion(share.mean, counted.sample * factor, share.freedom)
+    return replace(share, sample=counted.sample * factor)
 
 
 def worth(events: np.ndarray | float, gain: np.ndarray | float) -> np.ndarray:

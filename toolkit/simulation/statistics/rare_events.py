@@ -133,8 +133,7 @@ class RareEvents:
     def beside_limit(self, index: int, duration: float) -> float:
         """What a run of this length may miss of a norm's figure, as a share of its limit."""
         norm = self._network.norms[index]
-        limit = norm.within if norm.is_of_mean else norm.max_breach
-        return self.of_norm(index, norm.is_of_mean).bound(duration, _ALPHA) / limit
+        return self.of_norm(index, norm.is_of_mean).bound(duration, _ALPHA) / norm.limit
 
     def long_enough(self, least: float, most: float) -> float:
         """The first doubling of `least` that misses little beside any norm's limit, or `most`."""
@@ -152,12 +151,16 @@ class RareEvents:
             return NOTHING
         network = self._network
         flows = network.per_station(network.step_flow * _mask(steps, len(network.step_flow)))
-        # Whoever comes back to a station meets the same long queue again.
-        visits = np.maximum(ratio(flows, self._patient_rate(steps)), 1.0)
-        found = self._at(flows > 0 if stations is None else stations, within)
-        return Shortfall(found.rates, found.effects * visits.max(), found.causes)
+        own = flows > 0 if stations is None else stations
+        # A station's queue hits only those who come there, but each time that they do.
+        patients = self._patient_rate(steps)
+        visits = ratio(np.maximum(flows, np.minimum(network.visit_rate, patients)), patients, 1.0)
+        # Where stations hold each other up, a small one that stalls can hit everyone.
+        return self._at(own, within, np.maximum(visits, network.needs.is_coupled / network.servers))
 
-    def _at(self, stations: np.ndarray, within: float | None) -> Shortfall:
+    def _at(
+        self, stations: np.ndarray, within: float | None, weights: np.ndarray | None = None
+    ) -> Shortfall:
         if not self._shocks:
             return NOTHING
         # The queue of an earlier station floods the later ones once it clears.
@@ -165,6 +168,8 @@ class RareEvents:
         chosen = matters[self._columns[0]]
         at, rates, lengths, servers, patients, causes = (x[chosen] for x in self._columns)
         effects = _effects(self._network, at, lengths, servers, patients, within)
+        if weights is not None:
+            effects *= weights[at]
         return Shortfall(rates, effects, causes.astype(object))
 
     def _of_own_times(self, steps: np.ndarray) -> Shortfall:

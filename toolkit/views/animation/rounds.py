@@ -86,7 +86,7 @@ class RoundPlayer:
         is_final = entry.stage == "certificate" and entry.passed
         so_far = "It meets every norm, on new patients." if is_final else so_far
         banner = Banner(f"{label}: {entry.verdict}", f"{price} {so_far}", colour, self._costs)
-        seen = [entry.norms[norm.name].strain.mean * norm.max_breach for norm in network.norms]
+        seen = [entry.norms[norm.name].figure.mean for norm in network.norms]
         self._hold(
             painter.still(network, seen, "in the long run", banner), judging * (1 + is_final)
         )

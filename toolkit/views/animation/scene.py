@@ -128,21 +128,21 @@ def foreseen(
     return empty, Figures(captions, gauges(network, np.array(breaches), [note] * len(breaches)))
 
 
-def gauges(network: Network, shares: np.ndarray, notes: list[str]) -> list[Gauge]:
-    """`shares` are what the norms hold against their `max_breach`."""
-    rows = zip(network.norms[:MOST_GAUGES], shares.tolist(), notes, strict=False)
+def gauges(network: Network, figures: np.ndarray, notes: list[str]) -> list[Gauge]:
+    """`figures` are what the norms limit: each a share or a mean."""
+    rows = zip(network.norms[:MOST_GAUGES], figures.tolist(), notes, strict=False)
     return [_gauge(network, *row) for row in rows]
 
 
-def _gauge(network: Network, norm: Norm, share: float, note: str) -> Gauge:
+def _gauge(network: Network, norm: Norm, figure: float, note: str) -> Gauge:
     target = "not lost" if math.isinf(norm.within) else network.units.words(norm.within)
-    strain = share / norm.max_breach
-    if math.isnan(share):
+    if math.isnan(figure):
         return Gauge(f"{norm.name} ({target})", 0.0, "nobody yet")
-    words = f"{percent(share)} missed {note}; limit {100 * norm.max_breach:g}%"
     if norm.is_of_mean:
-        words = f"mean {duration(strain * norm.within, network.units)} {note}"
-    return Gauge(f"{norm.name} ({target})", round(strain, 2), words)
+        words = f"mean {duration(figure, network.units)} {note}"
+    else:
+        words = f"{percent(figure)} missed {note}; limit {100 * norm.max_breach:g}%"
+    return Gauge(f"{norm.name} ({target})", round(figure / norm.limit, 2), words)
 
 
 def _staff(station: StationSettings, servers: float, utilisation: float) -> str:

@@ -131,7 +131,7 @@ class Stage:
                 self.on_move(move, patient)
 
     def _standing(self, patient: Patient) -> list[tuple[int, float]]:
-        """For each norm that the patient has begun: 1 if its target is past; see `hits_of`."""
+        """For each norm that the patient has begun: whether it is missed, or else the total."""
         now, standing = max(self.now, self.run.env.now()), list[tuple[int, float]]()
         rows = [row for row in patient._itinerary if row.state not in (PLANNED, SKIPPED)]
         ahead = {row.step for row in patient._itinerary[len(rows) :]}
@@ -155,6 +155,5 @@ class Stage:
                     (now if row.state in QUEUEING else row.started) - row.reached + row.interrupted
                     for row in counted
                 )
-            of_mean = total * norm.max_breach / norm.within
-            standing.append((index, of_mean if norm.is_of_mean else total >= norm.within))
+            standing.append((index, total if norm.is_of_mean else total >= norm.within))
         return standing
