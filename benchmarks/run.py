@@ -18,13 +18,14 @@ from generated import generated_hospital, in_whole_staff
 from peers import cimba_tandem, ciw_stroke_service, ciw_tandem, simpy_tandem
 from processes import measured, plan, side_by_side
 from product_form import RECALL_BREACH, recall, yearly_loop
-from trust import audit, bounds, brute, honesty, late
+from trust import audit, bounds, brute, honesty, late, units
 from twin_accuracy import FIRST_UNSEEN_SEED, KINDS, score, simulated
 from twin_ranges import twin_ranges
 from whole_numbers import (
     LEAST_HOURS,
     check_roster,
     daily_shifts,
+    ring_of_wards,
     weekly_shifts,
     with_one_fewer,
 )
@@ -211,6 +212,13 @@ def weekly(ciw):
     print(f"with one person fewer on one shift: {dict(Counter(verdicts))}")
 
 
+def wards(ciw):
+    result, seconds, peak = measured(plan, ring_of_wards())
+    *beds, rehab = (station.servers for station in result.stations.values())
+    print(f"30 wards of {min(beds)} to {max(beds)} beds, and {rehab} for rehabilitation: cost "
+          f"{result.cost:g}, {outcome(result, seconds, ciw)}, {peak:.0f} MB")  # fmt: skip
+
+
 def write_log(rows, path):
     run = Simulation(breast_clinic(), progress=False).run(rows / 13.15, warmup=2e4, records=True)
     log = event_log(run)
@@ -275,7 +283,9 @@ PARTS = {
         rosters,
         shifts,
         weekly,
+        wards,
         brute,
+        units,
         fitting,
         honesty,
         bounds,

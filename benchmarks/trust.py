@@ -5,7 +5,12 @@ from itertools import repeat
 from exact import bound_misses, mmc_breach, small_problem, trials_of
 from processes import plan, side_by_side
 from product_form import late_problem
-from whole_numbers import cheaper_by_brute_force, small_network
+from whole_numbers import (
+    cheaper_by_brute_force,
+    small_network,
+    small_unit,
+    stations_with_one_to_spare,
+)
 
 from caretwin_models import MODELS
 from toolkit import Exponential, Hospital, Simulation, Visit
@@ -88,3 +93,13 @@ def plan_small_network(seed):
 def brute(_):
     best = sum(side_by_side(plan_small_network, range(30)))
     print(f"of 30 small networks, {best} are certified at the optimum by brute force")
+
+
+def plan_small_unit(seed):
+    result = plan(small_unit(seed), seed, workers=1)
+    return result.certified, bool(stations_with_one_to_spare(result))
+
+
+def units(_):
+    certified, spare = map(sum, zip(*side_by_side(plan_small_unit, range(40)), strict=True))
+    print(f"of 40 small units, {certified} are certified and {spare} have a server to spare")

@@ -1,11 +1,11 @@
-"""Problems for the direct search, with answers that are known another way."""
+"""Problems in whole numbers, with answers that are known another way."""
 
 import itertools
 
 import numpy as np
 
 from caretwin_models import emergency_department
-from toolkit import CaretwinError, Exponential, Gamma, Hospital, Simulation, Visit
+from toolkit import CaretwinError, Exponential, Gamma, Hospital, Lognormal, Simulation, Visit
 
 # An emergency department's arrivals in each hour of the day.
 ED_HOURS = [4, 3, 2.5, 2, 2, 2, 2.5, 4, 6.5, 9, 10.5, 11]
@@ -104,9 +104,64 @@ def cheaper_by_brute_force(plan):
     return found
 
 
-def _may_meet(hospital, horizon, most_strain):
+def _may_meet(hospital, horizon, highest_ratio):
     try:
         run = Simulation(hospital, seed=7, progress=False).run(horizon, warmup=0, replications=1)
     except CaretwinError:
         return False
-    return all(norm.breach.mean <= most_strain * norm.max_breach for norm in run.norms.values())
+    return all(norm.breach.mean <= highest_ratio * norm.max_breach for norm in run.norms.values())
+
+
+def small_unit(seed):
+    """One or two stations in whole numbers, with a peak, batches or bookings by the seed."""
+    rng = np.random.default_rng(seed)
+    hospital = Hospital(f"Unit {seed}")
+    steps = []
+    for name in "ab"[: rng.integers(1, 3)]:
+        hospital.add_station(name, unit="places")
+        steps.append(Visit(name, Gamma(rng.uniform(0.5, 6), scv=rng.choice([0.1, 0.5, 1.5]))))
+    peak = {
+        "period": "1 day",
+        "from": [7, int(rng.integers(9, 17))],
+        "values": [rng.uniform(2, 9), 0.2],
+    }
+    booked = {"period": "1 day", "at": [8, 10, 13], "patients": int(rng.integers(2, 12))}
+    arrivals = (
+        {"rate": peak},
+        {"rate": rng.uniform(0.2, 1), "batch": int(rng.integers(2, 7))},
+        {"appointments": booked},
+    )
+    hospital.add_pathway("planned", steps, **arrivals[seed % 3])
+    hospital.add_pathway("walk-in", steps[-1:], rate=rng.uniform(0.1, 1))
+    hospital.add_norm(
+        "soon", within=rng.uniform(0.1, 1.5), max_breach=rng.choice([0.02, 0.05, 0.1])
+    )
+    return hospital
+
+
+def stations_with_one_to_spare(plan):
+    """Those without one of whose servers every breach is still under 90% of its limit."""
+    found = []
+    for name, station in plan.stations.items():
+        fewer = plan.hospital.copy()
+        fewer.graph.nodes[name]["servers"] = station.servers - 1
+        if _may_meet(fewer, 2e4, 1.5) and _may_meet(fewer, 2e6, 0.9):
+            found.append(name)
+    return found
+
+
+def ring_of_wards(count=30):
+    """Like wards that overflow into the next two, and block while rehabilitation is full."""
+    hospital = Hospital("A ring of wards", time_unit="day")
+    for ward in range(count):
+        hospital.add_station(f"w{ward}", servers=32, unit="beds", blocking=True)
+    hospital.add_station("rehab", servers=4 * count, unit="beds")
+    for ward in range(count):
+        others = [f"w{(ward + step) % count}" for step in (1, 2)]
+        stay = Visit(
+            f"w{ward}", Lognormal(5, scv=1), alternatives=others, phase="bed", next={"rehab": 0.05}
+        )
+        steps = [stay, Visit("rehab", Exponential(10), id="rehab")]
+        hospital.add_pathway(f"p{ward}", steps, rate=5.7)
+    hospital.add_norm("a bed", within="4 h", max_breach=0.05, phases=["bed"])
+    return hospital
