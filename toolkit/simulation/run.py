@@ -31,7 +31,10 @@ MOST_PRESENT = {"compiled": 5_000_000, "salabim": 200_000}
 # A block's rows fit in a core's own cache.
 BLOCK_ROWS = 16_384
 _FEWEST_BLOCKS = 32  # so that a run stops soon after its end, and growth can be seen
+# The compiled engine is so much slower with rules. A visit then costs about the root of the number
+# of stations that are dispatched together, from groups of this size on.
 _PACE_WITH_RULES = 0.2
+_SMALL_GROUP = 6
 _LARGEST_BLOCK = 4_000_000  # rows, of 64 bytes
 # However short a run is, it waits this many steps for its last patients.
 _OVERRUN_STEPS = 500_000
@@ -78,7 +81,10 @@ class RunSpec:
     @property
     def pace(self) -> float:
         """The share of its engine's budgets, which are in steps, that such a run can afford."""
-        return _PACE_WITH_RULES if self.engine == "compiled" and self.network.has_rules.any() else 1
+        if self.engine != "compiled" or not self.network.has_rules.any():
+            return 1.0
+        largest_group = np.bincount(self.network.needs.group).max()
+        return _PACE_WITH_RULES * float(np.sqrt(min(_SMALL_GROUP / largest_group, 1)))
 
     def in_whole_periods(self) -> RunSpec:
         """Lengthened so that every hour of a roster or a cycle weighs the same in each batch."""
