@@ -226,7 +226,7 @@ class _Chain:
             onward = np.maximum.accumulate(reach[2 * opens :])
             # A hair less, since whoever can start just as the doors close has started before.
             start = np.interp(
-                onward[0] + ahead * (1 - 1e-6),
+                onward[0] + ahead * (1 - 1e-9),
                 onward + 1e-12 * np.arange(len(onward)),
                 clock[2 * opens :],
             )
