@@ -6,7 +6,9 @@ import nbformat
 import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-LONG = {"animate.py", "custom_station.py", "scanner_and_porter.py", "6-the-optimiser.ipynb"}
+LONG = {"animate.py", "custom_station.py", "scanner_and_porter.py", "tandem_optimum.py"}
+# From the fourth lesson on, each has long runs or whole plans.
+LONG |= {path.name for path in EXAMPLES.glob("lessons/[4-9]-*.ipynb")}
 PRINTS = {
     "animate.py": ["Recording"],
     "build_a_hospital.py": ["Certified"],

@@ -30,6 +30,7 @@ def only(things):
 
 
 @pytest.mark.parametrize("name", UNITS)
+@pytest.mark.long
 def test_the_plan_has_the_beds_that_a_replay_of_the_log_needs(name, rng):
     start, length = getattr(exports, name)(rng)
     fitted = fit(table(start, length))

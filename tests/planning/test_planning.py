@@ -21,8 +21,9 @@ def test_the_tandem_beats_the_thesis_and_truly_meets_its_norms():
     assert plan.binding == ["first", "third", "both"]
 
 
-@pytest.mark.parametrize("count", [4, pytest.param(20, marks=pytest.mark.long)])
-def test_certified_plans_truly_meet_their_norms(count):
+@pytest.mark.long
+def test_certified_plans_truly_meet_their_norms():
+    count = 20
     problems = [small_problem(seed) for seed in range(count)]
     plans = [Optimiser(p.hospital, seed=n, effort=0.05).run() for n, p in enumerate(problems)]
     assert all(plan.certified for plan in plans)

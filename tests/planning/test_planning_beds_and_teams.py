@@ -32,14 +32,9 @@ def test_staff_who_only_assist_are_planned_in_numbers():
 
 @pytest.mark.parametrize(
     "name",
-    [
-        "obstetrics",
-        "orthopaedics",
-        "critical-care",
-        pytest.param("stroke-service", marks=pytest.mark.long),
-        pytest.param("emergency-department", marks=pytest.mark.long),
-    ],
+    ["obstetrics", "orthopaedics", "critical-care", "stroke-service", "emergency-department"],
 )
+@pytest.mark.long
 def test_the_published_hospitals_get_a_plan_that_holds(name):
     plan = Optimiser(MODELS[name](), effort=0.02).run()
     norms = Simulation(plan.hospital, seed=1).run("30 years", warmup="3 years").norms

@@ -67,6 +67,7 @@ def test_weekly_shifts_add_up_to_a_roster_and_a_cost():
     assert network.cost == pytest.approx((30 + 56) / 168)
 
 
+@pytest.mark.long
 def test_each_entry_of_a_cycle_is_a_shift_beside_a_planned_speed():
     hospital, cycle = Hospital(), {"period": 24, "from": [2, 8, 20]}
     hospital.add_station("desk", servers=cycle | {"values": [5, 5, 5]}, plan="shifts")
@@ -84,6 +85,7 @@ def test_each_entry_of_a_cycle_is_a_shift_beside_a_planned_speed():
 
 
 @pytest.mark.parametrize("kind", range(3), ids=["blocking", "teams", "losses"])
+@pytest.mark.long
 def test_small_networks_get_the_optimum_by_brute_force(kind):
     networks = map(small_network, range(kind, 30, 3))
     plan = Optimiser(next(x for x in networks if len(x.graph) == 2), effort=0.1).run()

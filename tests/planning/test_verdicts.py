@@ -116,6 +116,7 @@ def test_a_fixed_ward_need_only_take_those_who_get_there():
         Optimiser(hospital, **QUICK).run()
 
 
+@pytest.mark.long
 def test_a_later_ward_is_planned_for_those_who_get_there():
     hospital = two_wards({}, {"plan": "servers"}, 2, (4, 30))
     hospital.add_norm("refused", phases=["first"], max_breach=0.2)

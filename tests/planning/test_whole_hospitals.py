@@ -58,6 +58,7 @@ def test_present_capacities_that_cannot_keep_up_have_no_figures():
     assert plan.to_dict()["present"]["norms"] == {"norm": None} and "cannot keep up" in repr(plan)
 
 
+@pytest.mark.long
 def test_overflow_does_not_empty_a_ward():
     hospital = Hospital(time_unit="day")
     for name in ("medicine", "surgery"):
@@ -81,6 +82,7 @@ def test_more_than_ten_like_wards_get_like_beds():
     assert plan.certified and max(beds) <= 1.2 * min(beds) and max(beds) <= 33
 
 
+@pytest.mark.long
 def test_a_deadlock_in_a_candidate_or_with_more_patients_costs_no_certificate():
     hospital = Hospital(time_unit="day")
     hospital.add_station("icu", servers=8, unit="beds", cost=3, blocking=True, turnover="1 h")
@@ -142,6 +144,7 @@ def test_a_plan_says_when_most_give_up():
         )
 
 
+@pytest.mark.long
 def test_a_queue_that_keeps_growing_after_the_deadline_is_named():
     hospital = Hospital(time_unit="day")
     hospital.add_station("clinic", max=0.97)

@@ -52,12 +52,14 @@ def test_a_changed_duration_is_a_changed_queue():
     assert holds(result.stations["desk"].mean_wait, 2)  # M/M/1 with mean 2 at half load
 
 
+@pytest.mark.long
 def test_a_component_that_overloads_its_station_is_caught():
     for length in ({}, {"horizon": 3000, "warmup": 100}):
         with pytest.raises(UnstableError, match="'desk'"):
             Simulation(queue(0.7, Exponential(1), component=HalfPace)).run(**length)
 
 
+@pytest.mark.long
 def test_the_optimiser_plans_for_what_a_component_really_does():
     hospital = queue(1, Exponential(1), within=2, max_breach=0.2, component=HalfPace)
     plan = Optimiser(hospital, effort=0.04).run()

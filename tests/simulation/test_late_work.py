@@ -38,7 +38,7 @@ def test_check_refutes_five():
     assert norm.verdict == "no" and holds(norm.breach, RECALL_BREACH)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [2, *(pytest.param(n, marks=pytest.mark.long) for n in (0, 1))])
 def test_certified_plans_for_networks_with_late_work_are_true(seed):
     problem = late_problem(seed)
     plan = Optimiser(problem.hospital, seed=seed, effort=0.02).run()

@@ -206,6 +206,7 @@ def test_batches_hold_whole_periods():
 
 @pytest.mark.parametrize("within", [15.5, 17, 40])
 @pytest.mark.parametrize("plans", ["speed", "servers"])
+@pytest.mark.long
 def test_a_rostered_station_gets_a_certified_plan_with_little_to_spare(within, plans):
     hospital = closed_at_night(within, plan=plans, speed=0.25)
     plan = Optimiser(hospital, effort=0.2).run()

@@ -42,6 +42,11 @@ def test_each_week_divides_during_whatever_the_cycles():
     first_weeks = [stretch.breach.mean for stretch in norm.by_time[:4]]
     assert first_weeks == pytest.approx([0.95, 0.86, 0.70, 0.54], abs=0.08)
     assert norm.verdict == "no"
+
+
+@pytest.mark.long
+def test_each_week_takes_the_speed_of_another_simulator():
+    hospital = waiting_list(during=["10 weeks", "52 weeks"], each="1 week")
     plan = Optimiser(hospital, effort=0.02).run()
     assert plan.certified and plan.stations["clinic"].speed == pytest.approx(1.39, abs=0.03)
 

@@ -24,12 +24,14 @@ def alone():
     return plan(workers=1)
 
 
+@pytest.mark.long
 def test_a_seed_gives_the_same_plan_whatever_the_workers(alone):
     assert plan(workers=3) == alone
     with ThreadPoolExecutor(2) as executor:
         assert plan(executor=executor) == alone
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_same_plan_though_a_worker_is_killed(alone):
     killed = []
 
@@ -94,6 +96,7 @@ def test_what_is_not_an_executor_is_refused(executor):
 
 
 @pytest.mark.parametrize("lost", ["last worker", "scheduler"])
+@pytest.mark.long
 def test_a_cluster_that_goes_away_is_named(lost, monkeypatch):
     monkeypatch.setattr(cluster, "_WORKER_SECONDS", 1)
     with local_cluster(1) as local, pytest.raises(WorkerError, match=lost):
@@ -116,6 +119,7 @@ def run_elsewhere(component, **where):
     return Simulation(hospital, **where).run(10, warmup=0, replications=2)
 
 
+@pytest.mark.long
 def test_a_process_that_dies_is_one_message_and_a_hooks_error_stays_itself(monkeypatch):
     monkeypatch.setattr("toolkit.simulation.workers._WORTH_PROCESSES", 0)
     with pytest.raises(WorkerError, match="failed during a run"):

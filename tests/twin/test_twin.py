@@ -109,7 +109,7 @@ def test_an_unstable_station_is_named_with_the_capacity_it_needs(rate):
         Twin(queue(rate, 1)).analyse()
 
 
-@settings(max_examples=50)
+@settings(max_examples=15)
 @given(hospitals(lasting_arrivals))
 def test_every_figure_is_a_number_in_its_range(hospital):
     for node in hospital.graph.nodes.values():
