@@ -11,7 +11,18 @@ from whole_numbers import daily_shifts
 
 import toolkit
 from caretwin_models import tandem
-from toolkit import Exponential, Hospital, InfeasibleError, ModelError, Optimiser, Twin, Visit
+from toolkit import (
+    Exponential,
+    Gamma,
+    Hospital,
+    InfeasibleError,
+    Lognormal,
+    ModelError,
+    Optimiser,
+    Simulation,
+    Twin,
+    Visit,
+)
 from toolkit.cli import main
 
 COSTS = np.array([1, 4, 2.5])
@@ -87,6 +98,30 @@ def test_whole_staff_get_the_optimum_of_erlang_c(budget, is_joint, method):
     staff = [station.servers for station in plan.stations.values()]
     assert plan.cost <= budget and worst_ratio(staff, is_joint) == pytest.approx(best)
     assert plan.certified == (method != "twin" and best < 1)
+
+
+def imaging(nurses, scanners):
+    hospital = Hospital()
+    roster = {"period": "1 day", "from": ["08:00", "20:00"], "values": [nurses, nurses - 2]}
+    failures = {"every": Exponential("30 days"), "lasts": "10 h"}
+    hospital.add_station("nurse", servers=roster, unit="nurses", cost=2)
+    hospital.add_station("scanner", servers=scanners, unit="scanners", cost=5, breakdowns=failures)
+    first, scan = Visit("nurse", Gamma(0.5, scv=0.5)), Lognormal(0.6, scv=0.5)
+    hospital.add_pathway("urgent", [first, Visit("scanner", scan)], rate=1, priority=-1)
+    hospital.add_pathway("routine", [first, Visit("scanner", scan, patience=6)], rate=2)
+    hospital.add_norm("urgent", patients="urgent", within=0.4, max_breach=0.05)
+    hospital.add_norm("mean", max_mean="12 min")
+    return hospital
+
+
+def test_a_budget_finds_the_exchange_that_a_rough_twin_misses():
+    def worst(capacities):
+        norms = Simulation(imaging(*capacities)).run(1e5, warmup=240).norms.values()
+        return max(norm.ratio.mean for norm in norms)
+
+    nurses, scanners = min([(9, 2), (6, 3), (4, 4)], key=worst)  # all that spend the budget
+    nurse, scanner = Optimiser(imaging(4, 3), budget=26, effort=0.02).run().stations.values()
+    assert (max(nurse.servers["values"]), scanner.servers) == (nurses, scanners)
 
 
 def test_a_budget_for_shifts_is_spent_about_as_the_cheapest_roster_is():

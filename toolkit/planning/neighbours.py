@@ -97,7 +97,7 @@ class Neighbours:
         # The boldest often fail, so those tried are spread from the boldest to the safest.
         places = np.geomspace(1, len(passing), _TRIED).astype(int) - 1 if len(passing) else []
         first = list(dict.fromkeys(passing[places].tolist()))
-        others = [n for n in np.argsort(worst, kind="stable").tolist() if n not in first]
+        others = [n for n in _best_of_each_size(moves, worst).tolist() if n not in first]
         chosen = first + others[: _TRIED + 2 * min(len(self._variables), _TRIED)]
         return [self._applied(move) for move in moves[chosen]]
 
@@ -115,7 +115,7 @@ class Neighbours:
 
     def _best_of(self, moves: np.ndarray) -> list[np.ndarray]:
         moves = moves[moves.any(axis=1)]
-        best = np.argsort(self._worst(moves), kind="stable")[:_TRIED]
+        best = _best_of_each_size(moves, self._worst(moves))[: 2 * _TRIED]
         return [self._applied(move) for move in moves[best]]
 
     def _effect(self, other: Evaluation) -> np.ndarray:
@@ -169,3 +169,14 @@ class Neighbours:
             move = options[np.where(is_allowed, change, np.inf).argmin()]
             path.append(move)
         return path
+
+
+def _best_of_each_size(moves: np.ndarray, worst: np.ndarray) -> np.ndarray:
+    """An order: the best move of each size from small to large, then the second best, and so on.
+
+    Effects ignore diminishing returns, so on their word alone the largest moves would come first.
+    """
+    sizes = abs(moves).max(axis=1, initial=0)
+    by_size = np.lexsort([worst, sizes])
+    ranks = np.arange(len(moves)) - np.searchsorted(sizes[by_size], sizes[by_size])
+    return by_size[np.argsort(ranks, kind="stable")]
