@@ -78,15 +78,7 @@ class Certificate:
     norms: dict[str, NormResult]
     faults: list[str]  # why the run says nothing about the long run, whatever its figures
     usual_length: float  # that a plan at its limits would have been given
-
-    @property
-    def margin(self) -> float:
-        """The share of the tightest limit that a plan must leave, to pass at this effort."""
-        if not self.norms:
-            return np.nan
-        tightest = max((norm.ratio for norm in self.norms.values()), key=lambda own: own.high)
-        width = float(ratio(tightest.high - tightest.mean, tightest.high))
-        return width * math.sqrt(min(self.evaluation.sample.length / self.usual_length, 1))
+    margin: float  # the share of the tightest limit that a plan must leave, to pass in that length
 
     @property
     def passed(self) -> bool:
@@ -240,10 +232,15 @@ class Certifier:
         self, allocation: np.ndarray, evaluation: Evaluation, forecast: Forecast
     ) -> Certificate:
         norms = evaluation.norms(self.alphas(forecast))
+        noise = self._noise(Forecast.of(evaluation))
+        usual = max(min(forecast.longest, self.finest_length(noise)), self.least_length(allocation))
+        widths = self._bounds(forecast) * noise / math.sqrt(max(usual, evaluation.sample.length))
+        tightest = np.argsort(evaluation.norm_ratios)[-1:]
+        margin = float((widths / (1 + widths))[tightest].max(initial=0))
         self._attempts += 1
-        finest = self.finest_length(self._noise(Forecast.of(evaluation)))
-        usual = max(min(forecast.longest, finest), self.least_length(allocation))
-        certificate = Certificate(allocation, evaluation, norms, faults_of(evaluation), usual)
+        certificate = Certificate(
+            allocation, evaluation, norms, faults_of(evaluation), usual, margin
+        )
         self._history.add(
             allocation,
             forecast.ratios,

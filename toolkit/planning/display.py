@@ -49,14 +49,14 @@ def verdict(plan: Any) -> str:
     if all(norm.met for norm in plan.norms.values()):
         return "NOT CERTIFIED: the run is no sound sample of the long run. See the warnings."
     if plan.budget is not None:
-        return (
-            "NOT CERTIFIED: this is the best found for the budget, but it may not meet the norms."
-        )
+        is_missed = any(norm.verdict == "no" for norm in plan.norms.values())
+        fault = "misses a norm" if is_missed else "may miss a norm"
+        return f"NOT CERTIFIED: this is the best found for the budget, but it {fault}."
     return "NOT CERTIFIED: a run on new patients did not show that all norms are met."
 
 
 def margin(plan: Any) -> str:
-    if plan.method == "check" or plan.budget is not None or not plan.margin >= _NOTABLE_MARGIN:
+    if not plan.binding or plan.budget is not None or not plan.margin >= _NOTABLE_MARGIN:
         return ""
     return f"At this effort, that takes a margin of {plan.margin:.0%} of the tightest limit."
 

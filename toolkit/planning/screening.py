@@ -34,7 +34,7 @@ _CLEARLY = 2.5
 _BOUND = 2.2
 _PROBABLY = 0.8
 _FOR_LUCK = 0.6
-# Longer runs are not spent on a candidate that could at best pass with this little room.
+# Longer runs are not spent on a candidate that could at best pass, or gain, by this little.
 _INDIFFERENCE = 0.015
 # A pilot with a lower ratio has seen too few breaches to tell how they bunch.
 _INFORMATIVE = 0.4
@@ -81,10 +81,13 @@ class Screen:
         noise = errors * np.sqrt(pilot.sample.length)
         least = self._certifier.least_length(allocation)
         self._certificate_length = max(self._certifier.finest_length(noise), least)
-        variables = self._variables
-        shortest = min((noise.max(initial=0) / _ROUGH_ERROR) ** 2, _ALL_SHORT_RUNS / variables)
+        shortest = min(
+            (noise.max(initial=0) / _ROUGH_ERROR) ** 2, _ALL_SHORT_RUNS / self._variables
+        )
         shortest = max(shortest, self._least_length(allocation))
-        longest = max(_OF_CERTIFICATE * min(self._certificate_length, 1 / variables), shortest)
+        longest = max(
+            _OF_CERTIFICATE * min(self._certificate_length, 1 / self._variables), shortest
+        )
         levels = 1 + round(np.log(longest / shortest) / np.log(_LONGER))
         lengths = np.geomspace(longest, shortest, levels)[::-1].tolist()
         self.samples = [self._sample(n, length, allocation) for n, length in enumerate(lengths)]
@@ -146,14 +149,15 @@ class Screen:
             room = highest - evaluation.ratios
             if (room >= _CLEARLY * errors).all():
                 return True
-            if sample is self.samples[-1]:
+            is_final = sample is self.samples[-1]
+            if is_final:
                 if (room >= self._to_spare * errors * np.sqrt(1 + shorter_by)).all():
                     return True
             elif (room + _CLEARLY * errors >= _INDIFFERENCE).all():
                 if level == up_to:
                     return False
                 continue
-            if (evaluation.ratios <= 1 + _CLEARLY * errors).all():
+            if (evaluation.ratios <= 1 + (_CLEARLY if is_final else 1) * errors).all():
                 self.too_close[key] = evaluation
             break
         return False
@@ -165,9 +169,10 @@ class Screen:
             if ours.failure or self.overfull(allocation, ours).any():
                 return False
             gain = theirs.worst - ours.worst
-            if abs(gain) > _CLEARLY * ours.error_of_difference(theirs):
-                return gain > 0
-            if not gain:
+            chance = _CLEARLY * ours.error_of_difference(theirs)
+            if gain > chance:
+                return True
+            if gain + chance <= _INDIFFERENCE * theirs.worst:
                 break
         return False
 
