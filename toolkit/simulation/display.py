@@ -22,13 +22,7 @@ _RARE = 0.0005
 
 
 def with_interval(estimate: Estimate, show: Callable[[float], str] = figure) -> str:
-    if math.isnan(estimate.mean):
-        return "nobody came"
-    if math.isinf(estimate.high):
-        return f"{show(estimate.mean)} (no interval)"
-    if estimate.low == estimate.high:
-        return show(estimate.mean)
-    return f"{show(estimate.mean)} ({show(estimate.low)} to {show(estimate.high)})"
+    return estimate.in_words(show, unseen="nobody came")
 
 
 def wait_at(network: Network, name: str, wait: Estimate) -> str:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from toolkit.tables import figure
 from toolkit.twin.lags import Lag
 
 # Below this many independent events, the batches' own spread is not to be trusted alone.
@@ -19,13 +21,35 @@ _FEWEST_RUNS = 5
 SLIGHT_OVERLAP, _PLENTY_OF_BATCHES = 0.02, 32
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Estimate:
-    """A simulated figure with its confidence interval. NaN means that nothing was observed."""
+    """A simulated figure with its confidence interval. NaN means that nothing was observed.
+
+    >>> Estimate(77.42, 75.1, 79.83)
+    77.4 (75.1 to 79.8)
+    >>> f"{Estimate(0.0421, 0.0402, 0.0448):.1%}"
+    '4.2% (4.0% to 4.5%)'
+    """
 
     mean: float
     low: float
     high: float
+
+    def __repr__(self) -> str:
+        return self.in_words()
+
+    def __format__(self, spec: str) -> str:
+        """The format of a number applies to all three."""
+        return self.in_words(lambda number: format(number, spec)) if spec else self.in_words()
+
+    def in_words(self, show: Callable[[float], str] = figure, unseen: str = "not observed") -> str:
+        if math.isnan(self.mean):
+            return unseen
+        if not math.isfinite(self.high):
+            return f"{show(self.mean)} (no interval)"
+        if self.low == self.high:
+            return show(self.mean)
+        return f"{show(self.mean)} ({show(self.low)} to {show(self.high)})"
 
     def times(self, factor: float) -> Estimate:
         return Estimate(self.mean * factor, self.low * factor, self.high * factor)
