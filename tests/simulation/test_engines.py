@@ -117,13 +117,13 @@ def test_no_station_ever_has_more_in_use_or_waiting_than_it_may(seed):
     with contextlib.suppress(UnstableError), live.env.turn():
         while live.env.peek() < 30:
             live.env.step()
-            for name, station in live.stations.items():
-                taken = [server for server in station._all if server.activity in IN_USE]
-                assert len(taken) + len(station._idle) == len(station._all)
+            for (name, station), pool in zip(live.stations.items(), live._run.pools, strict=True):
+                taken = [server for server in pool.all if server.activity in IN_USE]
+                assert len(taken) + len(pool.idle) == len(pool.all)
                 # Overtime can keep more in use than are on duty, but never adds to them.
                 assert len(taken) <= max(station.servers, in_use[name])
-                assert all(s in s.patient._claims_held for s in taken if s.activity != TURNOVER)
-                assert station._places_taken <= station._settings.waiting_room
+                assert all(s in s.holder.servers for s in taken if s.activity != TURNOVER)
+                assert pool.room.places_taken <= pool.room.size
                 in_use[name] = len(taken)
     assert live.env.now() > 0
 

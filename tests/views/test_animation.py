@@ -81,7 +81,8 @@ def test_the_figures_on_screen_match_the_records():
     assert stage.mean_wait[0] == pytest.approx(seen.wait.mean())
     assert stage.breach[0] == pytest.approx((seen.wait >= 5).mean())
     waiting = list(stage.stations[0].queue)
-    assert [stage.is_late(p) for p in waiting] == [2000 - p.reached >= 5 for p in waiting]
+    late = [stage.is_late(stage.run.present[patient.number]) for patient in waiting]
+    assert late == [2000 - p.reached >= 5 for p in waiting]
 
 
 def test_changed_demand_and_staff_change_the_run_and_the_twin():

@@ -1,4 +1,4 @@
-"""Who can start where, and whom that would interrupt: the copy of `components.choosing`."""
+"""Who can start where, and whom that would interrupt: see `components.attendance`."""
 
 from typing import Any
 

@@ -1,6 +1,6 @@
 """The steps of a visit where servers are held, shared, reserved or can fail.
 
-This is the copy of `components.steps`. `steps` has the short form that other models need.
+This is the copy of `components.station`. `steps` has the short form that other models need.
 Here the event loop dispatches after a step, as numba would take minutes to compile that into each.
 """
 

@@ -14,12 +14,15 @@ import numpy as np
 from toolkit.model.cycles import Cycle
 from toolkit.model.network import Network
 from toolkit.simulation.components import environment as order
+from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.components.environment import Environment
+from toolkit.simulation.components.group import Group
 from toolkit.simulation.components.overtime import Overtime
 from toolkit.simulation.components.part import Helper
 from toolkit.simulation.components.pathway import Pathway
-from toolkit.simulation.components.patient import Patient
+from toolkit.simulation.components.pool import Pool
 from toolkit.simulation.components.reuse import Blank, PatientMaker
+from toolkit.simulation.components.router import Router
 from toolkit.simulation.components.salabim_import import sim
 from toolkit.simulation.components.station import Station
 from toolkit.simulation.demand.station_times import station_times
@@ -58,8 +61,8 @@ class SalabimRun:
         self.is_observed = is_live or network.is_custom  # whether a user's code can see the parts
         self.env = Environment(network.units, self.spec.seed)
         # Is told of each patient who reaches a step (False) or leaves (True).
-        self.watcher: Callable[[Patient, bool], None] | None = None
-        self.present: dict[int, Patient] = {}
+        self.watcher: Callable[[Attendance, bool], None] | None = None
+        self.present: dict[int, Attendance] = {}
         self.has_begun = self.is_over = False
         self.steps = [step for route in network.routes for step in route.steps]
         self.tickets = itertools.count()  # the order of reaching a queue, and of starting
@@ -67,35 +70,42 @@ class SalabimRun:
         self.changes: list[tuple[float, int, int, int, int]] = []  # the log, as ledger.CHANGE
         self._departed: list[Journey] = []
         self.stations: dict[str, Station] = {}
+        self.pathways: dict[str, Pathway] = {}
+        self.pools: list[Pool] = []
+        self.routers = [Router(self, index) for index in range(len(network.routes))]
         with self.env.turn():
             Timekeeper(name="timekeeper", run=self, suppress_trace=True)
-            for index, settings in enumerate(network.stations):
-                self.stations[settings.name] = (settings.component or Station)(self, index)
-            by_index = list(self.stations.values())
-            groups: dict[int, list[Station]] = {}
-            for station, group in zip(by_index, network.needs.group.tolist(), strict=True):
-                station._group = groups.setdefault(group, [])
-                station._group.append(station)
+            self._make_stations()
             # Per step: the stations that may do it, and how many servers of others must assist.
             needs = network.needs.of_step
-            self.places = [[by_index[at] for at in n.stations] if n else [] for n in needs]
-            self.teams = [[(by_index[at], k) for at, k in n.team] if n else [] for n in needs]
-            pathways = [(r.component or Pathway)(self, n) for n, r in enumerate(network.routes)]
+            self.places = [[self.pools[at] for at in n.stations] if n else [] for n in needs]
+            self.teams = [[(self.pools[at], k) for at, k in n.team] if n else [] for n in needs]
+            for index, route in enumerate(network.routes):
+                self.pathways[route.name] = (route.component or Pathway)(self, index)
             with self.env.suppress_trace():
-                blank = Blank(pathways[0])
-            self._makers = [PatientMaker(pathway, blank) for pathway in pathways]
-            late, feeds = network.overtime_feeds
-            stay = {
-                at: Overtime(
-                    name="overtime", station=by_index[at], earlier=[by_index[n] for n in late[fed]]
-                )
-                for at, fed in zip(late.tolist(), feeds.T, strict=True)
-            }
-            for at, roster in network.rosters.items():
-                Roster(name="roster", station=by_index[at], roster=roster, overtime=stay.get(at))
+                blank = Blank(self.routers[0])
+            self._makers = [PatientMaker(router, blank) for router in self.routers]
+            self._make_rosters()
             self._front_door = FrontDoor(name="referrals", run=self, suppress_trace=True)
-        self.pathways = {pathway.name(): pathway for pathway in pathways}
         self.has_begun = True
+
+    def _make_stations(self) -> None:
+        network = self.spec.network
+        groups = {number: Group(self) for number in network.needs.group.tolist()}
+        for index, settings in enumerate(network.stations):
+            group = groups[network.needs.group[index]]
+            self.pools.append(Pool(self, index, group))
+            group.pools.append(self.pools[index])
+            self.stations[settings.name] = (settings.component or Station)(self, index)
+
+    def _make_rosters(self) -> None:
+        late, feeds = self.spec.network.overtime_feeds
+        overtime = {}
+        for at, is_fed_by in zip(late.tolist(), feeds.T, strict=True):
+            earlier = [self.pools[other] for other in late[is_fed_by]]
+            overtime[at] = Overtime(name="overtime", pool=self.pools[at], earlier=earlier)
+        for at, roster in self.spec.network.rosters.items():
+            Roster(name="roster", pool=self.pools[at], roster=roster, overtime=overtime.get(at))
 
     def new_queue(self, name: str) -> sim.Queue:
         """Its monitors keep a history only in a live run, so that memory stays flat elsewhere."""
@@ -116,15 +126,16 @@ class SalabimRun:
         self._front_door.activate(process="process", priority=order.AT_ONCE)
 
     def admit(self, referral: Referral) -> None:
-        maker = self._makers[referral.pathway]
-        self.present[referral.number] = maker.new(referral.number, referral.itinerary)
+        attendance = Attendance(self.routers[referral.pathway], referral.number, referral.itinerary)
+        self._makers[referral.pathway].make(attendance)
+        self.present[referral.number] = attendance
 
-    def departed(self, patient: Patient) -> None:
-        del self.present[patient.number]
-        self._departed.append(self._journey(patient))
+    def departed(self, attendance: Attendance) -> None:
+        del self.present[attendance.number]
+        self._departed.append(self._journey(attendance))
         if self.watcher:
-            self.watcher(patient, True)
-        self._makers[patient.pathway._index].take_back(patient)
+            self.watcher(attendance, True)
+        self._makers[attendance.router.index].take_back(attendance.patient)
 
     def next_block(self) -> Ledger:
         block = Ledger()
@@ -146,33 +157,33 @@ class SalabimRun:
         self._departed.clear()
 
     def still_here(self) -> Ledger:
-        return _ledger([self._journey(patient) for patient in self.present.values()])
+        return _ledger([self._journey(attendance) for attendance in self.present.values()])
 
     def caught_up(self) -> np.ndarray:
-        return np.array([station._caught_up for station in self.stations.values()])
+        return np.array([pool.caught_up for pool in self.pools])
 
     def time_spent(self) -> np.ndarray:
-        servers = [server for station in self.stations.values() for server in station._all]
+        servers = [server for pool in self.pools for server in pool.all]
         totals = time_spent(
             len(self.stations),
-            np.array([server.station._index for server in servers], int),
+            np.array([server.pool.index for server in servers], int),
             np.reshape([server.spent for server in servers], (-1, ACTIVITIES)),
             np.array([server.activity for server in servers], int),
             np.array([server.since for server in servers]),
             now=self.env.now(),
         )
-        totals[:, EXTRA_DUTY] = [s._extra_duty_until_now() for s in self.stations.values()]
-        totals[:, DOWNTIME] = [station._downtime for station in self.stations.values()]
+        totals[:, EXTRA_DUTY] = [pool.extra_duty() for pool in self.pools]
+        totals[:, DOWNTIME] = [pool.downtime for pool in self.pools]
         return totals
 
     def _waiting(self) -> np.ndarray:
-        return np.array([station._places_taken for station in self.stations.values()])
+        return np.array([pool.room.places_taken for pool in self.pools])
 
-    def _journey(self, patient: Patient) -> Journey:
-        last = patient._itinerary[-1]
+    def _journey(self, attendance: Attendance) -> Journey:
+        last = attendance.itinerary[-1]
         lingered = self.env.now() - last.ended if last.state in OVER else 0.0
-        who = patient.number, patient.arrival, patient.pathway._index
-        return Journey(*who, tuple(map(_as_tuple, patient._itinerary)), lingered)
+        who = attendance.number, attendance.arrival, attendance.router.index
+        return Journey(*who, tuple(map(_as_tuple, attendance.itinerary)), lingered)
 
 
 class FrontDoor(Helper):
@@ -196,21 +207,24 @@ class FrontDoor(Helper):
 class Roster(Helper):
     """Brings a station's staff on and off duty."""
 
-    station: Station
+    pool: Pool
     roster: Cycle
     overtime: Overtime | None
 
     def process(self) -> Iterator[Any]:
-        station, changes, before = self.station, shift_changes(self.roster), self.station.servers
+        pool = self.pool
+        changes = shift_changes(self.roster).tolist()
+        before = pool.on_duty
         for periods_gone in itertools.count():
-            for start, early, rostered in changes.tolist():
+            for start, early, rostered in changes:
                 time = (periods_gone * self.roster.period + start) * early
-                yield self.hold(till=time, priority=order.SHIFT_CHANGES + station._index)
-                station._run.changes.append((time, station._index, 0, rostered - before, 0))
-                before, station._is_closed = rostered, bool(self.overtime) and not rostered
-                staff = station.servers if station._is_closed else rostered
-                station._staff(staff, staff)
-                if self.overtime and station._is_closed and self.overtime.ispassive():
+                yield self.hold(till=time, priority=order.SHIFT_CHANGES + pool.index)
+                pool.run.changes.append((time, pool.index, 0, rostered - before, 0))
+                before = rostered
+                pool.is_closed = bool(self.overtime) and not rostered
+                staff = pool.on_duty if pool.is_closed else rostered
+                pool.staff(staff, staff)
+                if self.overtime and pool.is_closed and self.overtime.ispassive():
                     self.overtime.activate(priority=order.SHIFT_CHANGES - 1)
 
 

@@ -6,24 +6,24 @@ from collections.abc import Iterator
 from typing import Any
 
 from toolkit.simulation.components.part import Helper
-from toolkit.simulation.components.station import Station
+from toolkit.simulation.components.pool import Pool
 
 
 class Overtime(Helper):
     """From closing time on, sees after every event whether the staff are still needed."""
 
-    station: Station
-    earlier: list[Station]  # those that work overtime too, and pass patients on to it
+    pool: Pool
+    earlier: list[Pool]  # of stations that work overtime too, and pass patients on to it
 
     def process(self) -> Iterator[Any]:
-        station = self.station
+        pool = self.pool
         while True:
             yield self.passivate()
-            while station._is_closed and (station.queue or any(map(_has_patients, self.earlier))):
+            while pool.is_closed and (pool.room.queue or any(map(_has_patients, self.earlier))):
                 yield self.standby()
-            if station._is_closed:
-                station._staff(0, 0)
+            if pool.is_closed:
+                pool.staff(0, 0)
 
 
-def _has_patients(station: Station) -> bool:
-    return bool(station.queue or len(station._idle) < len(station._all))
+def _has_patients(pool: Pool) -> bool:
+    return bool(pool.room.queue or len(pool.idle) < len(pool.all))

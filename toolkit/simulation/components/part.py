@@ -100,6 +100,19 @@ class Helper(sim.Component):
         self.mode.monitor(False)
 
 
+def answer_of(hook: Callable[..., Any], *arguments: Any, place: str, env: sim.Environment) -> Any:
+    """Call a hook in which no time can pass."""
+    who = [env.current_component(), *arguments]
+    before = [(component.status(), component.scheduled_time()) for component in who]
+    answer = hook(*arguments)
+    if before != [(component.status(), component.scheduled_time()) for component in who]:
+        raise ModelError(
+            f"{place}: {hook.__name__}() cannot hold, request or wait. Let time pass in "
+            "on_arrival() or on_departure(), with yield"
+        )
+    return answer
+
+
 def _is_idle(error: ValueError) -> bool:
     """Whether salabim was asked to hold a component that has no process."""
     return "data component not allowed" in str(error)

@@ -1,46 +1,23 @@
-"""A patient, whose process is the story of their way through the hospital."""
+"""A patient, whose process is the story of their way through the hospital.
+
+They take the steps of their itinerary in turn. In a delay they hold. For a visit they ask the
+station, and sleep until it is over or they have given up: `station.py` tells that side.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from toolkit.errors import ModelError
-from toolkit.model.needs import Need
-from toolkit.model.steps import Step
-from toolkit.simulation.components import steps
-from toolkit.simulation.components.environment import (
-    AT_ONCE,
-    DELAY_ENDS,
-    NO_PLACE_CAME,
-    PATIENCE_ENDS,
-    VISIT_ENDS,
-)
+from toolkit.simulation.components.attendance import Attendance
+from toolkit.simulation.components.environment import AT_ONCE, DELAY_ENDS, VISIT_ENDS
 from toolkit.simulation.components.part import Part, Story
-from toolkit.simulation.ledger import (
-    ASSISTING,
-    AT_WORK,
-    DONE,
-    GAVE_UP,
-    IN_QUEUE,
-    INTERRUPTED,
-    LOST,
-    NO_PLACE,
-    PAUSED,
-    PREEMPTED,
-    ROUNDING,
-    SKIPPED,
-    UNDER_WAY,
-    WAITING,
-    WORKING,
-    StepRecord,
-)
+from toolkit.simulation.components.station import Station
+from toolkit.simulation.ledger import GAVE_UP, IN_QUEUE, LOST, NO_PLACE, UNDER_WAY, WAITING
 
 if TYPE_CHECKING:
     from toolkit.simulation.components.pathway import Pathway
-    from toolkit.simulation.components.server import Server
-    from toolkit.simulation.components.station import Station
 
 
 class Patient(Part):
@@ -63,18 +40,10 @@ class Patient(Part):
     """
 
     _kind = "patient"
-    _record: StepRecord  # of the present step
-    _need: Need
-    _places: list[Station]  # that may do the present visit, its own first
-    _team: list[tuple[Station, int]]
-    _claims_held: list[Server]  # the latest first
-    _server: Server | None  # the one of those that does the visit
-    _turn: tuple[int, int]  # the visit's priority, and a ticket drawn on reaching the queue
-    _interrupted_at: float
 
-    def __init__(self, pathway: Pathway, number: int, itinerary: Sequence[StepRecord]) -> None:
-        self._enrol(pathway, number, itinerary)
-        super().__init__(pathway._run, self._label, priority=AT_ONCE)
+    def __init__(self, pathway: Pathway, number: int, attendance: Attendance) -> None:
+        self._enrol(pathway, number, attendance)
+        super().__init__(attendance.run, self._label, priority=AT_ONCE)
 
     # Hooks
 
@@ -98,121 +67,84 @@ class Patient(Part):
             if self.is_lost:
                 break
             if self._run.is_observed:  # only a user's hook can change the route
-                yield from self.pathway._route_on(self)
-        self._leave_servers()
+                yield from self._route_on()
+        self.__attendance.leave_servers()
         yield from self._hook(self.on_departure)
         yield from self._hook(self.pathway.on_departure, self)
         self._running_hook = outer
 
     def _visit(self, station: Station) -> Story:
+        attendance = self.__attendance
+        record = attendance.record
         yield from self._hook(station.on_arrival, self)
-        record = self._record
         record.reached = self.env.now()
-        if not steps.request(self, station):
-            return self._go_home(LOST)
-        yield  # in the queue, and then at a server: `steps.start` holds us for the visit
-        if self._is_at_the_door and record.state == NO_PLACE and station._has_place():
-            self._wait(WAITING)
-            steps.take_place(self)
+        if not Station.request(station, attendance):
+            attendance.go_home(LOST)
+            return
+        yield  # in the queue, and then at a server: `Station.start` holds us for the visit
+        if attendance.is_at_the_door and record.state == NO_PLACE and attendance.room.has_place():
+            attendance.wait(WAITING)
+            attendance.room.take_place(attendance)
             yield
         if record.state in IN_QUEUE:  # nobody called us in time
-            steps.leave_queue(self)
-            self._go_home(LOST if self._is_at_the_door else GAVE_UP)
-            return self._leave_servers(station)
-        self._end_step()
-        own, self._server = self._server, None
-        assert own
-        yield from steps.finish(self, own)
-        return None
+            attendance.room.leave(attendance)
+            attendance.go_home(LOST if attendance.is_at_the_door else GAVE_UP)
+            attendance.leave_servers(queued_at=attendance.places[0])
+            return
+        assert attendance.own_server
+        station = attendance.own_server.pool.station  # which may be an alternative
+        Station.finish(station, attendance)
+        yield from self._hook(station.on_departure, self)
+        Station.release(station, attendance)
 
     def _delay(self) -> Story:
-        self._record.reached = self._record.started = self.env.now()
-        self._record.state = UNDER_WAY
+        attendance = self.__attendance
+        attendance.record.reached = attendance.record.started = self.env.now()
+        attendance.record.state = UNDER_WAY
         yield self.hold(self.work, mode="delay", priority=DELAY_ENDS + self.number)
-        self._end_step()
-        if self._claims_held:
-            group = self._claims_held[0].station._group
-            steps.settle(self, None)
-            steps.carry_on(group)
+        attendance.end_step()
+        if attendance.servers:
+            group = attendance.servers[0].pool.group
+            attendance.settle()
+            group.carry_on()
 
-    def _leave_servers(self, queued_at: Station | None = None) -> None:
-        station = self._claims_held[0].station if self._claims_held else queued_at
-        while self._claims_held:
-            steps.release(self._claims_held[0])
-        if station:
-            steps.carry_on(station._group)
+    def _route_on(self) -> Story:
+        router = self.__attendance.router
+        planned = router.planned(self.__attendance)
+        chosen = yield from self._through(self.pathway.next_step, self, planned)
+        if chosen is not planned:
+            router.divert(self.__attendance, chosen)
 
     def _live(self) -> Iterator[Any]:
         if type(self).process is Patient.process:
             yield from self.process()
         else:
             yield from self._through(self.process)
-            if self._at < 0:
+            if self.__attendance.at < 0:
                 raise ModelError(
                     f"{self.name()}: process() must take the patient through their steps, with: "
                     "yield from super().process()"
                 )
-        self._run.departed(self)
-
-    # What the steps do to a patient
-
-    def _wait(self, state: int) -> None:
-        record = self._record
-        record.state, self._is_at_the_door = state, False
-        if record.patience == math.inf:
-            self.passivate(mode="waiting")
-        else:
-            deadline = (record.reached + record.patience) * (1 + ROUNDING)
-            self.hold(till=deadline, mode="waiting", priority=PATIENCE_ENDS + self.number)
-
-    def _wait_for_place(self, until: float) -> None:
-        self._record.state, self._is_at_the_door = NO_PLACE, True
-        self.hold(till=until, mode="waiting", priority=NO_PLACE_CAME + self.number)
-
-    def _be_seen(self, server: Server, duration: float) -> None:
-        record, now = self._record, self.env.now()
-        if record.state == PREEMPTED:
-            record.interrupted += now - self._interrupted_at
-            self.waited += now - self._interrupted_at
-        else:
-            record.started = now
-            self.waited += now - record.reached
-        record.served_at, record.server, record.state = (
-            server.station._index,
-            server.number,
-            UNDER_WAY,
-        )
-        self._server, self._start_turn = server, next(self._run.tickets)
-        self._is_at_the_door = self._awaits_repair = False
-        self.hold(duration, mode="visit", priority=VISIT_ENDS + server.order)
-
-    def _be_preempted(self) -> None:
-        assert self.station
-        self._work_left = self.remaining_duration() * self.station.speed
-        self._record.state, self._interrupted_at, self._server = PREEMPTED, self.env.now(), None
-        self.passivate(mode="pre-empted")
+        self._run.departed(self.__attendance)
 
     # salabim's own methods
 
     def interrupt(self, mode: Any = None) -> None:
         """Stop the clock of a visit, a delay or a hook's hold. The patient keeps the server."""
-        if self._record.state in IN_QUEUE:
+        if self.__attendance.record.state in IN_QUEUE:
             raise ModelError(f"{self.name()} is waiting in a queue, so cannot be interrupted")
         super().interrupt(mode)
-        if self._server and self._record.state == UNDER_WAY:
-            self._record.state, self._interrupted_at = INTERRUPTED, self.env.now()
-            for server in self._claims_held:
-                if server.activity in AT_WORK:
-                    server.turn_to(PAUSED)
+        self.__attendance.begin_interruption()
 
     def resume(
         self, all: bool = False, mode: Any = None, priority: Any = None, urgent: bool = False
     ) -> None:
         if priority is None:
-            priority = VISIT_ENDS + self._server.order if self._server else 0
+            server = self.__attendance.own_server
+            priority = VISIT_ENDS + server.order if server else 0
         super().resume(all, mode, priority, urgent)
         if not self.isinterrupted():
-            self._end_interruption()
+            self.__attendance.end_interruption()
 
     def cancel(self, mode: Any = None) -> None:
         raise ModelError(
@@ -226,58 +158,43 @@ class Patient(Part):
     def sequence_number(self) -> int:
         return self.number
 
-    # Keeping the record
+    # What hooks can read
 
-    def _enrol(self, pathway: Pathway, number: int, itinerary: Sequence[StepRecord]) -> None:
-        self.pathway, self.number, self._label = pathway, number, f"patient {number}"
-        self.arrival = self.reached = self._interrupted_at = pathway.env.now()
-        self.waited, self.is_lost = 0.0, False
-        self._itinerary, self._at, self._record = list(itinerary), -1, itinerary[0]
-        self.step: Step = pathway._run.steps[self._record.step]
-        self.work = self._record.work
+    def _enrol(self, pathway: Pathway, number: int, attendance: Attendance) -> None:
+        attendance.patient = self
+        self.__attendance = attendance
+        self._label = f"patient {number}"
+        self.pathway = pathway
+        self.number = number
+        self.arrival = self.reached = attendance.arrival
+        self.waited = 0.0
+        self.is_lost = False
+        self.step = attendance.step
+        self.work = attendance.record.work
         self.station: Station | None = None
-        self._server, self._claims_held, self._places, self._team = None, [], [], []
-        self._turn, self._start_turn, self._work_left = (0, 0), 0, 0.0
-        self._is_at_the_door = self._awaits_repair = False
 
     def _reach_next_step(self) -> bool:
-        if self._at + 1 == len(self._itinerary):
+        attendance = self.__attendance
+        if not attendance.reach_next_step():
             return False
-        self._at += 1
-        self._record = record = self._itinerary[self._at]
-        self.step, self.work, self.reached = (
-            self._run.steps[record.step],
-            record.work,
-            self.env.now(),
-        )
-        self._places, self._team = self._run.places[record.step], self._run.teams[record.step]
-        self.station = self._places[0] if self._places else None
-        if need := self._run.spec.network.needs.of_step[record.step]:
-            is_its_own = getattr(self.step, "priority", None) is not None
-            self._need, self._turn = need, (need.priority if is_its_own else self.pathway.rank, 0)
-            record.station = record.served_at = need.stations[0]
+        self.step = attendance.step
+        self.work = attendance.record.work
+        self.reached = self.env.now()
+        self.station = attendance.places[0].station if attendance.places else None
         if self._run.watcher:
-            self._run.watcher(self, False)
+            self._run.watcher(attendance, False)
         return True
 
-    def _end_step(self) -> None:
-        self._end_interruption()  # if activate() cut it short
-        self._record.ended, self._record.work, self._record.state = self.env.now(), self.work, DONE
-
-    def _end_interruption(self) -> None:
-        if self._server and self._record.state == INTERRUPTED:
-            length = self.env.now() - self._interrupted_at
-            self._record.interrupted += length
-            self.waited += length
-            self._record.state = UNDER_WAY
-            for server in self._claims_held:
-                if server.activity == PAUSED:
-                    server.turn_to(WORKING if server is self._server else ASSISTING)
-
-    def _go_home(self, outcome: int) -> None:
-        now, record = self.env.now(), self._record
-        record.started, record.ended, record.state = now, now, outcome
-        self.waited += now - record.reached
-        self.is_lost = True
-        for later in self._itinerary[self._at + 1 :]:
-            later.ended, later.state = now, SKIPPED
+    def _begin_again(self, attendance: Attendance, blank: frozenset[str]) -> None:
+        """Become a new patient, with only the `blank` attributes. `reuse.py` says why."""
+        is_observed = self._run.is_observed
+        if is_observed:
+            for added in vars(self).keys() - blank:
+                delattr(self, added)
+        self._enrol(attendance.router.pathway, attendance.number, attendance)
+        self.name(self._label)
+        self.activate(process="_live", mode="", priority=AT_ONCE)
+        if is_observed:
+            self.status.reset(monitor=True)
+            self.mode.reset(monitor=True)
+        self.setup()

@@ -1,60 +1,103 @@
-"""One of a station's servers: a bed, a chair, a member of staff."""
+"""One of a station's servers: a bed, a chair, a member of staff.
+
+A server is claimed for a patient, turns from one activity to the next, and releases itself. Two
+small salabim components keep its own clocks: the cleaning between patients, and its breakdowns.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from toolkit.simulation.components.environment import BREAKS, SERVER_NUMBERS, VISIT_ENDS
 from toolkit.simulation.components.part import Helper
 from toolkit.simulation.demand.station_times import DOWN_TIME, KINDS, TURNOVER_TIME, UP_TIME
-from toolkit.simulation.ledger import ACTIVITIES, IDLE, IN_USE
+from toolkit.simulation.ledger import ACTIVITIES, DOWN, HELD, IDLE, IN_USE, TURNOVER, WORKING
 
 if TYPE_CHECKING:
-    from toolkit.simulation.components.patient import Patient
-    from toolkit.simulation.components.station import Station
+    from toolkit.simulation.components.attendance import Attendance
+    from toolkit.simulation.components.pool import Pool
     from toolkit.simulation.ledger import StepRecord
 
 
 class Server:
     """Keeps how long it has spent in each activity, by the clock."""
 
-    def __init__(self, station: Station, number: int) -> None:
-        self.station, self.number = station, number
-        self.order = station._index * SERVER_NUMBERS + number  # among events at one time
-        self.patient: Patient | None = None
-        self.visit: StepRecord | None = None  # the last for which it was the patient's own server
+    def __init__(self, pool: Pool, number: int) -> None:
+        self.pool = pool
+        self.number = number
+        self.order = pool.index * SERVER_NUMBERS + number  # among events at one time
+        self.holder: Attendance | None = None
         self.kept_for: int | None = None  # the station of the visit that keeps it
         self.is_down = False
-        self.activity, self.since = IDLE, station._run.env.now()
+        self.activity = IDLE
+        self.since = pool.env.now()
         self.spent = [0.0] * ACTIVITIES
         self.cleaner: Turnover | None = None
+        self._visit: StepRecord | None = None  # the last for which it was the patient's own server
+
+    def claim(self, holder: Attendance) -> None:
+        self.holder = holder
+        self.turn_to(HELD)
+        holder.servers.insert(0, self)
+
+    def work_on(self, visit: StepRecord) -> None:
+        self._close_visit()
+        self._visit = visit
+        self.turn_to(WORKING)
+
+    def release(self, needs_turnover: bool = True) -> None:
+        """Leave the patient, and come free: at once, or after the station's turnover."""
+        assert self.holder
+        self.holder.servers.remove(self)
+        self._close_visit()
+        self.holder = self.kept_for = None
+        if needs_turnover and self.pool.settings.turnover:
+            self.turn_to(TURNOVER)
+            self.cleaner = self.cleaner or Turnover(name="turnover", server=self)
+            self.cleaner.hold(self.draw(TURNOVER_TIME), priority=VISIT_ENDS + self.order)
+        else:
+            self.make_free()
+
+    def make_free(self) -> None:
+        self.turn_to(DOWN if self.is_down else IDLE)
+        self.pool.idle.append(self)
+
+    def break_or_mend(self) -> None:
+        self.is_down = not self.is_down
+        if self.activity in (IDLE, DOWN):
+            self.turn_to(DOWN if self.is_down else IDLE)
+        elif self.holder:
+            self.holder.follow_breakdowns()
+        self.pool.group.dispatch()
 
     def turn_to(self, activity: int) -> None:
-        now = self.station.env.now()
+        now = self.pool.env.now()
         self.spent[self.activity] += now - self.since
         if change := (activity in IN_USE) - (self.activity in IN_USE):
-            self.station._run.changes.append((now, self.station._index, change, 0, 0))
-        self.activity, self.since = activity, now
+            self.pool.run.changes.append((now, self.pool.index, change, 0, 0))
+        self.activity = activity
+        self.since = now
 
     def draw(self, kind: int) -> float:
-        return self.station._run.station_times.take(KINDS * self.station._index + kind)
+        return self.pool.run.station_times.take(KINDS * self.pool.index + kind)
 
-    def begin_turnover(self, then: Callable[[Server], None]) -> None:
-        self.cleaner = self.cleaner or Turnover(name="turnover", server=self, then=then)
-        self.cleaner.hold(self.draw(TURNOVER_TIME), priority=VISIT_ENDS + self.order)
+    def _close_visit(self) -> None:
+        if self._visit:
+            self._visit.released = self.pool.env.now()
+            self._visit = None
 
 
 class Turnover(Helper):
     """Is held for as long as each cleaning takes."""
 
     server: Server
-    then: Callable[[Server], None]
 
     def process(self) -> Iterator[Any]:
         while True:
             self.passivate()
-            self.then(self.server)  # which may begin the next cleaning at once
+            self.server.make_free()
+            self.server.pool.group.carry_on()  # which may begin the next cleaning at once
             yield
 
 
@@ -62,16 +105,16 @@ class Breakdowns(Helper):
     """Takes a server down and up again by the clock, whatever it is doing."""
 
     server: Server
-    change: Callable[[Server], None]
 
     def begin(self) -> None:
         self.hold(self.server.draw(UP_TIME), priority=BREAKS + self.server.order)
 
     def process(self) -> Iterator[Any]:
+        server = self.server
         while True:
-            self.server.is_down = not self.server.is_down
-            lasts = self.server.draw(DOWN_TIME if self.server.is_down else UP_TIME)
-            if self.server.is_down:
-                self.server.station._downtime += lasts
-            self.change(self.server)
-            yield self.hold(lasts, priority=BREAKS + self.server.order)
+            repair = server.draw(DOWN_TIME)
+            server.pool.downtime += repair
+            server.break_or_mend()
+            yield self.hold(repair, priority=BREAKS + server.order)
+            server.break_or_mend()
+            yield self.hold(server.draw(UP_TIME), priority=BREAKS + server.order)

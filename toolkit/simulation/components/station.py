@@ -1,19 +1,24 @@
-"""A station: a queue and its servers, and the hooks by which a subclass has its say."""
+"""A station, and what it does with a visit: `request`, `start`, `finish` and `release`.
+
+A patient requests a visit, and it starts at once or when the station's group dispatches them. When
+its time is up the station finishes it, and then releases its servers. The hooks let a subclass have
+its say along the way. `compiled.shared_steps` has the same steps under the same names.
+
+The engine calls those four through the class, as in `Station.start(station, ...)`, because a user's
+subclass may have a `start` or a `finish` of its own, such as an hour of the day. For the same
+reason its own fields begin with two underscores.
+"""
 
 from __future__ import annotations
 
 import inspect
-import math
 from typing import TYPE_CHECKING, Any
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
-from toolkit.simulation.components import steps
-from toolkit.simulation.components.choosing import placement
-from toolkit.simulation.components.part import Part
-from toolkit.simulation.components.salabim_import import sim
-from toolkit.simulation.components.server import Breakdowns, Server
-from toolkit.simulation.ledger import DOWN, IDLE, PAUSED, PREEMPTED, WORKING
+from toolkit.simulation.components.attendance import Attendance
+from toolkit.simulation.components.part import Part, answer_of
+from toolkit.simulation.ledger import ASSISTING, HELD, NO_PLACE, PREEMPTED, WAITING
 
 if TYPE_CHECKING:
     from toolkit.simulation.components.engine import SalabimRun
@@ -44,48 +49,35 @@ class Station(Part):
     """
 
     _kind = "station"
-    _group: list[Station]  # those that can hold each other up, itself included
 
     def __init__(self, run: SalabimRun, index: int) -> None:
-        network = run.spec.network
-        self._run, self._index, self._settings = run, index, network.stations[index]
-        name, self._has_rules = self._settings.name, bool(network.has_rules[index])
-        self._place, self._may_make_room = f"station {name!r}", bool(network.may_make_room[index])
-        self.queue = run.new_queue(f"{name} queue")
-        self.busy = self._places_taken = 0
-        self._pace = float(network.speed[index])
-        self._all: list[Server] = []
-        self._idle: list[Server] = []  # a stack
-        self._add_servers(0 if self._settings.is_unlimited else int(network.servers[index]))
-        roster = network.rosters.get(index)
-        self._on_duty: Any = round(roster.values[0]) if roster else len(self._all) or math.inf
-        self._rostered, self._extra_duty, self._duty_since = self._on_duty, 0.0, 0.0
-        self._downtime = 0.0
-        self._logged_queue = 0
-        self._is_closed = False  # whether the roster has closed a station that works overtime
-        self._caught_up = math.inf  # when a server first found nobody waiting
-        self._stood_still: list[Patient] = []
+        self.__pool = run.pools[index]
+        self.__pool.station = self
+        self.__room = self.__pool.room
+        self._place = f"station {self.__pool.settings.name!r}"
+        self.queue = self.__room.queue
         for hook in (self.select, self.duration):
             if inspect.isgeneratorfunction(hook):
                 raise ModelError(
                     f"{self._place}: {hook.__name__}() must return its answer at once, without "
                     "yield. Let time pass in on_arrival() or on_departure()"
                 )
-        super().__init__(run, name)
+        super().__init__(run, self.__pool.settings.name)
 
     # Hooks
 
     def select(self) -> Any:
         """Whom in ``queue`` a free server sees next. By default, the first who can start."""
-        return self._first_ready()
+        first = self.__room.first_ready()
+        return first.patient if first else None
 
     def ready(self) -> list[Patient]:
         """Those in ``queue`` who can start now. With teams or reserved servers, not all can."""
-        return [patient for patient in self.queue if placement(patient)]
+        return [patient for patient in self.queue if self.__room.attendance_of(patient).placement()]
 
     def duration(self, patient: Patient) -> float:
         """How long the visit that starts now takes."""
-        return patient.work / self._pace
+        return patient.work / self.__pool.speed
 
     def on_arrival(self, patient: Patient) -> Any:
         """`patient` has reached the station and is about to queue or be seen."""
@@ -93,132 +85,105 @@ class Station(Part):
     def on_departure(self, patient: Patient) -> Any:
         """`patient`'s visit has ended, and the server is about to take the next."""
 
-    # What a component may set during a run
+    # The story of a visit
 
-    @property
-    def servers(self) -> int:
-        return self._on_duty
+    def request(self, *wanted: Any, **options: Any) -> Any:
+        """Start a patient's visit, or queue them for it. Gives False if there is no room.
 
-    @servers.setter
-    def servers(self, count: int) -> None:
-        if self._settings.is_unlimited:
-            raise ModelError(f"{self._place}: its servers are unlimited, and cannot be set")
-        count = checks.whole(count, f"{self._place}: servers", most=limits.SERVERS_AT_STATION)
-        self._staff(count, self._rostered)
+        Given a ``Resource``, this is salabim's own ``request``.
+        """
+        if not (wanted and type(wanted[0]) is Attendance):
+            return super().request(*wanted, **options)
+        attendance = wanted[0]
+        room = self.__room
+        group = self.__pool.group
+        attendance.ticket = next(self._run.tickets)
+        pool = attendance.placement()
+        is_blocked = attendance.servers and attendance.blocked_server()
+        if not (pool or room.has_place() or is_blocked or group.frees_within_rounding()):
+            return False
+        room.enter(attendance)
+        if pool:
+            Station.start(pool.station, attendance)
+        elif room.has_place():
+            attendance.wait(WAITING)
+            room.take_place(attendance)
+        elif is_blocked:
+            attendance.wait(NO_PLACE)
+        else:
+            attendance.wait_at_the_door()
+        room.log_length()
+        if self.__pool.has_rules:
+            group.dispatch()
+        return True
 
-    @property
-    def speed(self) -> float:
-        return self._pace
+    def start(self, attendance: Attendance) -> None:
+        """Take all the servers of a visit at once, and hold the patient for its duration."""
+        attendance.room.leave(attendance)
+        (own,) = self.__pool.claim(attendance, 1)
+        team = [server for pool, size in attendance.team for server in pool.claim(attendance, size)]
+        duration = self._duration_of(attendance)
+        own.work_on(attendance.record)
+        self.__pool.busy += 1
+        for server in team:
+            server.turn_to(ASSISTING)
+        if len(attendance.servers) > 1 and (former := attendance.blocked_server()):
+            former.release()
+        attendance.be_seen(own, duration)
+        if self.__pool.has_rules:
+            attendance.follow_breakdowns()
 
-    @speed.setter
-    def speed(self, speed: float) -> None:
-        before, self._pace = self._pace, checks.number(speed, f"{self._place}: speed")
-        if before and not self._pace:
-            at_work = (s for s in self._all if s.activity in (WORKING, PAUSED))
-            seen = (s.patient for s in at_work if s.patient and s.patient._server is s)
-            self._stood_still = [patient for patient in seen if patient and not patient.iscurrent()]
-            for patient in self._stood_still:
-                patient.interrupt()
-        elif self._pace and not before:
-            for patient in self._stood_still:
-                if patient.isinterrupted():
-                    patient.resume()
-            self._stood_still = []
-            steps.dispatch(self._group)
+    def finish(self, attendance: Attendance) -> None:
+        """End a visit. Its servers stay with the patient during ``on_departure``."""
+        attendance.end_step()
+        self.__pool.busy -= 1
+        for server in attendance.servers:
+            server.turn_to(HELD)
 
-    # For the steps of a visit
+    def release(self, *held: Any) -> None:
+        """Let a visit's servers take the next patients, unless they are kept or blocked.
 
-    def _free(self) -> float:
-        """Servers on duty that are up and not in use. Below 0 in overtime."""
-        free = self._on_duty - len(self._all) + len(self._idle)
-        if self._settings.breakdowns:
-            free -= sum(server.activity == DOWN for server in self._all[: self._on_duty])
-        return free if self._pace else -math.inf
+        Given a ``Resource``, or nothing, this is salabim's own ``release``.
+        """
+        if not (held and type(held[0]) is Attendance):
+            return super().release(*held)
+        held[0].settle()
+        return self.__pool.group.carry_on()
 
-    def _most_servers(self) -> float:
-        return math.inf if self._settings.is_unlimited else len(self._all)
-
-    def _has_place(self) -> bool:
-        return self._places_taken < self._settings.waiting_room
-
-    def _log_queue(self) -> None:
-        if (change := len(self.queue) - self._logged_queue) and self._settings.is_counted:
-            self._run.changes.append((self.env.now(), self._index, 0, 0, change))
-            self._logged_queue += change
-
-    def _take_idle(self) -> Server:
-        """The server that was freed last; where they can fail, the first that is up."""
-        if not self._idle:
-            self._add_servers(len(self._all) + 1)
-        if self._settings.breakdowns:
-            server = next(server for server in self._all if server.activity == IDLE)
-            self._idle.remove(server)
-            return server
-        return self._idle.pop()
-
-    def _add_servers(self, total: int) -> None:
-        new = [Server(self, number) for number in range(len(self._all), total)]
-        self._all += new
-        self._idle[:0] = new[::-1]
-        for server in new if self._settings.breakdowns else ():
-            Breakdowns(name="breakdowns", server=server, change=steps.break_or_mend).begin()
-
-    def _first_ready(self) -> Patient | None:
-        patient = self.queue.head()
-        if not self._has_rules:
-            return patient if self._free() > 0 else None
-        refused = set()  # without servers of their own, patients with one need fare alike
-        while patient:
-            if patient._claims_held or patient._need not in refused:
-                if placement(patient):
-                    return patient
-                if not patient._claims_held:
-                    refused.add(patient._need)
-            patient = patient.successor(self.queue)
-        return None
-
-    def _selected(self) -> Patient | None:
-        first = self._first_ready()
-        if first is None or not self._run.is_observed:
-            return first
-        chosen = self._answer(self.select)
-        if not (isinstance(chosen, sim.Component) and chosen in self.queue and placement(chosen)):
-            raise ModelError(
-                f"{self._place}: select() must return a patient from the queue who can start, as "
-                f"ready() lists them, not {checks.shown(chosen)}"
-            )
-        return chosen
-
-    def _duration_of(self, patient: Patient) -> float:
+    def _duration_of(self, attendance: Attendance) -> float:
+        patient = attendance.patient
         patient.station = self
-        if patient._record.state == PREEMPTED:
-            return patient._work_left / self._pace
-        duration = self._answer(self.duration, patient)
+        if attendance.record.state == PREEMPTED:
+            return attendance.work_left / self.__pool.speed
+        if self._run.is_observed:
+            duration = answer_of(self.duration, patient, place=self._place, env=self.env)
+        else:
+            duration = self.duration(patient)
         if type(duration) is not float or not 0 <= duration <= checks.LARGEST:
             return checks.number(duration, f"{self._place}: duration()")
         return duration
 
-    def _staff(self, on_duty: int, rostered: Any) -> None:
-        self._extra_duty, self._duty_since = self._extra_duty_until_now(), self.env.now()
-        self._on_duty, self._rostered = on_duty, rostered
-        self._add_servers(on_duty)
-        if self._run.has_begun:
-            steps.carry_on(self._group)
+    # What a component may read and set during a run
 
-    def _extra_duty_until_now(self) -> float:
-        extra = 0 if self._on_duty == self._rostered else self._on_duty - self._rostered
-        return self._extra_duty + extra * (self.env.now() - self._duty_since)
+    @property
+    def busy(self) -> int:
+        return self.__pool.busy
 
-    def _answer(self, hook: Any, *arguments: Any) -> Any:
-        """Call a hook in which no time can pass."""
-        if not self._run.is_observed:
-            return hook(*arguments)
-        who = [self.env.current_component(), *arguments]
-        before = [(component.status(), component.scheduled_time()) for component in who]
-        answer = hook(*arguments)
-        if before != [(component.status(), component.scheduled_time()) for component in who]:
-            raise ModelError(
-                f"{self._place}: {hook.__name__}() cannot hold, request or wait. Let time pass in "
-                "on_arrival() or on_departure(), with yield"
-            )
-        return answer
+    @property
+    def servers(self) -> int:
+        return self.__pool.on_duty
+
+    @servers.setter
+    def servers(self, count: int) -> None:
+        if self.__pool.settings.is_unlimited:
+            raise ModelError(f"{self._place}: its servers are unlimited, and cannot be set")
+        count = checks.whole(count, f"{self._place}: servers", most=limits.SERVERS_AT_STATION)
+        self.__pool.staff(count, self.__pool.rostered)
+
+    @property
+    def speed(self) -> float:
+        return self.__pool.speed
+
+    @speed.setter
+    def speed(self, speed: float) -> None:
+        self.__pool.set_speed(checks.number(speed, f"{self._place}: speed"))

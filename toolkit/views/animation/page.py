@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from toolkit.progress import Progress
-from toolkit.simulation.components.patient import Patient
+from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.ledger import DONE, GAVE_UP, LOST, PLANNED, QUEUEING, SKIPPED, StepRecord
 from toolkit.views import palette
 from toolkit.views.animation import scene, words
@@ -75,11 +75,11 @@ class _Recorder:
     def _second(self, time: float) -> float:
         return round((time - self._start) / self._stage.pace, _DIGITS)
 
-    def _meet(self, patient: Patient) -> None:
+    def _meet(self, patient: Attendance) -> None:
         # The itinerary is filled in as the run goes, and outlives the patient's component.
-        self._patients[patient.number] = patient.pathway._index, patient.arrival, patient._itinerary
+        self._patients[patient.number] = patient.router.index, patient.arrival, patient.itinerary
 
-    def _note_move(self, move: Move, patient: Patient) -> None:
+    def _note_move(self, move: Move, patient: Attendance) -> None:
         self._meet(patient)
         self._moves.append(
             [

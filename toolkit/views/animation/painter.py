@@ -67,7 +67,7 @@ class Painter:
         def kind_of(number: int) -> int | None:
             patient = stage.run.present.get(number)
             return (
-                self._scenery.kinds[patient.pathway._index]
+                self._scenery.kinds[patient.router.index]
                 if patient and number not in travelling
                 else None
             )

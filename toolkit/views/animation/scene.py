@@ -13,7 +13,7 @@ from toolkit.model.network import Network
 from toolkit.model.norms import Norm
 from toolkit.model.stations import StationSettings
 from toolkit.simulation import ledger
-from toolkit.simulation.components.station import Station
+from toolkit.simulation.components.pool import Pool
 from toolkit.tables import percent
 from toolkit.twin.twin import predicted
 from toolkit.views.animation import scenery as look
@@ -59,31 +59,29 @@ class Figures(NamedTuple):
 
 def places(stage: Stage, scenery: Scenery) -> list[Places]:
     room, usual = len(scenery.queue_places()), stage.usual_servers
-    return [
-        _places(station, room, least) for station, least in zip(stage.stations, usual, strict=True)
-    ]
+    return [_places(pool, room, least) for pool, least in zip(stage.run.pools, usual, strict=True)]
 
 
-def _places(station: Station, room: int, least: int) -> Places:
+def _places(pool: Pool, room: int, least: int) -> Places:
     servers = [
         (
             look.DOWN if s.is_down and s.activity == ledger.PAUSED else _LOOK_OF[s.activity],
-            s.patient.number if s.patient and s.activity != ledger.TURNOVER else NOBODY,
+            s.holder.number if s.holder and s.activity != ledger.TURNOVER else NOBODY,
         )
-        for s in station._all
+        for s in pool.all
     ]
-    in_use = sum(server.activity in ledger.IN_USE for server in station._all)
+    in_use = sum(server.activity in ledger.IN_USE for server in pool.all)
     servers += [(look.FREE, NOBODY)] * (least - len(servers))
-    if len(servers) > station.servers:
+    if len(servers) > pool.on_duty:
         idle = [
             n
             for n, (_, patient) in enumerate(servers)
             if servers[n][0] in (look.FREE, look.DOWN) and patient == NOBODY
         ]
-        for number in idle[::-1][: len(servers) - max(station.servers, in_use)]:
+        for number in idle[::-1][: len(servers) - max(pool.on_duty, in_use)]:
             servers[number] = look.OFF, NOBODY
-    queue = [patient.number for patient in itertools.islice(station.queue, room)]
-    return Places(servers[:MOST_DRAWN], queue, len(station.queue), in_use)
+    queue = [patient.number for patient in itertools.islice(pool.room.queue, room)]
+    return Places(servers[:MOST_DRAWN], queue, len(pool.room.queue), in_use)
 
 
 def figures(stage: Stage, at_stations: Sequence[Places]) -> Figures:
@@ -97,7 +95,7 @@ def figures(stage: Stage, at_stations: Sequence[Places]) -> Figures:
         waits = f"wait {so_far}, twin {_expected(stage.predicted[at], network)}"
         captions.append((staff, "" if network.nobody_waits[at] else waits))
     in_sight = {n for x in at_stations for n in (*x.queue, *(patient for _, patient in x.servers))}
-    delayed = sum(not patient.station for patient in present.values())
+    delayed = sum(not patient.places for patient in present.values())
     return Figures(
         captions,
         gauges(network, stage.breach, [f"of {count:,.0f} so far" for count in stage.judged]),

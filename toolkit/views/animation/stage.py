@@ -11,8 +11,8 @@ import numpy as np
 from toolkit.model.hospital import Hospital, snapshot, with_growth
 from toolkit.model.network import Network, ratio
 from toolkit.progress import Progress
+from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.components.engine import SalabimRun
-from toolkit.simulation.components.patient import Patient
 from toolkit.simulation.ledger import DONE, GAVE_UP, LOST, PLANNED, QUEUEING, SKIPPED
 from toolkit.simulation.run import RunControl, RunSpec
 from toolkit.twin.twin import predicted
@@ -43,7 +43,7 @@ class Stage:
         self.stations = list(self.run.stations.values())
         self.usual_servers: list[int] = usual_servers(self.network).tolist()
         self.now = self._growth = 0.0
-        self.on_move: Callable[[Move, Patient], None] | None = None
+        self.on_move: Callable[[Move, Attendance], None] | None = None
         self.moves: deque[Move] = deque(maxlen=600)
         network = self.network
         self._norms_of_route = [
@@ -94,7 +94,7 @@ class Stage:
     def breach(self) -> np.ndarray:
         return ratio(self._breaches, self.judged, np.nan)
 
-    def is_late(self, patient: Patient) -> bool:
+    def is_late(self, patient: Attendance) -> bool:
         norms = self.network.norms
         return any(miss and not norms[n].is_of_mean for n, miss in self._standing(patient))
 
@@ -107,9 +107,9 @@ class Stage:
         self._waited, self._seen, self.lost = np.zeros((3, len(self.stations)))
         self._breaches, self.judged = np.zeros((2, len(self.network.norms)))
 
-    def _see(self, patient: Patient, is_leaving: bool) -> None:
+    def _see(self, patient: Attendance, is_leaving: bool) -> None:
         now, source = self.run.env.now(), OUTSIDE
-        if taken := patient._itinerary[: patient._at + is_leaving]:
+        if taken := patient.itinerary[: patient.at + is_leaving]:
             last = taken[-1]
             if last.state in (LOST, GAVE_UP):
                 self.lost[last.station] += 1
@@ -122,24 +122,24 @@ class Stage:
             for index, miss in self._standing(patient):
                 self.judged[index] += 1
                 self._breaches[index] += miss
-        target = OUTSIDE if is_leaving or not patient.station else patient.station._index
+        target = OUTSIDE if is_leaving or not patient.places else patient.places[0].index
         is_on_screen = now >= self.spec.warmup - TRAVEL_SECONDS * self.pace
         if is_on_screen and (target != OUTSIDE or is_leaving and source != OUTSIDE):
-            who = (patient.number, patient.pathway._index, self.is_late(patient))
+            who = (patient.number, patient.router.index, self.is_late(patient))
             self.moves.append(move := Move(*who, source, target, now))
             if self.on_move:
                 self.on_move(move, patient)
 
-    def _standing(self, patient: Patient) -> list[tuple[int, float]]:
+    def _standing(self, patient: Attendance) -> list[tuple[int, float]]:
         """For each norm that the patient has begun: whether it is missed, or else the total."""
         now, standing = max(self.now, self.run.env.now()), list[tuple[int, float]]()
-        rows = [row for row in patient._itinerary if row.state not in (PLANNED, SKIPPED)]
-        ahead = {row.step for row in patient._itinerary[len(rows) :]}
-        for index, norm, steps in self._norms_of_route[patient.pathway._index]:
+        rows = [row for row in patient.itinerary if row.state not in (PLANNED, SKIPPED)]
+        ahead = {row.step for row in patient.itinerary[len(rows) :]}
+        for index, norm, steps in self._norms_of_route[patient.router.index]:
             if norm.during and not norm.during[0] <= patient.arrival < norm.during[1]:
                 continue
             if (
-                patient.is_lost
+                patient.patient.is_lost
                 and not norm.is_of_mean
                 and (rows[-1].step in steps or ahead & steps)
             ):

@@ -1,0 +1,253 @@
+"""Where a patient stands: the step that they have reached, their turn, and the servers they hold.
+
+Stations, servers and groups deal with this object, and leave the `Patient` to the user, whose
+subclass is free to use any name. It keeps the record of each step, and sets the patient's clock.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from toolkit.model.needs import Need
+from toolkit.model.steps import Step
+from toolkit.simulation.components.environment import NO_PLACE_CAME, PATIENCE_ENDS, VISIT_ENDS
+from toolkit.simulation.ledger import (
+    ASSISTING,
+    AT_WORK,
+    BEING_SEEN,
+    BLOCKED,
+    DONE,
+    HELD,
+    INTERRUPTED,
+    NO_PLACE,
+    PAUSED,
+    PREEMPTED,
+    ROUNDING,
+    SKIPPED,
+    UNDER_WAY,
+    WORKING,
+    StepRecord,
+)
+
+if TYPE_CHECKING:
+    from toolkit.simulation.components.patient import Patient
+    from toolkit.simulation.components.pool import Pool
+    from toolkit.simulation.components.router import Router
+    from toolkit.simulation.components.server import Server
+    from toolkit.simulation.components.waiting_room import WaitingRoom
+
+
+class Attendance:
+    patient: Patient
+    # Of the present visit:
+    need: Need
+    room: WaitingRoom
+    rank: float
+    ticket: int  # drawn on reaching the queue
+    start_ticket: int  # drawn on starting
+    work_left: float  # after pre-emption
+    _interrupted_at: float
+
+    def __init__(self, router: Router, number: int, itinerary: list[StepRecord]) -> None:
+        self.router = router
+        self.run = router.run
+        self.env = router.run.env
+        self.number = number
+        self.arrival = self.env.now()
+        self.itinerary = itinerary
+        self.at = -1  # the present step's place in the itinerary
+        self.record = itinerary[0]
+        self.places: list[Pool] = []  # that may do the present visit, its own first
+        self.team: list[tuple[Pool, int]] = []
+        self.servers: list[Server] = []  # that the patient holds, the latest first
+        self.own_server: Server | None = None  # the one of those that does the visit
+        self.is_at_the_door = False
+        self._awaits_repair = False
+
+    @property
+    def step(self) -> Step:
+        return self.run.steps[self.record.step]
+
+    def turn(self) -> tuple[float, int]:
+        return self.rank, self.ticket
+
+    # From step to step
+
+    def reach_next_step(self) -> bool:
+        if self.at + 1 == len(self.itinerary):
+            return False
+        self.at += 1
+        self.record = record = self.itinerary[self.at]
+        self.places = self.run.places[record.step]
+        self.team = self.run.teams[record.step]
+        if need := self.run.spec.network.needs.of_step[record.step]:
+            self.need = need
+            self.room = self.places[0].room
+            record.station = record.served_at = need.stations[0]
+            is_its_own = getattr(self.step, "priority", None) is not None
+            self.rank = need.priority if is_its_own else self.router.pathway.rank
+        return True
+
+    def end_step(self) -> None:
+        self.end_interruption()  # if activate() cut it short
+        self.record.ended = self.env.now()
+        self.record.work = self.patient.work
+        self.record.state = DONE
+
+    def go_home(self, outcome: int) -> None:
+        now = self.env.now()
+        self.record.started = self.record.ended = now
+        self.record.state = outcome
+        self.patient.waited += now - self.record.reached
+        self.patient.is_lost = True
+        for later in self.itinerary[self.at + 1 :]:
+            later.ended = now
+            later.state = SKIPPED
+
+    # Waiting
+
+    def placement(self) -> Pool | None:
+        """The station that can do the visit now, if its whole team is to be had.
+
+        A server that the patient holds goes before a free one, and that before interrupting.
+        """
+        for pool, count in self.team:
+            missing = count - len(self.held(pool))
+            if missing > 0 and pool.obtainable(self) < missing:
+                return None
+        for pool in self.places if self.servers else ():
+            if self.held(pool) and pool.speed:
+                return pool
+        for pool in self.places:
+            if pool.available(self) > 0:
+                return pool
+        for pool in self.places:
+            if pool.settings.preemptive and pool.obtainable(self) > 0:
+                return pool
+        return None
+
+    def wait(self, state: int) -> None:
+        """Until the patient is called, or their patience runs out."""
+        record = self.record
+        record.state = state
+        self.is_at_the_door = False
+        if record.patience == math.inf:
+            self.patient.passivate(mode="waiting")
+        else:
+            deadline = (record.reached + record.patience) * (1 + ROUNDING)
+            self.patient.hold(till=deadline, mode="waiting", priority=PATIENCE_ENDS + self.number)
+
+    def wait_at_the_door(self) -> None:
+        """For a place that may yet come at this same moment."""
+        self.record.state = NO_PLACE
+        self.is_at_the_door = True
+        until = self.env.now() * (1 + ROUNDING)
+        self.patient.hold(till=until, mode="waiting", priority=NO_PLACE_CAME + self.number)
+
+    # Being seen
+
+    def be_seen(self, server: Server, duration: float) -> None:
+        record = self.record
+        now = self.env.now()
+        if record.state == PREEMPTED:
+            self._count_interruption()
+        else:
+            record.started = now
+            self.patient.waited += now - record.reached
+        record.served_at = server.pool.index
+        record.server = server.number
+        record.state = UNDER_WAY
+        self.own_server = server
+        self.start_ticket = next(self.run.tickets)
+        self.is_at_the_door = self._awaits_repair = False
+        self.patient.hold(duration, mode="visit", priority=VISIT_ENDS + server.order)
+
+    def ends_now(self) -> bool:
+        """Whether a visit under way has ended but for rounding."""
+        return self.patient.scheduled_time() <= self.env.now() * (1 + ROUNDING)
+
+    def preempt(self) -> None:
+        """Go back to the old turn in the queue. The servers need no turnover."""
+        assert self.own_server
+        pool = self.own_server.pool
+        pool.busy -= 1
+        self.work_left = self.patient.remaining_duration() * pool.speed
+        self.record.state = PREEMPTED
+        self._interrupted_at = self.env.now()
+        self.own_server = None
+        self.patient.passivate(mode="pre-empted")
+        for server in [server for server in self.servers if server.activity in AT_WORK]:
+            if server.kept_for is None:
+                server.release(needs_turnover=False)
+            else:
+                server.turn_to(HELD)
+        self.room.enter(self)
+        self.room.log_length()
+
+    def follow_breakdowns(self) -> None:
+        """A visit stands still for as long as any of its servers is down."""
+        state = self.record.state
+        if state not in BEING_SEEN or not self.own_server:
+            return
+        is_down = any(server.is_down for server in self.servers if server.activity in AT_WORK)
+        if is_down and not self._awaits_repair and not (state == UNDER_WAY and self.ends_now()):
+            self._awaits_repair = True
+            self.patient.interrupt()
+        elif self._awaits_repair and not is_down:
+            self._awaits_repair = False
+            self.patient.resume()
+
+    def begin_interruption(self) -> None:
+        if self.own_server and self.record.state == UNDER_WAY:
+            self.record.state = INTERRUPTED
+            self._interrupted_at = self.env.now()
+            for server in self.servers:
+                if server.activity in AT_WORK:
+                    server.turn_to(PAUSED)
+
+    def end_interruption(self) -> None:
+        if self.own_server and self.record.state == INTERRUPTED:
+            self._count_interruption()
+            self.record.state = UNDER_WAY
+            for server in self.servers:
+                if server.activity == PAUSED:
+                    server.turn_to(WORKING if server is self.own_server else ASSISTING)
+
+    def _count_interruption(self) -> None:
+        length = self.env.now() - self._interrupted_at
+        self.record.interrupted += length
+        self.patient.waited += length
+
+    # The servers that the patient holds
+
+    def held(self, pool: Pool) -> list[Server]:
+        return [server for server in self.servers if server.pool is pool]
+
+    def blocked_server(self) -> Server | None:
+        return next((server for server in self.servers if server.activity == BLOCKED), None)
+
+    def settle(self) -> None:
+        """At the end of a step, each of the patient's servers is kept, blocked or released."""
+        needs = self.run.spec.network.needs
+        released = needs.releases[self.record.step]
+        own = self.own_server
+        self.own_server = None
+        for server in self.servers[:]:
+            if server is own and needs.keeps[self.record.step]:
+                server.kept_for = self.places[0].index
+            elif server.kept_for in released or server.pool.index in released:
+                server.kept_for = None
+            if server.kept_for is not None or server.activity == BLOCKED:
+                continue
+            if server is own and server.pool.settings.blocking:
+                server.turn_to(BLOCKED)
+            else:
+                server.release()
+
+    def leave_servers(self, queued_at: Pool | None = None) -> None:
+        pool = self.servers[0].pool if self.servers else queued_at
+        while self.servers:
+            self.servers[0].release()
+        if pool:
+            pool.group.carry_on()
