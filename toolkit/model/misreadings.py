@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from toolkit.model import checks
+from toolkit.model.components import unheeded
 from toolkit.model.norms import Norm
 from toolkit.model.steps import Visit
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 def misreadings(network: Network) -> list[str]:
     found = [cycle.warning for cycle in network.cycles if cycle.warning]
+    found += unheeded(network.components)
     for norm in network.norms:
         found += _idle_names(norm)
         for check in (_waits_at_delays, _idle_each, _pooled_stretches, _boarding):

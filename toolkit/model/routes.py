@@ -13,6 +13,7 @@ import numpy as np
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
 from toolkit.model.arrivals import Arrivals, read_arrivals
+from toolkit.model.components import subclass
 from toolkit.model.cycles import Cycle
 from toolkit.model.distributions import Law, resolve
 from toolkit.model.links import (
@@ -29,7 +30,6 @@ from toolkit.model.links import (
     taken,
     with_ways_to_every_id,
 )
-from toolkit.model.stations import subclass
 from toolkit.model.steps import Delay, PathwaySpec, Step, Visit
 from toolkit.model.units import Units
 

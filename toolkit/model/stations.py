@@ -9,6 +9,7 @@ from typing import Any
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
+from toolkit.model.components import subclass
 from toolkit.model.cycles import Cycle, read_cycle
 from toolkit.model.distributions import Law, resolve
 from toolkit.model.shifts import Shifts, entries_as_shifts, read_shifts
@@ -271,13 +272,3 @@ def with_peak(servers: Any, peak: int) -> Any:
     added = peak - max(servers["values"])
     values = [int(count + added) if count else 0 for count in servers["values"]]
     return {**servers, "from": list(servers["from"]), "values": values}
-
-
-def subclass(value: Any, base: str, place: str) -> type | None:
-    """Check a custom component by its ancestry's names: the model cannot import the simulation."""
-    ancestry = value.__mro__ if isinstance(value, type) else ()
-    if value is None or any(
-        parent.__name__ == base and parent.__module__.startswith("toolkit.") for parent in ancestry
-    ):
-        return value
-    raise ModelError(f"{place} must be a subclass of toolkit.{base}, not {checks.shown(value)}")

@@ -7,8 +7,22 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 
-@dataclass(frozen=True)
-class Visit:
+class _Step:
+    """A step equals its id, so that a hook may write ``planned == "xray"``."""
+
+    id: str | None
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, str):
+            return other == self.id
+        return vars(self) == vars(other) if type(other) is type(self) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(tuple(vars(self).values()) if self.id is None else self.id)
+
+
+@dataclass(frozen=True, eq=False)
+class Visit(_Step):
     """A patient queues at ``station`` and is then seen.
 
     Parameters
@@ -52,8 +66,8 @@ class Visit:
     priority: int | None = None
 
 
-@dataclass(frozen=True)
-class Delay:
+@dataclass(frozen=True, eq=False)
+class Delay(_Step):
     """Time that passes with no queue, such as a lab result. The rest is as for `Visit`."""
 
     time: Any

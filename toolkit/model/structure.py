@@ -210,9 +210,15 @@ class Structure:
         return self.per_station(is_long * self.step_flow) > 0
 
     @property
+    def components(self) -> tuple[type, ...]:
+        """The user's own classes."""
+        classes = [station.component for station in self.stations]
+        classes += [cls for route in self.routes for cls in (route.component, route.patient)]
+        return tuple(filter(None, classes))
+
+    @property
     def is_custom(self) -> bool:
-        classes = [s.component for s in self.stations]
-        return any(classes) or any(r.component or r.patient for r in self.routes)
+        return bool(self.components)
 
     @property
     def is_work_uncertain(self) -> bool:

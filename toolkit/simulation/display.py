@@ -78,7 +78,7 @@ def summary(result: Any) -> Sections:
     losses = [
         [given.name, with_interval(s.lost, percent), with_interval(s.abandoned, percent)]
         for (given, s), can_lose in zip(stations, network.can_lose, strict=True)
-        if can_lose and s.by_pathway
+        if can_lose and s.by_pathway or s.abandoned.mean > 0
     ]
     overtime = [
         [given.name, network.units.words(given.roster.period), with_interval(s.overtime)]
@@ -135,7 +135,7 @@ def details(result: Any) -> Sections:
         for station, figures in result.stations.items()
         for pathway, s in figures.by_pathway.items()
     ]
-    columns = 6 if network.can_lose.any() else 3
+    columns = 6 if network.can_lose.any() or result.patients.lost else 3
     titles = ["mean wait", "came in a run", "turned away", "gave up", "not seen in a run"]
     shares = ["50% at most", "90% at most", "95% at most"]
     sections: Sections = [

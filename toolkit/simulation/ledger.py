@@ -87,6 +87,10 @@ class Ledger:
         server was given up. Empty where that is never, its own, and as it ends.
     lingered : array
         Beside `patients`: how long hooks kept each after their last step. Empty without hooks.
+    evasions : list
+        A patient's time of arrival and a norm, where `next_step` took them past its steps.
+    remarks : set
+        Sentences on what hooks did to no effect.
     """
 
     def __init__(self, patients: np.ndarray | None = None, rows: np.ndarray | None = None) -> None:
@@ -96,6 +100,8 @@ class Ledger:
         self.row_count = len(self.rows)
         self.interrupted, self.released, self.lingered = np.zeros((3, 0))
         self.served_at = np.zeros(0, int)
+        self.evasions: list[tuple[float, int]] = []
+        self.remarks: set[str] = set()
 
     def reserve(self, rows: int) -> None:
         """Make room for `rows` more rows, and for as many patients."""

@@ -118,10 +118,7 @@ def _imported_generators(network: Network) -> list[Any]:
     """Those that the user's modules and components make when they are imported, on each worker."""
     if not network.is_custom:
         return []
-    components = [station.component for station in network.stations]
-    components += [route.component for route in network.routes]
-    components += [route.patient for route in network.routes]
-    classes = {base for component in components if component for base in component.__mro__}
+    classes = {base for component in network.components for base in component.__mro__}
     modules = {sys.modules[c.__module__] for c in classes if c.__module__ in sys.modules}
     modules.update(filter(_is_users_module, list(sys.modules.values())))
     values = [value for owner in (*classes, *modules) for value in list(vars(owner).values())]

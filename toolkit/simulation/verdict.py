@@ -133,7 +133,7 @@ def _refuse_runaway(network: Network, tallies: Tallies) -> None:
 def _warnings(
     network: Network, spec: RunSpec, tallies: Tallies, is_steady: bool, engine: str | None
 ) -> list[str]:
-    warnings = network.warnings + empty_start_warnings(network)
+    warnings = network.warnings + hook_warnings(network, tallies) + empty_start_warnings(network)
     memory, unit = memory_of(network, tallies), network.units.time_unit
     slowest = network.stations[int(memory.argmax())].name
     if engine == "compiled" and network.is_custom:
@@ -186,6 +186,19 @@ def _warnings(
         warnings.append(
             f"{unresolved:,} measured patients had still not left long after the horizon. They "
             "count as breaches of the norms that they had not finished, and mean times are too low."
+        )
+    return warnings
+
+
+def hook_warnings(network: Network, tallies: Tallies) -> list[str]:
+    """What a user's hooks did in a run that its figures do not show."""
+    warnings = sorted(tallies.remarks)
+    for index, evaded in sorted(tallies.evasions.items()):
+        norm = network.norms[index]
+        share = evaded / tallies.counts[column.ARRIVALS]
+        warnings.append(
+            f"next_step() sent {percent(share)} of all patients home, or another way, before a "
+            f"step that norm {norm.name!r} counts. That does not count as missing it."
         )
     return warnings
 

@@ -54,10 +54,15 @@ class Attendance:
         self.run = router.run
         self.env = router.run.env
         self.number = number
-        self.arrival = self.env.now()
+        self.arrival = self.reached = self.env.now()
+        self.waited = 0.0
+        self.is_lost = False
         self.itinerary = itinerary
         self.at = -1  # the present step's place in the itinerary
         self.record = itinerary[0]
+        self.work = self.record.work
+        self.diversions: list[tuple[int, set[int]]] = []  # from where, and the steps dropped
+        self.pool: Pool | None = None  # where they queue, and then where they are seen
         self.places: list[Pool] = []  # that may do the present visit, its own first
         self.team: list[tuple[Pool, int]] = []
         self.servers: list[Server] = []  # that the patient holds, the latest first
@@ -79,7 +84,11 @@ class Attendance:
             return False
         self.at += 1
         self.record = record = self.itinerary[self.at]
+        if self.at:  # a hook may have changed the first step's work already
+            self.work = record.work
+        self.reached = self.env.now()
         self.places = self.run.places[record.step]
+        self.pool = self.places[0] if self.places else None
         self.team = self.run.teams[record.step]
         if need := self.run.spec.network.needs.of_step[record.step]:
             self.need = need
@@ -87,20 +96,22 @@ class Attendance:
             record.station = record.served_at = need.stations[0]
             is_its_own = getattr(self.step, "priority", None) is not None
             self.rank = need.priority if is_its_own else self.router.pathway.rank
+        if self.run.watcher:
+            self.run.watcher(self, False)
         return True
 
     def end_step(self) -> None:
         self.end_interruption()  # if activate() cut it short
         self.record.ended = self.env.now()
-        self.record.work = self.patient.work
+        self.record.work = self.work
         self.record.state = DONE
 
     def go_home(self, outcome: int) -> None:
         now = self.env.now()
         self.record.started = self.record.ended = now
         self.record.state = outcome
-        self.patient.waited += now - self.record.reached
-        self.patient.is_lost = True
+        self.waited += now - self.record.reached
+        self.is_lost = True
         for later in self.itinerary[self.at + 1 :]:
             later.ended = now
             later.state = SKIPPED
@@ -154,7 +165,7 @@ class Attendance:
             self._count_interruption()
         else:
             record.started = now
-            self.patient.waited += now - record.reached
+            self.waited += now - record.reached
         record.served_at = server.pool.index
         record.server = server.number
         record.state = UNDER_WAY
@@ -217,7 +228,7 @@ class Attendance:
     def _count_interruption(self) -> None:
         length = self.env.now() - self._interrupted_at
         self.record.interrupted += length
-        self.patient.waited += length
+        self.waited += length
 
     # The servers that the patient holds
 

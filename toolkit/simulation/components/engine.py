@@ -69,6 +69,8 @@ class SalabimRun:
         self.station_times = station_times(network, self.spec.seed)
         self.changes: list[tuple[float, int, int, int, int]] = []  # the log, as ledger.CHANGE
         self._departed: list[Journey] = []
+        self._evasions: list[tuple[float, int]] = []
+        self._remarks: set[str] = set()
         self.stations: dict[str, Station] = {}
         self.pathways: dict[str, Pathway] = {}
         self.pools: list[Pool] = []
@@ -133,9 +135,16 @@ class SalabimRun:
     def departed(self, attendance: Attendance) -> None:
         del self.present[attendance.number]
         self._departed.append(self._journey(attendance))
+        if attendance.diversions:
+            evaded = attendance.router.norms_evaded(attendance)
+            self._evasions += [(attendance.arrival, norm) for norm in evaded]
         if self.watcher:
             self.watcher(attendance, True)
         self._makers[attendance.router.index].take_back(attendance.patient)
+
+    def remark(self, sentence: str) -> None:
+        """Have the result warn of something that a hook did to no effect."""
+        self._remarks.add(sentence)
 
     def next_block(self) -> Ledger:
         block = Ledger()
@@ -153,8 +162,12 @@ class SalabimRun:
     def tally_departed(self) -> None:
         self.control.note_changes(np.array(self.changes, CHANGE))
         self.changes.clear()
-        self.control.tally(_ledger(sorted(self._departed)), self.env.now())
-        self._departed.clear()
+        ledger = _ledger(sorted(self._departed))
+        ledger.evasions = self._evasions
+        ledger.remarks = self._remarks
+        self.control.tally(ledger, self.env.now())
+        self._departed = []
+        self._evasions = []
 
     def still_here(self) -> Ledger:
         return _ledger([self._journey(attendance) for attendance in self.present.values()])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Generator, Iterable, Iterator
 from functools import cached_property
 from types import GeneratorType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from toolkit.simulation.components.engine import SalabimRun
 
 Story = Generator[Any, Any, Any]
+T = TypeVar("T")
 
 
 class Part(sim.Component):
@@ -49,7 +50,12 @@ class Part(sim.Component):
 
     def _hook(self, hook: Callable[..., Any], *arguments: Any) -> Iterable[Any]:
         """For a hook that does nothing unless a user has given it something to do."""
-        return self._through(hook, *arguments) if self._run.is_observed else ()
+        return self._notify(hook, *arguments) if self._run.is_observed else ()
+
+    def _notify(self, hook: Callable[..., Any], *arguments: Any) -> Story:
+        if (yield from self._through(hook, *arguments)) is not None:
+            owner = type(getattr(hook, "__self__", self)).__name__
+            self._run.remark(f"{owner}.{hook.__name__}() returns a value, which has no effect.")
 
     def _through(self, hook: Callable[..., Any], *arguments: Any) -> Story:
         """Go through a hook, which as a generator takes this component's time. Gives its result."""
@@ -86,6 +92,46 @@ class Part(sim.Component):
             f"{owner.name()}: {hook.__name__}() runs in the time of {self.name()}, so that is who "
             f"must hold, request or wait, as in: yield {who}.hold(10)"
         )
+
+
+class NamedPart(Part):
+    """Equals its name, so that a hook may write ``patient.station == "ward"``."""
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or isinstance(other, str) and other == self.name()
+
+    def __hash__(self) -> int:
+        return hash(getattr(self, "_label", None))
+
+
+class Fact(Generic[T]):
+    """An attribute that tells what the run has made of a component, and cannot steer it.
+
+    A subclass that sets one gets its own value back, and the result says that this changed nothing.
+    """
+
+    def __init__(self, read: Callable[[Any], T], instead: str = "") -> None:
+        self._read = read
+        self._instead = instead
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+        self._remark = f"Setting {owner.__name__.lower()}.{name} does not change the run."
+
+    def __get__(self, part: Any, owner: type | None = None) -> T:
+        if part is None:
+            return self  # type: ignore[return-value]
+        return vars(part)[self._name] if self._name in vars(part) else self._read(part)
+
+    def __set__(self, part: Any, value: T) -> None:
+        if "_run" not in vars(part):  # a subclass's __init__ gives it a first value
+            return
+        if self._name in vars(part) or np.any(value != self._read(part)):
+            vars(part)[self._name] = value
+            part._run.remark(f"{self._remark} {self._instead}".strip())
+
+    def __delete__(self, part: Any) -> None:
+        del vars(part)[self._name]
 
 
 class Helper(sim.Component):

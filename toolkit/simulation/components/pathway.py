@@ -5,14 +5,14 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from toolkit.model.steps import Step
-from toolkit.simulation.components.part import Part
+from toolkit.simulation.components.part import Fact, NamedPart
 
 if TYPE_CHECKING:
     from toolkit.simulation.components.engine import SalabimRun
     from toolkit.simulation.components.patient import Patient
 
 
-class Pathway(Part):
+class Pathway(NamedPart):
     """Routes a pathway's patients. Pass a subclass to ``add_pathway(component=)``.
 
     A subclass may have a ``process`` of its own; patients arrive whatever it does.
@@ -28,12 +28,12 @@ class Pathway(Part):
     """
 
     _kind = "pathway"
+    group: Fact[str | None] = Fact(lambda self: self.__route.group)
+    steps: Fact[tuple[Step, ...]] = Fact(lambda self: self.__route.steps, "Use next_step().")
 
     def __init__(self, run: SalabimRun, index: int) -> None:
         run.routers[index].pathway = self
-        route = run.routers[index].route
-        self.group = route.group
-        self.steps = route.steps
+        self.__route = route = run.routers[index].route
         self.stations = run.stations
         self.rank = route.priority
         super().__init__(run, route.name)

@@ -10,11 +10,21 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from toolkit.errors import ModelError
+from toolkit.model.steps import Step
 from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.components.environment import AT_ONCE, DELAY_ENDS, VISIT_ENDS
-from toolkit.simulation.components.part import Part, Story
+from toolkit.simulation.components.part import Fact, Part, Story
 from toolkit.simulation.components.station import Station
-from toolkit.simulation.ledger import GAVE_UP, IN_QUEUE, LOST, NO_PLACE, UNDER_WAY, WAITING
+from toolkit.simulation.ledger import (
+    GAVE_UP,
+    IN_QUEUE,
+    LOST,
+    NO_PLACE,
+    PLANNED,
+    QUEUEING,
+    UNDER_WAY,
+    WAITING,
+)
 
 if TYPE_CHECKING:
     from toolkit.simulation.components.pathway import Pathway
@@ -40,9 +50,19 @@ class Patient(Part):
     """
 
     _kind = "patient"
+    number: Fact[int] = Fact(lambda self: self.__attendance.number)
+    arrival: Fact[float] = Fact(lambda self: self.__attendance.arrival)
+    pathway: Fact[Pathway] = Fact(lambda self: self.__attendance.router.pathway)
+    step: Fact[Step] = Fact(lambda self: self.__attendance.step, "Use next_step().")
+    station: Fact[Station | None] = Fact(
+        lambda self: self.__attendance.pool and self.__attendance.pool.station, "Use next_step()."
+    )
+    reached: Fact[float] = Fact(lambda self: self.__attendance.reached)
+    waited: Fact[float] = Fact(lambda self: self.__attendance.waited)
+    is_lost: Fact[bool] = Fact(lambda self: self.__attendance.is_lost)
 
     def __init__(self, pathway: Pathway, number: int, attendance: Attendance) -> None:
-        self._enrol(pathway, number, attendance)
+        self._enrol(attendance)
         super().__init__(attendance.run, self._label, priority=AT_ONCE)
 
     # Hooks
@@ -56,21 +76,23 @@ class Patient(Part):
     # The story
 
     def process(self) -> Iterator[Any]:
+        attendance = self.__attendance
+        pathway = attendance.router.pathway
         outer, self._running_hook = self._running_hook, None
-        yield from self._hook(self.pathway.on_arrival, self)
+        yield from self._hook(pathway.on_arrival, self)
         yield from self._hook(self.on_arrival)
-        while self._reach_next_step():
-            if self.station:
-                yield from self._visit(self.station)
+        while attendance.reach_next_step():
+            if attendance.pool:
+                yield from self._visit(attendance.pool.station)
             else:
                 yield from self._delay()
-            if self.is_lost:
+            if attendance.is_lost:
                 break
             if self._run.is_observed:  # only a user's hook can change the route
                 yield from self._route_on()
-        self.__attendance.leave_servers()
+        attendance.leave_servers()
         yield from self._hook(self.on_departure)
-        yield from self._hook(self.pathway.on_departure, self)
+        yield from self._hook(pathway.on_departure, self)
         self._running_hook = outer
 
     def _visit(self, station: Station) -> Story:
@@ -101,7 +123,7 @@ class Patient(Part):
         attendance = self.__attendance
         attendance.record.reached = attendance.record.started = self.env.now()
         attendance.record.state = UNDER_WAY
-        yield self.hold(self.work, mode="delay", priority=DELAY_ENDS + self.number)
+        yield self.hold(attendance.work, mode="delay", priority=DELAY_ENDS + attendance.number)
         attendance.end_step()
         if attendance.servers:
             group = attendance.servers[0].pool.group
@@ -111,7 +133,7 @@ class Patient(Part):
     def _route_on(self) -> Story:
         router = self.__attendance.router
         planned = router.planned(self.__attendance)
-        chosen = yield from self._through(self.pathway.next_step, self, planned)
+        chosen = yield from self._through(router.pathway.next_step, self, planned)
         if chosen is not planned:
             router.divert(self.__attendance, chosen)
 
@@ -126,6 +148,23 @@ class Patient(Part):
                     "yield from super().process()"
                 )
         self._run.departed(self.__attendance)
+
+    # What a hook may change
+
+    @property
+    def work(self) -> float:
+        return self.__attendance.work
+
+    @work.setter
+    def work(self, work: float) -> None:
+        if "_run" not in vars(self):  # a subclass's __init__ gives it a first value
+            return
+        self.__attendance.work = work
+        if self.__attendance.record.state not in (PLANNED, *QUEUEING):
+            self._run.remark(
+                "Setting patient.work does not change a step that has started or ended. Set it in "
+                "the station's on_arrival()."
+            )
 
     # salabim's own methods
 
@@ -153,37 +192,17 @@ class Patient(Part):
         )
 
     def creation_time(self) -> float:
-        return self.arrival
+        return self.__attendance.arrival
 
     def sequence_number(self) -> int:
-        return self.number
+        return self.__attendance.number
 
-    # What hooks can read
+    # Becoming a patient
 
-    def _enrol(self, pathway: Pathway, number: int, attendance: Attendance) -> None:
+    def _enrol(self, attendance: Attendance) -> None:
         attendance.patient = self
         self.__attendance = attendance
-        self._label = f"patient {number}"
-        self.pathway = pathway
-        self.number = number
-        self.arrival = self.reached = attendance.arrival
-        self.waited = 0.0
-        self.is_lost = False
-        self.step = attendance.step
-        self.work = attendance.record.work
-        self.station: Station | None = None
-
-    def _reach_next_step(self) -> bool:
-        attendance = self.__attendance
-        if not attendance.reach_next_step():
-            return False
-        self.step = attendance.step
-        self.work = attendance.record.work
-        self.reached = self.env.now()
-        self.station = attendance.places[0].station if attendance.places else None
-        if self._run.watcher:
-            self._run.watcher(attendance, False)
-        return True
+        self._label = f"patient {attendance.number}"
 
     def _begin_again(self, attendance: Attendance, blank: frozenset[str]) -> None:
         """Become a new patient, with only the `blank` attributes. `reuse.py` says why."""
@@ -191,7 +210,7 @@ class Patient(Part):
         if is_observed:
             for added in vars(self).keys() - blank:
                 delattr(self, added)
-        self._enrol(attendance.router.pathway, attendance.number, attendance)
+        self._enrol(attendance)
         self.name(self._label)
         self.activate(process="_live", mode="", priority=AT_ONCE)
         if is_observed:

@@ -36,6 +36,11 @@ class Router:
         self.route = run.spec.network.routes[index]
         self.first_step = int(run.spec.network.first_step[index])
         self._ids = {step.id: n for n, step in enumerate(self.route.steps) if step.id is not None}
+        self._counted = {
+            number: {self.first_step + step for step in norm.steps[index]}
+            for number, norm in enumerate(run.spec.network.norms)
+            if index in norm.steps
+        }
 
     def planned(self, attendance: Attendance) -> Step | None:
         ahead = attendance.itinerary[attendance.at + 1 : attendance.at + 2]
@@ -48,11 +53,22 @@ class Router:
         place = f"pathway {self.route.name!r}: next_step()"
         if taken > _MOST_STEPS:
             raise ModelError(f"{place} has kept {patient.name()} for {_MOST_STEPS:,} steps")
+        attendance.diversions.append((taken, {r.step for r in attendance.itinerary[taken:]}))
         del attendance.itinerary[taken:]
         if chosen is not None:
             own = [index for index, step in enumerate(self.route.steps) if step is chosen]
             start = own[0] if own else self._ids[checks.known(chosen, self._ids, place, "id")]
             attendance.itinerary += self._drawn_from(start, patient.rng)
+
+    def norms_evaded(self, attendance: Attendance) -> set[int]:
+        """Those of which a diversion took a step from the patient, and left them no other."""
+        evaded = set()
+        for since, dropped in attendance.diversions:
+            if dropped:
+                taken = {record.step for record in attendance.itinerary[since:]}
+                counted = self._counted.items()
+                evaded |= {norm for norm, steps in counted if steps & dropped and not steps & taken}
+        return evaded
 
     def _drawn_from(self, start: int, rng: np.random.Generator) -> Iterator[StepRecord]:
         index: int | None = start

@@ -17,7 +17,8 @@ from typing import TYPE_CHECKING, Any
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
 from toolkit.simulation.components.attendance import Attendance
-from toolkit.simulation.components.part import Part, answer_of
+from toolkit.simulation.components.part import Fact, NamedPart, answer_of
+from toolkit.simulation.components.salabim_import import sim
 from toolkit.simulation.ledger import ASSISTING, HELD, NO_PLACE, PREEMPTED, WAITING
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from toolkit.simulation.components.patient import Patient
 
 
-class Station(Part):
+class Station(NamedPart):
     """A queue and its servers. Subclass it, and pass the class to ``add_station(component=)``.
 
     A subclass may have a ``process`` of its own, as any salabim component.
@@ -49,13 +50,14 @@ class Station(Part):
     """
 
     _kind = "station"
+    queue: Fact[sim.Queue] = Fact(lambda self: self.__room.queue, "Choose from it in select().")
+    busy: Fact[int] = Fact(lambda self: self.__pool.busy)
 
     def __init__(self, run: SalabimRun, index: int) -> None:
         self.__pool = run.pools[index]
         self.__pool.station = self
         self.__room = self.__pool.room
         self._place = f"station {self.__pool.settings.name!r}"
-        self.queue = self.__room.queue
         for hook in (self.select, self.duration):
             if inspect.isgeneratorfunction(hook):
                 raise ModelError(
@@ -152,7 +154,7 @@ class Station(Part):
 
     def _duration_of(self, attendance: Attendance) -> float:
         patient = attendance.patient
-        patient.station = self
+        attendance.pool = self.__pool
         if attendance.record.state == PREEMPTED:
             return attendance.work_left / self.__pool.speed
         if self._run.is_observed:
@@ -163,11 +165,7 @@ class Station(Part):
             return checks.number(duration, f"{self._place}: duration()")
         return duration
 
-    # What a component may read and set during a run
-
-    @property
-    def busy(self) -> int:
-        return self.__pool.busy
+    # What a component may set during a run
 
     @property
     def servers(self) -> int:

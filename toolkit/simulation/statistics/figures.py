@@ -162,6 +162,7 @@ class Figures:
 
         if has_limit := self._network.room[at] < np.inf:
             lost = share(column.TURNED_AWAY)
+        is_impatient = is_impatient or sums[column.ABANDONED].any()  # as a hook may have it
         if is_impatient:
             abandoned = share(column.ABANDONED)
         if has_limit or is_impatient:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -79,6 +80,8 @@ class Tallies:
     references: list[np.ndarray] = field(default_factory=list)
     timelines: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
     details: Details | None = None
+    evasions: Counter[int] = field(default_factory=Counter)  # by norm; see `Ledger`
+    remarks: set[str] = field(default_factory=set)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -128,6 +131,8 @@ class Tallies:
             references=[sums for run in runs for sums in run.references],
             timelines=[timeline for run in runs for timeline in run.timelines],
             details=runs[0].details,
+            evasions=sum((run.evasions for run in runs), Counter()),
+            remarks={remark for run in runs for remark in run.remarks},
         )
 
 
@@ -195,6 +200,11 @@ class Tallier:
         )
         when = now, at_end, self._skips_unfinished
         _add(patients, ledger.rows, *extras, self.edges, *when, self._norms, self._sums)
+        self.tallies.remarks |= ledger.remarks
+        for arrival, index in ledger.evasions:
+            norm = self._norms.state[index]
+            if max(self.edges[0], norm["opens"]) <= arrival < min(self.edges[-1], norm["closes"]):
+                self.tallies.evasions[index] += 1
 
 
 def _ragged(lists: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:

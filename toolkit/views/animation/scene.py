@@ -90,7 +90,7 @@ def figures(stage: Stage, at_stations: Sequence[Places]) -> Figures:
         zip(stage.stations, stage.mean_wait.tolist(), strict=True)
     ):
         staff = _staff(network.stations[at], station.servers, stage.busy[at])
-        staff += f", {stage.lost[at]:,.0f} lost" * bool(network.can_lose[at])
+        staff += f", {stage.lost[at]:,.0f} lost" * bool(network.can_lose[at] or stage.lost[at])
         so_far = "-" if math.isnan(waited) else duration(waited, network.units)
         waits = f"wait {so_far}, twin {_expected(stage.predicted[at], network)}"
         captions.append((staff, "" if network.nobody_waits[at] else waits))

@@ -139,7 +139,7 @@ class Stage:
             if norm.during and not norm.during[0] <= patient.arrival < norm.during[1]:
                 continue
             if (
-                patient.patient.is_lost
+                patient.is_lost
                 and not norm.is_of_mean
                 and (rows[-1].step in steps or ahead & steps)
             ):
