@@ -49,6 +49,13 @@ def subclass(value: Any, base: str, place: str) -> type | None:
         return None
     if not isinstance(value, type) or _kind_of(value) != base:
         raise ModelError(f"{place} must be a subclass of toolkit.{base}, not {checks.shown(value)}")
+    try:
+        inspect.signature(value.setup).bind(None)  # type: ignore[attr-defined]
+    except TypeError as error:
+        raise ModelError(
+            f"{place}: the setup() of {value.__name__} is {error}. Pass "
+            f"{value.__name__}.using(...) with its arguments"
+        ) from None
     return value
 
 

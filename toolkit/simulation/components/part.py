@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Generator, Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from types import GeneratorType
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -35,6 +36,21 @@ class Part(sim.Component):
         if not run.is_observed:
             self.status.monitor(False)
             self.mode.monitor(False)
+
+    @classmethod
+    def using(cls, /, **arguments: Any) -> type[Self]:
+        """This class, with arguments for its ``setup()``, as in ``Surge.using(threshold=3)``."""
+        try:
+            inspect.signature(cls.setup).bind_partial(None, **arguments)
+        except TypeError as error:
+            raise ModelError(f"{cls.__name__}.using(): its setup() {error}") from None
+
+        def setup(self: Self, **overrides: Any) -> None:
+            cls.setup(self, **(arguments | overrides))
+
+        # So that a further using(), and the check for what is missing, see what is left to give.
+        setup.__signature__ = inspect.signature(partial(cls.setup, **arguments))  # type: ignore[attr-defined]
+        return type(cls.__name__, (cls,), {"setup": setup, "__module__": cls.__module__})
 
     @cached_property
     def rng(self) -> np.random.Generator:
