@@ -18,8 +18,11 @@ from toolkit.simulation.ledger import (
     BEING_SEEN,
     BLOCKED,
     DONE,
+    GAVE_UP,
     HELD,
+    IN_QUEUE,
     INTERRUPTED,
+    LOST,
     NO_PLACE,
     PAUSED,
     PREEMPTED,
@@ -43,7 +46,7 @@ class Attendance:
     # Of the present visit:
     need: Need
     room: WaitingRoom
-    rank: float
+    rank: float  # by which they queue
     ticket: int  # drawn on reaching the queue
     start_ticket: int  # drawn on starting
     work_left: float  # after pre-emption
@@ -57,6 +60,8 @@ class Attendance:
         self.arrival = self.reached = self.env.now()
         self.waited = 0.0
         self.is_lost = False
+        self.has_given_up = False  # by `Patient.give_up`
+        self.has_left = False
         self.itinerary = itinerary
         self.at = -1  # the present step's place in the itinerary
         self.record = itinerary[0]
@@ -77,6 +82,21 @@ class Attendance:
     def turn(self) -> tuple[float, int]:
         return self.rank, self.ticket
 
+    def stated_rank(self) -> float:
+        """The present visit's priority, or else the pathway's."""
+        priority = getattr(self.step, "priority", None)
+        return self.router.pathway.rank if priority is None else priority
+
+    def change_rank(self, rank: float) -> None:
+        """In the queue, they keep their ticket among those of the new rank."""
+        if not self.places or rank == self.rank:
+            return
+        self.rank = rank
+        if self.record.state in IN_QUEUE:
+            self.room.reorder(self)
+        if self.record.state in (*IN_QUEUE, *BEING_SEEN):
+            self.places[0].group.reconsider()
+
     # From step to step
 
     def reach_next_step(self) -> bool:
@@ -94,8 +114,7 @@ class Attendance:
             self.need = need
             self.room = self.places[0].room
             record.station = record.served_at = need.stations[0]
-            is_its_own = getattr(self.step, "priority", None) is not None
-            self.rank = need.priority if is_its_own else self.router.pathway.rank
+            self.rank = self.stated_rank()
         if self.run.watcher:
             self.run.watcher(self, False)
         return True
@@ -107,14 +126,24 @@ class Attendance:
         self.record.state = DONE
 
     def go_home(self, outcome: int) -> None:
-        now = self.env.now()
-        self.record.started = self.record.ended = now
-        self.record.state = outcome
-        self.waited += now - self.record.reached
+        """Leave without the present step, as one who is LOST or GAVE_UP."""
+        self.record.started = self.env.now()
+        self.waited += self.env.now() - self.record.reached
+        self.break_off(outcome)
+
+    def break_off(self, outcome: int = GAVE_UP) -> None:
+        """Leave at the present step, however far it has come."""
         self.is_lost = True
+        self.record.state = outcome
+        self.record.ended = self.env.now()
         for later in self.itinerary[self.at + 1 :]:
-            later.ended = now
+            later.ended = self.env.now()
             later.state = SKIPPED
+
+    def leave_queue(self) -> None:
+        """Stop waiting, unseen."""
+        self.room.leave(self)
+        self.go_home(LOST if self.is_at_the_door else GAVE_UP)
 
     # Waiting
 

@@ -6,10 +6,13 @@ stations into one. Whenever a server may have come free, the group dispatches.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 from toolkit.simulation.components import circles
 from toolkit.simulation.components.attendance import Attendance
+from toolkit.simulation.components.environment import AT_ONCE
+from toolkit.simulation.components.part import Helper
 from toolkit.simulation.components.pool import Pool
 from toolkit.simulation.components.station import Station
 from toolkit.simulation.deadlock import deadlock_error
@@ -23,6 +26,7 @@ class Group:
     def __init__(self, run: SalabimRun) -> None:
         self._run = run
         self.pools: list[Pool] = []
+        self._dispatcher: Dispatcher | None = None
 
     def dispatch(self) -> None:
         """Start the most urgent and longest waiting of those who can start, until nobody can."""
@@ -41,6 +45,16 @@ class Group:
         for pool in self.pools:
             if not pool.room.queue and pool.free() > 0:
                 pool.caught_up = min(pool.caught_up, self._run.env.now())
+
+    def reconsider(self) -> None:
+        """After a change of rank, see whether somebody may now interrupt a visit.
+
+        That waits for the hook to end, since it may have been called in the middle of a dispatch.
+        """
+        if any(pool.settings.preemptive for pool in self.pools):
+            self._dispatcher = self._dispatcher or Dispatcher(name="dispatcher", group=self)
+            if not self._dispatcher.iscurrent():
+                self._dispatcher.activate(priority=AT_ONCE)
 
     def frees_within_rounding(self) -> bool:
         """Whether a visit or a turnover has ended but for rounding, so that room may yet come."""
@@ -78,3 +92,12 @@ class Group:
             waits = [(server.pool.index, holder.need) for server, holder in stuck]
             raise deadlock_error(network, self._run.env.now(), waits)
         return bool(moves)
+
+
+class Dispatcher(Helper):
+    group: Group
+
+    def process(self) -> Iterator[Any]:
+        while True:
+            self.group.dispatch()
+            yield self.passivate()

@@ -90,16 +90,27 @@ class Part(sim.Component):
         return outcome
 
     def _checked(self, story: Story, hook: Callable[..., Any]) -> Story:
-        """`yield from`, except that a yield after which nothing would wake us is refused."""
+        """`yield from`, except that a yield after which nothing would wake us is refused.
+
+        A hook ends where its patient gives up. Their process goes on, to take them home.
+        """
+        had_given_up = self._has_given_up()
         answer = None
         while True:
             try:
                 story.send(answer)
             except StopIteration as end:
                 return end.value
-            if self.iscurrent():
+            if not self.iscurrent():
+                answer = yield
+            elif self._has_given_up() == had_given_up:
                 raise self._misdirected(hook)
-            answer = yield
+            if self._has_given_up() != had_given_up and hook != self.process:
+                story.close()
+                return None
+
+    def _has_given_up(self) -> bool:
+        return False
 
     def _misdirected(self, hook: Callable[..., Any]) -> ModelError:
         owner: Any = getattr(hook, "__self__", self)
@@ -167,7 +178,8 @@ def answer_of(hook: Callable[..., Any], *arguments: Any, place: str, env: sim.En
     who = [env.current_component(), *arguments]
     before = [(component.status(), component.scheduled_time()) for component in who]
     answer = hook(*arguments)
-    if before != [(component.status(), component.scheduled_time()) for component in who]:
+    after = [(component.status(), component.scheduled_time()) for component in who]
+    if before != after and not any(isinstance(c, Part) and c._has_given_up() for c in who):
         raise ModelError(
             f"{place}: {hook.__name__}() cannot hold, request or wait. Let time pass in "
             "on_arrival() or on_departure(), with yield"

@@ -6,10 +6,12 @@ station, and sleep until it is over or they have given up: `station.py` tells th
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from toolkit.errors import ModelError
+from toolkit.model import checks
 from toolkit.model.steps import Step
 from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.components.environment import AT_ONCE, DELAY_ENDS, VISIT_ENDS
@@ -43,6 +45,8 @@ class Patient(Part):
     step, station, work, reached
         The present Visit or Delay, its :class:`Station` (None in a delay), its work at speed 1,
         and when the patient reached it.
+    rank
+        Their priority; lower is seen first. Until it is set, that of the visit or the pathway.
     waited
         The sum of the waits that have ended, interruptions included.
     is_lost
@@ -59,7 +63,14 @@ class Patient(Part):
     )
     reached: Fact[float] = Fact(lambda self: self.__attendance.reached)
     waited: Fact[float] = Fact(lambda self: self.__attendance.waited)
-    is_lost: Fact[bool] = Fact(lambda self: self.__attendance.is_lost)
+    is_lost: Fact[bool] = Fact(lambda self: self.__attendance.is_lost, "Use give_up().")
+    __rank: Any = None  # once it is set
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if isinstance(vars(cls).get("rank"), numbers.Real):  # which would hide the property
+            cls.__rank = cls.rank
+            del cls.rank
 
     def __init__(self, pathway: Pathway, number: int, attendance: Attendance) -> None:
         self._enrol(attendance)
@@ -90,6 +101,9 @@ class Patient(Part):
                 break
             if self._run.is_observed:  # only a user's hook can change the route
                 yield from self._route_on()
+        if attendance.has_given_up and not attendance.is_lost:  # at the end of their last step
+            attendance.break_off()
+        attendance.has_left = True
         attendance.leave_servers()
         yield from self._hook(self.on_departure)
         yield from self._hook(pathway.on_departure, self)
@@ -98,44 +112,53 @@ class Patient(Part):
     def _visit(self, station: Station) -> Story:
         attendance = self.__attendance
         record = attendance.record
-        yield from self._hook(station.on_arrival, self)
+        if self._run.is_observed and not attendance.has_given_up:
+            yield from self._hook(station.on_arrival, self)
+            attendance.rank = self._rank_in_queue()
         record.reached = self.env.now()
+        if attendance.has_given_up:
+            return attendance.go_home(GAVE_UP)
         if not Station.request(station, attendance):
-            attendance.go_home(LOST)
-            return
+            return attendance.go_home(LOST)
         yield  # in the queue, and then at a server: `Station.start` holds us for the visit
         if attendance.is_at_the_door and record.state == NO_PLACE and attendance.room.has_place():
             attendance.wait(WAITING)
             attendance.room.take_place(attendance)
             yield
         if record.state in IN_QUEUE:  # nobody called us in time
-            attendance.room.leave(attendance)
-            attendance.go_home(LOST if attendance.is_at_the_door else GAVE_UP)
-            attendance.leave_servers(queued_at=attendance.places[0])
-            return
-        assert attendance.own_server
+            attendance.leave_queue()
+        if not attendance.own_server:
+            return attendance.leave_servers(queued_at=attendance.places[0])
+        is_cut_short = attendance.has_given_up
         station = attendance.own_server.pool.station  # which may be an alternative
         Station.finish(station, attendance)
         yield from self._hook(station.on_departure, self)
         Station.release(station, attendance)
+        return attendance.break_off() if is_cut_short else None
 
     def _delay(self) -> Story:
         attendance = self.__attendance
         attendance.record.reached = attendance.record.started = self.env.now()
         attendance.record.state = UNDER_WAY
-        yield self.hold(attendance.work, mode="delay", priority=DELAY_ENDS + attendance.number)
+        if not attendance.has_given_up:
+            yield self.hold(attendance.work, mode="delay", priority=DELAY_ENDS + attendance.number)
         attendance.end_step()
-        if attendance.servers:
+        if attendance.has_given_up:
+            attendance.break_off()
+        elif attendance.servers:
             group = attendance.servers[0].pool.group
             attendance.settle()
             group.carry_on()
 
     def _route_on(self) -> Story:
-        router = self.__attendance.router
-        planned = router.planned(self.__attendance)
+        attendance = self.__attendance
+        router = attendance.router
+        if attendance.has_given_up:
+            return
+        planned = router.planned(attendance)
         chosen = yield from self._through(router.pathway.next_step, self, planned)
-        if chosen is not planned:
-            router.divert(self.__attendance, chosen)
+        if chosen is not planned and not attendance.has_given_up:
+            router.divert(attendance, chosen)
 
     def _live(self) -> Iterator[Any]:
         if type(self).process is Patient.process:
@@ -150,6 +173,44 @@ class Patient(Part):
         self._run.departed(self.__attendance)
 
     # What a hook may change
+
+    def give_up(self) -> None:
+        """Leave the hospital now, and count as having given up.
+
+        That is at the present step, or between steps at the next. A visit under way is cut short.
+        """
+        attendance = self.__attendance
+        if attendance.has_given_up or attendance.is_lost:
+            return
+        if attendance.has_left:
+            raise ModelError(f"{self.name()} has left the hospital, so cannot give_up()")
+        attendance.has_given_up = True
+        if attendance.record.state in IN_QUEUE:  # at once, so that the caller sees a shorter queue
+            attendance.leave_queue()
+        if not self.iscurrent():
+            self.activate(priority=AT_ONCE)
+
+    def _has_given_up(self) -> bool:
+        return self.__attendance.has_given_up
+
+    @property
+    def rank(self) -> Any:
+        return self.__attendance.stated_rank() if self.__rank is None else self.__rank
+
+    @rank.setter
+    def rank(self, rank: Any) -> None:
+        self.__rank = rank
+        if "_run" in vars(self):  # not yet in a subclass's __init__
+            self.__attendance.change_rank(self._rank_in_queue())
+
+    def _rank_in_queue(self) -> float:
+        rank = self.rank
+        if not isinstance(rank, numbers.Real):
+            self._run.remark("A patient.rank that is not a number does not change their turn.")
+            return self.__attendance.stated_rank()
+        if rank != rank:
+            raise ModelError(f"{self.name()}: rank must be a number, not {checks.shown(rank)}")
+        return float(rank)
 
     @property
     def work(self) -> float:

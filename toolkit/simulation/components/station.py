@@ -159,6 +159,11 @@ class Station(NamedPart):
             return attendance.work_left / self.__pool.speed
         if self._run.is_observed:
             duration = answer_of(self.duration, patient, place=self._place, env=self.env)
+            if attendance.has_given_up:
+                raise ModelError(
+                    f"{self._place}: duration() is too late for give_up(). Use on_arrival() or "
+                    "select()"
+                )
         else:
             duration = self.duration(patient)
         if type(duration) is not float or not 0 <= duration <= checks.LARGEST:

@@ -38,6 +38,11 @@ class WaitingRoom:
         self._attendances[attendance.patient] = attendance
         attendance.patient.enter(self.queue, attendance.turn())
 
+    def reorder(self, attendance: Attendance) -> None:
+        if attendance.patient in self.queue:
+            # Through the class: a subclass may well have a `priority` of its own.
+            sim.Component.priority(attendance.patient, self.queue, attendance.turn())
+
     def take_place(self, attendance: Attendance) -> None:
         """A blocked patient leaves their server for a place in a limited waiting room."""
         attendance.record.state = WAITING
@@ -47,7 +52,7 @@ class WaitingRoom:
 
     def leave(self, attendance: Attendance) -> None:
         patient = attendance.patient
-        del self._attendances[patient]
+        self._attendances.pop(patient, None)
         if attendance.record.state == WAITING:
             self.places_taken -= 1
         if patient in self.queue:  # unless a hook has taken them out
@@ -97,6 +102,8 @@ class WaitingRoom:
             return first
         place = f"station {self._pool.settings.name!r}"
         chosen = answer_of(self._pool.station.select, place=place, env=self._pool.env)
+        if chosen is None and not self.first_ready():  # it has had them all give up
+            return None
         is_waiting = isinstance(chosen, sim.Component) and chosen in self.queue
         if not (is_waiting and self.attendance_of(chosen).placement()):
             raise ModelError(

@@ -111,7 +111,7 @@ class Stage:
         now, source = self.run.env.now(), OUTSIDE
         if taken := patient.itinerary[: patient.at + is_leaving]:
             last = taken[-1]
-            if last.state in (LOST, GAVE_UP):
+            if last.station != OUTSIDE and last.state in (LOST, GAVE_UP):
                 self.lost[last.station] += 1
             if last.station != OUTSIDE and last.state != LOST:
                 self._seen[last.station] += 1
