@@ -20,8 +20,8 @@ from toolkit.planning.iterative.options import ThesisOptions
 def toml_text(hospital: Hospital) -> str:
     if snapshot(hospital).is_custom:
         raise ModelError(
-            "a hospital with custom components cannot be saved as TOML, which holds no code: "
-            "keep it as a .py file"
+            "a hospital with custom components or functions cannot be saved as TOML, which holds "
+            "no code: keep it as a .py file"
         )
     ThesisOptions.checked(hospital.iterative, "hospital.iterative")
     document = document_of(hospital)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from toolkit.model import checks, limits
 from toolkit.model.arrivals import Arrivals, read_arrivals
 from toolkit.model.components import subclass
 from toolkit.model.cycles import Cycle
-from toolkit.model.distributions import Law, resolve
+from toolkit.model.distributions import Empirical, Law, exponential, resolve
 from toolkit.model.links import (
     FROM_THE_TOP,
     Links,
@@ -34,6 +35,9 @@ from toolkit.model.steps import Delay, PathwaySpec, Step, Visit
 from toolkit.model.units import Units
 
 _MOST_PRIORITY = 10**6
+# Stands for work that a function gives, until a pilot run has shown it. It is too little to make
+# any station look overloaded, which would stop that pilot.
+_UNKNOWN_WORK = exponential(1e-6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +85,10 @@ class Route:
     @property
     def has_patients(self) -> bool:
         return bool(self.rate or self.backlog)
+
+    @cached_property
+    def timed_by_function(self) -> tuple[int, ...]:
+        return tuple(n for n, step in enumerate(self.steps) if is_function(step.time))
 
     def transitions(self) -> np.ndarray:
         return as_matrix(self.links)
@@ -159,16 +167,33 @@ def read_step(
             checks.name(label, f"{place}: {key}")
     released = _stations_named(step.release, stations, f"{place}: release")
     if isinstance(step, Delay):
-        return resolve(step.time, units, f"{place}: delay"), None
+        return _work(step.time, units, f"{place}: delay"), None
     _check_sharing(step, stations, place)
     if checks.flag(step.keep, f"{place}: keep") and step.station in released:
         raise ModelError(f"{place}: it both keeps and releases {step.station!r}")
     if step.priority is not None:
         _priority(step.priority, place)
-    time = resolve(step.time, units, f"{place}: time")
+    time = _work(step.time, units, f"{place}: time")
     return time, None if step.patience is None else resolve(
         step.patience, units, f"{place}: patience"
     )
+
+
+def is_function(time: Any) -> bool:
+    """Classes of distributions, and scipy's families, can be called too."""
+    return callable(time) and not isinstance(time, type) and not hasattr(time, "rvs")
+
+
+def _work(time: Any, units: Units, place: str) -> Law:
+    if not is_function(time):
+        return resolve(time, units, place)
+    try:
+        inspect.signature(time).bind("patient")
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"{place}: a function must take the patient, as in: lambda patient: patient.age / 4"
+        ) from None
+    return _UNKNOWN_WORK
 
 
 def team_of(visit: Visit) -> dict[str, int]:
@@ -245,3 +270,13 @@ def with_observed_moves(route: Route, moves: np.ndarray) -> Route:
     shares = (moves[:, :-1] + route.transitions()) / (moves.sum(axis=1, keepdims=True) + 1)
     links = taken([tuple(enumerate(row)) for row in shares.tolist()])
     return replace(route, links=links, visits=expected_visits(links, route.entry))
+
+
+def with_observed_work(route: Route, work: Mapping[int, np.ndarray], units: Units) -> Route:
+    """`work` has what a step's function was seen to give, by step."""
+    laws = list(route.laws)
+    for step, seen in work.items():
+        if len(seen):
+            values = seen[: limits.EMPIRICAL_VALUES].tolist()
+            laws[step] = resolve(Empirical(values), units, route.places[step])
+    return replace(route, laws=tuple(laws))

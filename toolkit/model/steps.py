@@ -29,8 +29,8 @@ class Visit(_Step):
     ----------
     station : str
         The name that it was added by.
-    time : number, str or distribution
-        The work: how long the visit takes at speed 1.
+    time : number, str, distribution or function
+        The work: how long the visit takes at speed 1. A function gives it for a patient.
     phase : str, optional
         A label by which norms choose steps.
     id : str, optional

@@ -218,7 +218,11 @@ class Structure:
 
     @property
     def is_custom(self) -> bool:
-        return bool(self.components)
+        return bool(self.components) or self.has_time_functions
+
+    @property
+    def has_time_functions(self) -> bool:
+        return any(route.timed_by_function for route in self.routes)
 
     @property
     def is_work_uncertain(self) -> bool:

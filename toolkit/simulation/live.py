@@ -10,6 +10,7 @@ import numpy as np
 from toolkit.errors import ModelError
 from toolkit.simulation.components.engine import SalabimRun
 from toolkit.simulation.ledger import Ledger
+from toolkit.simulation.pilots import with_work_seen
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.run import RunControl, RunSpec
 from toolkit.simulation.verdict import is_steady, result_of
@@ -57,6 +58,10 @@ class LiveRun:
         spec = replace(spec, horizon=end - spec.warmup, batches=spec.batches if is_alike else 1)
         if not (is_alike or spec.warmup):
             spec = replace(spec, network=spec.network.over(spec.horizon))
+        if spec.network.has_time_functions:
+            run.tally_departed()
+            rows = np.concatenate([ledger.rows for ledger in history.ledgers])
+            spec = replace(spec, network=with_work_seen(spec.network, rows))
         control = RunControl(spec)
         with self.env.turn():
             while not control.is_over(self.env.now(), self._oldest(), len(run.present)):

@@ -9,8 +9,8 @@ import numpy as np
 from toolkit.model.building import build_network
 from toolkit.model.cycles import whole_periods
 from toolkit.model.network import Network, ratio
-from toolkit.model.routes import with_observed_moves
-from toolkit.simulation.ledger import DONE, HELD
+from toolkit.model.routes import Route, with_observed_moves, with_observed_work
+from toolkit.simulation.ledger import DONE, HELD, PLANNED, SKIPPED
 from toolkit.simulation.replications import replicate
 from toolkit.simulation.run import BATCHES, MOST_RECORDS, RunSpec, chosen_engine
 from toolkit.simulation.statistics.rare_events import RareEvents
@@ -49,13 +49,41 @@ def as_piloted(spec: RunSpec, workers: Workers) -> tuple[RunSpec, np.ndarray]:
     network = spec.network
     if not network.is_custom or not network.step_flow.any():
         return spec, np.ones(len(network.stations))
-    horizon = _CUSTOM_PILOT_STEPS / network.step_flow.sum()
+    rows, tallies = _custom_pilot(spec, workers)
+    seen = with_work_seen(_rerouted(network, rows), rows)
+    return replace(spec, network=seen), _work_factor(network, rows, tallies)
+
+
+def with_known_work(spec: RunSpec, workers: Workers) -> RunSpec:
+    """The run with the work that its steps' functions give in a pilot."""
+    if not spec.network.has_time_functions:
+        return spec
+    rows, _ = _custom_pilot(spec, workers)
+    return replace(spec, network=with_work_seen(spec.network, rows))
+
+
+def with_work_seen(network: Network, rows: np.ndarray) -> Network:
+    """Each step that a function times gets the distribution of its work in `rows`."""
+    if not network.has_time_functions:
+        return network
+    rows = rows[np.isfinite(rows["work"]) & ~np.isin(rows["state"], (PLANNED, SKIPPED))]
+    routes = []
+    for route, first in zip(network.routes, network.first_step, strict=False):
+        work = {n: rows["work"][rows["step"] == first + n] for n in route.timed_by_function}
+        routes.append(with_observed_work(route, work, network.units))
+    return _with_routes(network, routes)
+
+
+def _custom_pilot(spec: RunSpec, workers: Workers) -> tuple[np.ndarray, Tallies]:
+    """Gives its records in the order of the patients, and its tallies."""
+    network = spec.network
+    flow = network.step_flow.sum()
+    horizon = _CUSTOM_PILOT_STEPS / flow if flow else spec.end
     seed = spec.seed.child("pilot")
     pilot = RunSpec(network, "salabim", seed, 0.0, horizon, records=True, stops_at_horizon=True)
     (tallies,) = workers.run([pilot])
     rows = np.concatenate(tallies.records[0])
-    rows = rows[np.argsort(rows["number"], kind="stable")]
-    return replace(spec, network=_rerouted(network, rows)), _work_factor(network, rows, tallies)
+    return rows[np.argsort(rows["number"], kind="stable")], tallies
 
 
 def require_stable_in_a_run(spec: RunSpec, workers: Workers) -> None:
@@ -81,8 +109,13 @@ def _rerouted(network: Network, rows: np.ndarray) -> Network:
             moves = np.zeros((size, size + 1))
             np.add.at(moves, (rows["step"][own] - first, target), 1)
             routes[index] = with_observed_moves(route, moves)
+    return _with_routes(network, routes)
+
+
+def _with_routes(network: Network, routes: list[Route]) -> Network:
     rebuilt = build_network(network.name, network.units, network.stations, routes, network.norms)
-    return rebuilt.with_capacity(network.speed, network.servers)
+    servers = np.where(network.is_unlimited, rebuilt.servers, network.servers)
+    return rebuilt.with_capacity(network.speed, servers)
 
 
 def _work_factor(network: Network, rows: np.ndarray, tallies: Tallies) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from toolkit.errors import ModelError
 from toolkit.model import checks
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network, ratio
@@ -154,7 +155,14 @@ class Twin:
     def analyse(self) -> Analysis:
         """Analyse the hospital as it stands now. Raises UnstableError if a queue would explode."""
         method = checks.known(self.method, (REFINED, QNA), "method", "method")
-        return analyse(snapshot(self.hospital), method)
+        network = snapshot(self.hospital)
+        for route in network.routes:
+            for step in route.timed_by_function:
+                raise ModelError(
+                    f"{route.places[step]}: the twin cannot know a time that a function gives. "
+                    "Simulate instead"
+                )
+        return analyse(network, method)
 
 
 def analyse(given: Network, method: str) -> Analysis:

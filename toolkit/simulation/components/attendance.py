@@ -65,7 +65,7 @@ class Attendance:
         self.itinerary = itinerary
         self.at = -1  # the present step's place in the itinerary
         self.record = itinerary[0]
-        self.work = self.record.work
+        self._work: float | None = None  # of the present step, once it is known or set
         self.diversions: list[tuple[int, set[int]]] = []  # from where, and the steps dropped
         self.pool: Pool | None = None  # where they queue, and then where they are seen
         self.places: list[Pool] = []  # that may do the present visit, its own first
@@ -78,6 +78,17 @@ class Attendance:
     @property
     def step(self) -> Step:
         return self.run.steps[self.record.step]
+
+    @property
+    def work(self) -> float:
+        """A step's function is asked as late as possible, when hooks have described the patient."""
+        if self._work is None:
+            self._work = self.record.work = self.router.work_of(self)
+        return self._work
+
+    @work.setter
+    def work(self, work: float) -> None:
+        self._work = work
 
     def turn(self) -> tuple[float, int]:
         return self.rank, self.ticket
@@ -105,7 +116,9 @@ class Attendance:
         self.at += 1
         self.record = record = self.itinerary[self.at]
         if self.at:  # a hook may have changed the first step's work already
-            self.work = record.work
+            self._work = None
+        if self._work is None and record.step in self.router.timed_by_function:
+            record.work = math.nan  # if they leave before it is asked
         self.reached = self.env.now()
         self.places = self.run.places[record.step]
         self.pool = self.places[0] if self.places else None
@@ -122,7 +135,8 @@ class Attendance:
     def end_step(self) -> None:
         self.end_interruption()  # if activate() cut it short
         self.record.ended = self.env.now()
-        self.record.work = self.work
+        if self._work is not None:
+            self.record.work = self._work
         self.record.state = DONE
 
     def go_home(self, outcome: int) -> None:

@@ -181,8 +181,8 @@ def answer_of(hook: Callable[..., Any], *arguments: Any, place: str, env: sim.En
     after = [(component.status(), component.scheduled_time()) for component in who]
     if before != after and not any(isinstance(c, Part) and c._has_given_up() for c in who):
         raise ModelError(
-            f"{place}: {hook.__name__}() cannot hold, request or wait. Let time pass in "
-            "on_arrival() or on_departure(), with yield"
+            f"{place}: {getattr(hook, '__name__', 'time')}() cannot hold, request or wait. Let "
+            "time pass in on_arrival() or on_departure(), with yield"
         )
     return answer
 

@@ -115,6 +115,7 @@ class Patient(Part):
         if self._run.is_observed and not attendance.has_given_up:
             yield from self._hook(station.on_arrival, self)
             attendance.rank = self._rank_in_queue()
+            record.work = attendance.work
         record.reached = self.env.now()
         if attendance.has_given_up:
             return attendance.go_home(GAVE_UP)

@@ -1,7 +1,8 @@
-"""Changes the itineraries of a pathway's patients, when its `next_step` hook departs from them.
+"""Changes the itineraries of a pathway's patients, where the user's code has the last word.
 
 Every patient comes with an itinerary that was drawn in advance. One who is sent another way gets
-a new one from that step on, drawn from their own generator.
+a new one from that step on, drawn from their own generator. Work that a function gives is filled
+in when the patient comes to it.
 """
 
 from __future__ import annotations
@@ -14,14 +15,16 @@ import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model import checks
-from toolkit.model.distributions import constant
+from toolkit.model.distributions import Law, constant, resolve
 from toolkit.model.steps import Step
+from toolkit.simulation.components.part import answer_of
 from toolkit.simulation.ledger import StepRecord
 
 if TYPE_CHECKING:
     from toolkit.simulation.components.attendance import Attendance
     from toolkit.simulation.components.engine import SalabimRun
     from toolkit.simulation.components.pathway import Pathway
+    from toolkit.simulation.components.patient import Patient
 
 # Far beyond any real pathway, and reached within seconds by a hook that never lets a patient go.
 _MOST_STEPS = 1_000_000
@@ -36,11 +39,21 @@ class Router:
         self.route = run.spec.network.routes[index]
         self.first_step = int(run.spec.network.first_step[index])
         self._ids = {step.id: n for n, step in enumerate(self.route.steps) if step.id is not None}
+        self.timed_by_function = {self.first_step + n for n in self.route.timed_by_function}
         self._counted = {
             number: {self.first_step + step for step in norm.steps[index]}
             for number, norm in enumerate(run.spec.network.norms)
             if index in norm.steps
         }
+
+    def work_of(self, attendance: Attendance) -> float:
+        record = attendance.record
+        if record.step not in self.timed_by_function:
+            return record.work
+        patient = attendance.patient
+        place = f"{self.route.places[record.step - self.first_step]}: the time of {patient.name()}"
+        time = answer_of(attendance.step.time, patient, place=place, env=self.run.env)
+        return _one_draw(resolve(time, self.run.spec.network.units, place), patient)
 
     def planned(self, attendance: Attendance) -> Step | None:
         ahead = attendance.itinerary[attendance.at + 1 : attendance.at + 2]
@@ -58,7 +71,7 @@ class Router:
         if chosen is not None:
             own = [index for index, step in enumerate(self.route.steps) if step is chosen]
             start = own[0] if own else self._ids[checks.known(chosen, self._ids, place, "id")]
-            attendance.itinerary += self._drawn_from(start, patient.rng)
+            attendance.itinerary += self._drawn_from(start, patient)
 
     def norms_evaded(self, attendance: Attendance) -> set[int]:
         """Those of which a diversion took a step from the patient, and left them no other."""
@@ -70,12 +83,17 @@ class Router:
                 evaded |= {norm for norm, steps in counted if steps & dropped and not steps & taken}
         return evaded
 
-    def _drawn_from(self, start: int, rng: np.random.Generator) -> Iterator[StepRecord]:
+    def _drawn_from(self, start: int, patient: Patient) -> Iterator[StepRecord]:
         index: int | None = start
         while index is not None:
             laws = self.route.laws[index], self.route.patience[index] or constant(math.inf)
-            work, patience = (float(law.draw(rng, 1)[0]) if law.draw else law.mean for law in laws)
+            work, patience = (_one_draw(law, patient) for law in laws)
             yield StepRecord(self.first_step + index, work, patience)
             links = self.route.drawn_links[index]
-            way = np.searchsorted(np.cumsum([share for _, share in links]), rng.random(), "right")
+            up_to = np.cumsum([share for _, share in links])
+            way = np.searchsorted(up_to, patient.rng.random(), "right")
             index = links[way][0] if way < len(links) else None
+
+
+def _one_draw(law: Law, patient: Patient) -> float:
+    return float(law.draw(patient.rng, 1)[0]) if law.draw else law.mean
