@@ -24,7 +24,7 @@ if TYPE_CHECKING:
         Uniform,
     )
     from toolkit.model.hospital import Hospital
-    from toolkit.model.steps import Delay, Visit
+    from toolkit.model.steps import Delay, Parallel, Visit
     from toolkit.planning.optimiser import Optimiser
     from toolkit.simulation.components.pathway import Pathway
     from toolkit.simulation.components.patient import Patient
@@ -58,6 +58,7 @@ _LAZY = {
     "Uniform": "model.distributions",
     "Hospital": "model.hospital",
     "Delay": "model.steps",
+    "Parallel": "model.steps",
     "Visit": "model.steps",
     "event_log": "files.events",
     "export": "files.spreadsheets",
@@ -101,6 +102,7 @@ __all__ = [
     "ModelError",
     "Normal",
     "Optimiser",
+    "Parallel",
     "Pathway",
     "Patient",
     "Simulation",

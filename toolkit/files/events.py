@@ -72,6 +72,8 @@ def _id_range(patients: pd.Series) -> int:
 
 def _vidigi(result: SimulationResult) -> pd.DataFrame:
     rows = result.records
+    # Of visits in parallel, the last row need not be the last to end.
+    rows = rows.assign(left=rows.groupby(["replication", "patient"])["ended"].cummax())
     station = rows["station"].astype(object)
     by_patient = rows.groupby(["replication", "patient"], sort=False).cumcount
     is_first, is_last = by_patient() == 0, by_patient(ascending=False) == 0
@@ -86,7 +88,7 @@ def _vidigi(result: SimulationResult) -> pd.DataFrame:
         ),
         ("resource_use", station + "_begins", "started", is_seen),
         ("resource_use_end", station + "_ends", "released", is_seen),
-        ("arrival_departure", "depart", "ended", is_last),
+        ("arrival_departure", "depart", "left", is_last),
     ]
     parts = []
     for kind, event, time, is_there in kinds:

@@ -10,7 +10,7 @@ from toolkit.model import checks, distributions, limits
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.routes import step_list
 from toolkit.model.stations import DEFAULTS
-from toolkit.model.steps import Delay, NormSpec, Visit
+from toolkit.model.steps import Delay, NormSpec, Parallel, Visit
 from toolkit.planning.iterative.options import ThesisOptions
 
 FORMAT = 1
@@ -94,8 +94,11 @@ def _steps(steps: Any, place: str) -> list[Any]:
     ]
 
 
-def _step(given: Any, place: str) -> Visit | Delay:
-    table = _table(given, ("station", "time", "delay", *VISIT_OPTIONS, *STEP_LABELS), place)
+def _step(given: Any, place: str) -> Visit | Delay | Parallel:
+    kinds = ("station", "time", "delay", "parallel")
+    table = _table(given, (*kinds, *VISIT_OPTIONS, *STEP_LABELS), place)
+    if "parallel" in table:
+        return _parallel(table, place)
     table = _with_times(table, ["time", "delay", "patience"], place)
     kind = table.keys() - set(STEP_LABELS)
     if kind == {"delay"}:
@@ -104,6 +107,16 @@ def _step(given: Any, place: str) -> Visit | Delay:
         return Visit(**table)
     found = " and ".join(sorted(kind)) or "neither"
     raise ModelError(f"{place} needs either a station and a time, or a delay; it has {found}")
+
+
+def _parallel(table: dict[str, Any], place: str) -> Parallel:
+    given = table.pop("parallel")
+    if misplaced := sorted(table.keys() - set(STEP_LABELS)):
+        raise ModelError(f"{place}: {misplaced[0]} belongs to one of the visits in parallel")
+    if not isinstance(given, list) or any(isinstance(v, dict) and "parallel" in v for v in given):
+        raise ModelError(f"{place}: parallel must be a list of visits, not {checks.shown(given)}")
+    visits: list[Any] = [_step(visit, f"{place}, visit {n}") for n, visit in enumerate(given, 1)]
+    return Parallel(*visits, **table)
 
 
 def _with_times(table: dict[str, Any], keys: list[str], place: str) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from toolkit.files import model_reader as keys
 from toolkit.model import distributions
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.stations import ByDefault
-from toolkit.model.steps import Visit
+from toolkit.model.steps import Parallel, Visit
 from toolkit.planning.iterative.options import ThesisOptions
 
 
@@ -73,6 +73,8 @@ def _picked(source: Any, names: Any) -> dict[str, Any]:
 
 def _steps(steps: Any) -> _Lines:
     def table(step: Any) -> dict[str, Any]:
+        if isinstance(step, Parallel):
+            return {"parallel": list(map(table, step.visits)), **_picked(step, keys.STEP_LABELS)}
         kind = (
             _picked(step, ("station", "time", *keys.VISIT_OPTIONS)) | {"keep": step.keep or None}
             if isinstance(step, Visit)

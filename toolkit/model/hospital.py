@@ -15,9 +15,9 @@ from toolkit.model.building import build_network
 from toolkit.model.from_graph import read_graph
 from toolkit.model.network import Network
 from toolkit.model.norms import read_norm
-from toolkit.model.routes import Route, read_route, read_step, step_list, team_of
+from toolkit.model.routes import Route, read_route, read_step, single_steps, step_list, team_of
 from toolkit.model.stations import DEFAULTS, DRAWING_KEYS, ByDefault, default_plan, read_station
-from toolkit.model.steps import NormSpec, PathwaySpec, Step, Visit
+from toolkit.model.steps import NormSpec, Parallel, PathwaySpec, Step, Visit
 from toolkit.model.units import Units
 
 
@@ -66,7 +66,7 @@ class Hospital:
         self.hours_per_day = hours_per_day
         self.hours_per_week = hours_per_week
         self.graph = nx.DiGraph()
-        self.parts: dict[str, list[Step]] = {}
+        self.parts: dict[str, list[Step | Parallel]] = {}
         self.pathways: dict[str, PathwaySpec] = {}
         self.norms: dict[str, NormSpec] = {}
         self.iterative: dict[str, Any] = {}
@@ -174,18 +174,19 @@ class Hospital:
         self._make_room(name, self.graph, "station", limits.STATIONS)
         self.graph.add_node(name, **options)
 
-    def add_part(self, name: str, steps: Sequence[Step]) -> None:
+    def add_part(self, name: str, steps: Sequence[Step | Parallel]) -> None:
         """Name a list of steps, which pathways can then include by that name."""
         self._make_room(name, self.parts, "part", limits.PATHWAYS)
         place = f"part {name!r}"
-        for position, step in enumerate(step_list(steps, place), 1):
-            read_step(step, self.graph, self._units, f"{place}, step {position}")
+        for position, item in enumerate(step_list(steps, place), 1):
+            for step, at in single_steps(item, f"{place}, step {position}"):
+                read_step(step, self.graph, self._units, at)
         self.parts[name] = list(steps)
 
     def add_pathway(
         self,
         name: str,
-        steps: Sequence[Step | str] = (),
+        steps: Sequence[Step | Parallel | str] = (),
         *,
         rate: float | str | Mapping[str, Any] | None = None,
         gaps: Any = None,
@@ -205,7 +206,7 @@ class Hospital:
         Parameters
         ----------
         steps : list
-            :class:`Visit` and :class:`Delay` steps, and names of parts.
+            :class:`Visit`, :class:`Delay` and :class:`Parallel` steps, and names of parts.
         rate : float, str or dict
             Poisson arrivals per time unit, or as in "3 per day", or a cycle like a roster. Or:
         gaps : number, str or distribution
@@ -292,9 +293,12 @@ class Hospital:
         spec = self.pathways[checks.known(name, self.pathways, "pathway_graph", "pathway")]
         route = read_route(name, spec, self.parts, self.graph, self._units)
         graph = nx.DiGraph(name=name)
-        for index, (step, links) in enumerate(zip(route.steps, route.links, strict=True)):
+        for index, step in enumerate(route.steps):
             graph.add_node(index, step=step)
-            graph.add_edges_from((index, to, {"probability": share}) for to, share in links)
+            for target, share in route.links[route.together(index)[-1]]:
+                graph.add_edges_from(
+                    ((index, to) for to in route.together(target)), probability=share
+                )
         return graph
 
     def copy(self) -> Hospital:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import networkx as nx
@@ -103,7 +104,12 @@ def read_needs(stations: Sequence[StationSettings], routes: Sequence[Route]) -> 
         freed = [tuple(index[name] for name in checks.listed(s.release)) for s in route.steps]
         for holder, places, as_kept, as_blocked in _holdings(route, own, freed, stations):
             for step in np.flatnonzero(as_kept + as_blocked).tolist():
-                kept.append((as_kept[step], holder, len(needs) + step))
+                if step in route.forks:
+                    is_wanted = bool(places.intersection(own[step].everywhere))  # type: ignore[union-attr]
+                    _check_held_in_fork(route, step, stations[holder], as_blocked[step], is_wanted)
+                # Through a Parallel, a server is kept for at least as long as its longest visit.
+                if step == max(route.together(step), key=lambda n: route.laws[n].mean):
+                    kept.append((as_kept[step], holder, len(needs) + step))
                 blocked.append((as_blocked[step], holder, len(needs) + step))
                 holds_up.add_edges_from(_waits(places, own[step]))
         _check_releases(route, own, freed, stations)
@@ -115,6 +121,7 @@ def read_needs(stations: Sequence[StationSettings], routes: Sequence[Route]) -> 
     others = [(1, at, n) for n, need in enumerate(needs) if need for at in need.stations[1:]]
     shape = len(stations), len(needs)
     group, may_circle = _groups(len(stations), needs, holds_up)
+    _check_forks(routes, needs, stations, may_circle)
     return Needs(
         of_step=tuple(needs),
         keeps=keeps,
@@ -216,6 +223,38 @@ def _check_reserved(stations: Sequence[StationSettings], routes: Sequence[Route]
     for station in stations:
         for label in sorted(station.reserved_for):
             checks.known(label, labels, f"station {station.name!r}: reserved", "pathway or group")
+
+
+def _check_held_in_fork(
+    route: Route, step: int, held: StationSettings, blocked: float, is_wanted: bool
+) -> None:
+    """A server that a patient holds cannot be handed to one of several visits."""
+    if blocked or is_wanted:
+        cause = "block a server" if blocked else "keep a server that it needs"
+        raise ModelError(
+            f"{route.places[step]}: patients cannot start a parallel step while they {cause}, at "
+            f"{held.name!r}"
+        )
+
+
+def _check_forks(
+    routes: Sequence[Route],
+    needs: Sequence[Need | None],
+    stations: Sequence[StationSettings],
+    may_circle: np.ndarray,
+) -> None:
+    places = [place for route in routes for place in route.places]
+    in_fork = [step in route.forks for route in routes for step in range(len(route.steps))]
+    for place, need in compress(zip(places, needs, strict=True), in_fork):
+        for at in need.stations if need else ():
+            if stations[at].blocking or may_circle[at]:
+                cause = (
+                    "has blocking" if stations[at].blocking else "is in a circle of held servers"
+                )
+                raise ModelError(
+                    f"{place}: station {stations[at].name!r} {cause}, so it cannot be in a "
+                    "parallel step"
+                )
 
 
 def _check_releases(

@@ -31,7 +31,8 @@ from toolkit.model.links import (
     taken,
     with_ways_to_every_id,
 )
-from toolkit.model.steps import Delay, PathwaySpec, Step, Visit
+from toolkit.model.parallel import Fork, visits_of
+from toolkit.model.steps import Delay, Parallel, PathwaySpec, Step, Visit
 from toolkit.model.units import Units
 
 _MOST_PRIORITY = 10**6
@@ -53,6 +54,7 @@ class Route:
     backlog: int
     steps: tuple[Step, ...]
     places: tuple[str, ...]  # of the steps, for messages
+    forks: Mapping[int, Fork]  # by each step that is a visit of a Parallel
     entry: Links  # where patients begin
     patience: tuple[Law | None, ...]
     laws: tuple[Law, ...]
@@ -100,14 +102,24 @@ class Route:
         onward = self.transitions() * stays[:, None]
         return np.maximum(np.linalg.solve(np.eye(len(stays)) - onward.T, self.entry_shares), 0)
 
+    @cached_property
+    def stated_steps(self) -> tuple[Step | Parallel, ...]:
+        """`steps`, with each visit of a Parallel as that whole."""
+        forks = self.forks
+        return tuple(forks[n].parallel if n in forks else s for n, s in enumerate(self.steps))
+
+    def together(self, step: int) -> range:
+        """The steps that begin with this one: itself, or all the visits of its Parallel."""
+        return self.forks[step].steps if step in self.forks else range(step, step + 1)
+
     def station_pairs(self) -> Iterator[tuple[str, str]]:
         """Each pair of stations that a patient can visit one after the other, delays aside."""
         for source, step in enumerate(self.steps):
             if not isinstance(step, Visit):
                 continue
-            ahead, seen = [source], set()
+            ahead, seen = [self.together(source)[-1]], set()
             while ahead:
-                for target, _ in self.links[ahead.pop()]:
+                for target in (n for to, _ in self.links[ahead.pop()] for n in self.together(to)):
                     following = self.steps[target]
                     if isinstance(following, Visit):
                         yield step.station, following.station
@@ -115,11 +127,28 @@ class Route:
                         seen.add(target)
                         ahead.append(target)
 
+    def moves(self) -> np.ndarray:
+        """How often a patient goes from each visit to each, through any delays between.
+
+        The last row and column are the outside. A Parallel is entered and left at all its visits.
+        """
+        size = len(self.steps)
+        onward = np.zeros((size + 1, size + 1))
+        onward[:size, :size] = self.transitions()
+        onward[:size, size] = np.maximum(1 - onward[:size].sum(axis=1), 0)
+        onward[size, :size] = self.entry_shares
+        is_delay = np.array([isinstance(step, Delay) for step in self.steps] + [False])
+        onward = np.linalg.solve(np.eye(size + 1) - onward * is_delay, onward)
+        moves = np.append(self.visits, 1)[:, None] * onward * np.outer(~is_delay, ~is_delay)
+        lasts = [self.together(step)[-1] for step in range(size)]
+        firsts = [self.together(step)[0] for step in range(size)]
+        return moves[np.ix_([*lasts, size], [*firsts, size])]
+
 
 def read_route(
     name: str,
     spec: PathwaySpec,
-    parts: Mapping[str, Sequence[Step]],
+    parts: Mapping[str, Sequence[Step | Parallel]],
     stations: Collection[str],
     units: Units,
 ) -> Route:
@@ -127,7 +156,7 @@ def read_route(
     place = f"pathway {name!r}"
     backlog = checks.whole(spec.backlog, f"{place}: backlog", most=limits.BACKLOG)
     arrivals = read_arrivals(spec, units, place)
-    steps, places = _written_out(spec.steps, parts, place)
+    steps, places, forks = _written_out(spec.steps, parts, place)
     laws = [read_step(s, stations, units, at) for s, at in zip(steps, places, strict=True)]
     component = subclass(spec.component, "Pathway", f"{place}: component")
     ids = step_ids(steps, places)
@@ -145,6 +174,7 @@ def read_route(
         laws=tuple(law for law, _ in laws),
         patience=tuple(patience for _, patience in laws),
         places=tuple(places),
+        forks=forks,
         entry=taken([entry])[0],
         stated_links=tuple(stated),
         links=taken(links),
@@ -159,7 +189,9 @@ def read_step(
 ) -> tuple[Law, Law | None]:
     """Check one step on its own, and give the laws of its time and of its patience."""
     if not isinstance(step, Visit | Delay):
-        raise ModelError(f"{place} must be a Visit or a Delay, not {checks.shown(step)}")
+        raise ModelError(
+            f"{place} must be a Visit or a Delay, or a Parallel, not {checks.shown(step)}"
+        )
     if isinstance(step, Visit):
         checks.known(step.station, stations, place, "station")
     for key, label in (("phase", step.phase), ("id", step.id)):
@@ -246,20 +278,36 @@ def step_list(steps: Any, place: str) -> list[Any]:
 
 
 def _written_out(
-    given: Any, parts: Mapping[str, Sequence[Step]], place: str
-) -> tuple[list[Step], list[str]]:
+    given: Any, parts: Mapping[str, Sequence[Step | Parallel]], place: str
+) -> tuple[list[Step], list[str], dict[int, Fork]]:
     steps: list[Step] = []
     places: list[str] = []
+    forks: dict[int, Fork] = {}
+    for item, at in _with_parts(given, parts, place):
+        if isinstance(item, Parallel):
+            own = range(len(steps), len(steps) + len(item.visits))
+            forks |= dict.fromkeys(own, Fork(item, own))
+        for step, step_place in single_steps(item, at):
+            steps.append(step)
+            places.append(step_place)
+        checks.within_limit(len(steps), limits.STEPS_IN_PATHWAY, "steps", place)
+    return steps, places, forks
+
+
+def _with_parts(
+    given: Any, parts: Mapping[str, Sequence[Step | Parallel]], place: str
+) -> Iterator[tuple[Any, str]]:
     for position, item in enumerate(step_list(given, place), 1):
         if isinstance(item, str):
             part = parts[checks.known(item, parts, f"{place}, step {position}", "part")]
-            steps += part
-            places += [f"{place}, part {item!r}, step {n + 1}" for n in range(len(part))]
+            for number, step in enumerate(part, 1):
+                yield step, f"{place}, part {item!r}, step {number}"
         else:
-            steps.append(item)
-            places.append(f"{place}, step {position}")
-        checks.within_limit(len(steps), limits.STEPS_IN_PATHWAY, "steps", place)
-    return steps, places
+            yield item, f"{place}, step {position}"
+
+
+def single_steps(item: Any, place: str) -> Sequence[tuple[Step, str]]:
+    return visits_of(item, place) if isinstance(item, Parallel) else [(item, place)]
 
 
 def with_observed_moves(route: Route, moves: np.ndarray) -> Route:

@@ -78,6 +78,31 @@ class Delay(_Step):
     release: Sequence[str] | None = None
 
 
+@dataclass(frozen=True, eq=False, init=False)
+class Parallel(_Step):
+    """One step whose visits queue and run at the same time, such as a blood test and an X-ray.
+
+    It ends when all have ended. Its wait is its length less that of its longest visit. ``phase`` is
+    for the visits that have none; ``id``, ``next`` and ``release`` are as for `Visit`.
+    """
+
+    visits: tuple[Visit, ...]
+    phase: str | None
+    id: str | None
+    next: Mapping[str, float] | None
+    release: Sequence[str] | None
+
+    def __init__(
+        self,
+        *visits: Visit,
+        phase: str | None = None,
+        id: str | None = None,
+        next: Mapping[str, float] | None = None,
+        release: Sequence[str] | None = None,
+    ) -> None:
+        vars(self).update(visits=visits, phase=phase, id=id, next=next, release=release)
+
+
 Step = Visit | Delay
 
 
@@ -85,7 +110,7 @@ Step = Visit | Delay
 class PathwaySpec:
     """The arguments of :meth:`Hospital.add_pathway`. A change shows in the next analysis or run."""
 
-    steps: list[Step | str]
+    steps: list[Step | Parallel | str]
     rate: Any = None
     gaps: Any = None
     group: str | None = None

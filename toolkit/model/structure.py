@@ -220,6 +220,16 @@ class Structure:
     def is_custom(self) -> bool:
         return bool(self.components) or self.has_time_functions
 
+    @cached_property
+    def step_is_parallel(self) -> np.ndarray:
+        return np.array(
+            [n in route.forks for route in self.routes for n in range(len(route.steps))]
+        )
+
+    @property
+    def needs_salabim(self) -> bool:
+        return self.is_custom or any(route.forks for route in self.routes)
+
     @property
     def has_time_functions(self) -> bool:
         return any(route.timed_by_function for route in self.routes)

@@ -77,6 +77,17 @@ class StepRecord:
     released: float = np.nan
 
 
+def wait_in_parallel(visits: list[StepRecord], now: float) -> float:
+    """The length of visits that began together, less that of the longest. It may be just one."""
+    length = longest = 0.0
+    for visit in visits:
+        ended = visit.ended if visit.state in OVER else now
+        started = now if visit.state in QUEUEING else visit.started
+        length = max(length, ended - visit.reached)
+        longest = max(longest, ended - started - visit.interrupted)
+    return length - longest
+
+
 class Ledger:
     """Arrays that grow as needed, of which the first so many places are in use.
 
@@ -87,6 +98,9 @@ class Ledger:
         server was given up. Empty where that is never, its own, and as it ends.
     lingered : array
         Beside `patients`: how long hooks kept each after their last step. Empty without hooks.
+    fork : array
+        Beside `rows`: for a visit of a Parallel the first row of that step, and otherwise -1. Such
+        rows are in the order in which they ended. Empty if the model has no Parallel.
     evasions : list
         A patient's time of arrival and a norm, where `next_step` took them past its steps.
     remarks : set
@@ -100,6 +114,7 @@ class Ledger:
         self.row_count = len(self.rows)
         self.interrupted, self.released, self.lingered = np.zeros((3, 0))
         self.served_at = np.zeros(0, int)
+        self.fork = np.zeros(0, int)
         self.evasions: list[tuple[float, int]] = []
         self.remarks: set[str] = set()
 

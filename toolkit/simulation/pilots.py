@@ -89,7 +89,7 @@ def _custom_pilot(spec: RunSpec, workers: Workers) -> tuple[np.ndarray, Tallies]
 def require_stable_in_a_run(spec: RunSpec, workers: Workers) -> None:
     """Theory cannot tell whether stations that share servers keep up, and a short run cannot."""
     network = spec.network
-    if (network.needs.is_coupled | (network.reserved > 0)).any() and not network.is_custom:
+    if (network.needs.is_coupled | (network.reserved > 0)).any() and not network.needs_salabim:
         horizon = _STABILITY_STEPS / network.step_flow.sum()
         seed = spec.seed.child("stability")
         pilot = RunSpec(

@@ -43,6 +43,9 @@ def kept_rows(ledger: Ledger, opens: float, closes: float, at_end: bool) -> np.n
     is_in_horizon = (rows["started"] >= opens) & (rows["started"] < closes)
     is_wanted = is_measured[owner] | is_in_horizon & ~np.isin(rows["state"], QUEUEING)
     chosen = np.flatnonzero((has_left | at_end)[owner] & was_reached & is_wanted)
+    if len(ledger.fork):  # the visits of a Parallel, back in the order in which they were given
+        first_row = np.where(ledger.fork[chosen] < 0, chosen, ledger.fork[chosen])
+        chosen = chosen[np.lexsort((rows["step"][chosen], first_row))]
     records = np.zeros(len(chosen), RECORD)
     for key in _OF_PATIENT:
         records[key] = patients[key][owner[chosen]]

@@ -103,7 +103,7 @@ class RunSpec:
 def chosen_engine(network: Network, engine: Any) -> str:
     if engine is not None:
         checks.known(engine, ENGINES, "engine", "engine")
-    return "salabim" if network.is_custom else engine or "compiled"
+    return "salabim" if network.needs_salabim else engine or "compiled"
 
 
 class RunControl:

@@ -136,8 +136,9 @@ def _warnings(
     warnings = network.warnings + hook_warnings(network, tallies) + empty_start_warnings(network)
     memory, unit = memory_of(network, tallies), network.units.time_unit
     slowest = network.stations[int(memory.argmax())].name
-    if engine == "compiled" and network.is_custom:
-        warnings.append("Custom components need salabim, so the run used that engine.")
+    if engine == "compiled" and network.needs_salabim:
+        cause = "Custom components" if network.is_custom else "Parallel steps"
+        warnings.append(f"{cause} need salabim, so the run used that engine.")
     if overloaded := sorted({*np.flatnonzero(unstable(network)).tolist(), *tallies.runaways}):
         names = ", ".join(repr(network.stations[n].name) for n in overloaded)
         warnings.append(

@@ -41,6 +41,9 @@ def without_formula(network: Network) -> dict[str, np.ndarray]:
         "servers that are held or shared": network.needs.is_coupled | is_held,
         "reserved servers with a queue": (network.reserved > 0) & (network.room > 0),
         "interrupted visits": network.setting("breakdowns") | has_priorities & preempts,
+        "parallel visits, which it takes one after the other": (
+            network.per_station(network.step_is_parallel) > 0
+        ),
         _TOGETHER: network.per_station(network.step_companions) > 0,
     }
 

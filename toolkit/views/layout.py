@@ -100,6 +100,24 @@ def _flows(network: Network) -> dict[tuple[int, int], float]:
         routes = tuple(replace(r, rate=r.rate or rate * bool(r.backlog)) for r in network.routes)
         flow = np.concatenate([route.rate * route.visits for route in routes])
         network = replace(network, routes=routes, step_flow=flow)
+    flows = _flows_by_step(network) if network.step_is_parallel.any() else _merged_flows(network)
+    lightest_first = sorted(flows, key=flows.__getitem__)
+    negligible = 1e-9 * network.visit_rate.max()
+    return {pair: float(flows[pair]) for pair in lightest_first if flows[pair] > negligible}
+
+
+def _flows_by_step(network: Network) -> dict[tuple[int, int], float]:
+    """The twin's flows take visits in parallel one after the other, which no patient does."""
+    flows: dict[tuple[int, int], float] = {}
+    for route, first in zip(network.routes, network.first_step, strict=False):
+        at = [*network.step_station[first : first + len(route.steps)].tolist(), OUTSIDE]
+        for (source, target), count in np.ndenumerate(route.moves()):
+            if count and (pair := (at[source], at[target])) != (OUTSIDE, OUTSIDE):
+                flows[pair] = flows.get(pair, 0.0) + route.rate * count
+    return flows
+
+
+def _merged_flows(network: Network) -> dict[tuple[int, int], float]:
     merged = aggregate(network)
     between = merged.between
     flows = dict(
@@ -114,9 +132,7 @@ def _flows(network: Network) -> dict[tuple[int, int], float]:
         again = flows.get((station, station), 0.0) + rate * merged.feedback[station]
         flows[station, station] = again
         flows[OUTSIDE, station], flows[station, OUTSIDE] = merged.outside[station], leaving[station]
-    lightest_first = sorted(flows, key=flows.__getitem__)
-    negligible = 1e-9 * network.visit_rate.max()
-    return {pair: float(flows[pair]) for pair in lightest_first if flows[pair] > negligible}
+    return flows
 
 
 def _by_flow(size: int, flows: dict[tuple[int, int], float]) -> np.ndarray:

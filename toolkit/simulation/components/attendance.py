@@ -7,10 +7,13 @@ subclass is free to use any name. It keeps the record of each step, and sets the
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+import numbers
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
+from toolkit.errors import ModelError
 from toolkit.model.needs import Need
-from toolkit.model.steps import Step
+from toolkit.model.steps import Parallel, Step
 from toolkit.simulation.components.environment import NO_PLACE_CAME, PATIENCE_ENDS, VISIT_ENDS
 from toolkit.simulation.ledger import (
     ASSISTING,
@@ -31,6 +34,7 @@ from toolkit.simulation.ledger import (
     UNDER_WAY,
     WORKING,
     StepRecord,
+    wait_in_parallel,
 )
 
 if TYPE_CHECKING:
@@ -63,7 +67,7 @@ class Attendance:
         self.has_given_up = False  # by `Patient.give_up`
         self.has_left = False
         self.itinerary = itinerary
-        self.at = -1  # the present step's place in the itinerary
+        self.at = -1  # the present step's place in the itinerary; of a Parallel, its last visit's
         self.record = itinerary[0]
         self._work: float | None = None  # of the present step, once it is known or set
         self.diversions: list[tuple[int, set[int]]] = []  # from where, and the steps dropped
@@ -74,10 +78,15 @@ class Attendance:
         self.own_server: Server | None = None  # the one of those that does the visit
         self.is_at_the_door = False
         self._awaits_repair = False
+        self.own_rank: Any = None  # once a hook has set it
+        # In a Parallel, each visit has an attendance of its own: a branch of the whole.
+        self.whole: Attendance | None = None
+        self.branches: Sequence[Attendance] = ()
 
     @property
-    def step(self) -> Step:
-        return self.run.steps[self.record.step]
+    def step(self) -> Step | Parallel:
+        steps = self.run.steps if self.whole else self.run.stated_steps
+        return steps[self.record.step]
 
     @property
     def work(self) -> float:
@@ -98,8 +107,24 @@ class Attendance:
         priority = getattr(self.step, "priority", None)
         return self.router.pathway.rank if priority is None else priority
 
-    def change_rank(self, rank: float) -> None:
+    def rank_in_queue(self) -> float:
+        rank = self.patient.rank
+        if not isinstance(rank, numbers.Real):
+            self.run.remark("A patient.rank that is not a number does not change their turn.")
+            return self.stated_rank()
+        if math.isnan(rank):
+            raise ModelError(f"{self.patient.name()}: rank must be a number, not nan")
+        return float(rank)
+
+    def set_rank(self, rank: Any) -> None:
+        whole = self.whole or self
+        for attendance in (whole, *whole.branches):
+            attendance.own_rank = rank
+            attendance._follow_rank()
+
+    def _follow_rank(self) -> None:
         """In the queue, they keep their ticket among those of the new rank."""
+        rank = self.rank_in_queue()
         if not self.places or rank == self.rank:
             return
         self.rank = rank
@@ -120,6 +145,9 @@ class Attendance:
         if self._work is None and record.step in self.router.timed_by_function:
             record.work = math.nan  # if they leave before it is asked
         self.reached = self.env.now()
+        if record.step in self.router.forks and not self.whole:
+            self._fork()
+            return True
         self.places = self.run.places[record.step]
         self.pool = self.places[0] if self.places else None
         self.team = self.run.teams[record.step]
@@ -128,9 +156,38 @@ class Attendance:
             self.room = self.places[0].room
             record.station = record.served_at = need.stations[0]
             self.rank = self.stated_rank()
-        if self.run.watcher:
+        if self.run.watcher and not self.whole:
             self.run.watcher(self, False)
         return True
+
+    def _fork(self) -> None:
+        """Give each visit of a Parallel to a branch. The whole waits for them, as in a delay."""
+        visits = self.itinerary[self.at : self.at + self.router.forks[self.record.step]]
+        self.at += len(visits) - 1
+        self.record = StepRecord(visits[-1].step, 0.0, math.inf, state=UNDER_WAY)
+        self._work = 0.0
+        self.places = []
+        self.pool = None
+        self.branches = [Attendance(self.router, self.number, [visit]) for visit in visits]
+        for branch in self.branches:
+            branch.whole = self
+            branch.arrival = self.arrival
+            branch.waited = self.waited
+            branch.own_rank = self.own_rank
+            self.run.branch_maker.make(branch)
+        if self.run.watcher:
+            self.run.watcher(self, False)
+
+    def join(self) -> None:
+        """End a Parallel, whose branches have all ended."""
+        branches, self.branches = self.branches, ()
+        self.record = branches[-1].record
+        self.waited += wait_in_parallel([branch.record for branch in branches], self.env.now())
+        self.has_given_up |= any(branch.has_given_up for branch in branches)
+        if any(branch.is_lost for branch in branches):
+            self._skip_the_rest()
+        for branch in branches:
+            self.run.branch_maker.take_back(branch.patient)
 
     def end_step(self) -> None:
         self.end_interruption()  # if activate() cut it short
@@ -147,9 +204,12 @@ class Attendance:
 
     def break_off(self, outcome: int = GAVE_UP) -> None:
         """Leave at the present step, however far it has come."""
-        self.is_lost = True
         self.record.state = outcome
         self.record.ended = self.env.now()
+        self._skip_the_rest()
+
+    def _skip_the_rest(self) -> None:
+        self.is_lost = True
         for later in self.itinerary[self.at + 1 :]:
             later.ended = self.env.now()
             later.state = SKIPPED
@@ -298,6 +358,13 @@ class Attendance:
                 server.turn_to(BLOCKED)
             else:
                 server.release()
+
+    def release_kept_servers(self) -> None:
+        """At the end of a step that is no visit."""
+        if self.servers:
+            group = self.servers[0].pool.group
+            self.settle()
+            group.carry_on()
 
     def leave_servers(self, queued_at: Pool | None = None) -> None:
         pool = self.servers[0].pool if self.servers else queued_at

@@ -15,24 +15,38 @@ from toolkit.model.cycles import Cycle
 from toolkit.model.network import Network
 from toolkit.simulation.components import environment as order
 from toolkit.simulation.components.attendance import Attendance
+from toolkit.simulation.components.branch import Branch
 from toolkit.simulation.components.environment import Environment
 from toolkit.simulation.components.group import Group
 from toolkit.simulation.components.overtime import Overtime
 from toolkit.simulation.components.part import Helper
 from toolkit.simulation.components.pathway import Pathway
+from toolkit.simulation.components.patient import Patient
 from toolkit.simulation.components.pool import Pool
 from toolkit.simulation.components.reuse import Blank, PatientMaker
 from toolkit.simulation.components.router import Router
 from toolkit.simulation.components.salabim_import import sim
 from toolkit.simulation.components.station import Station
 from toolkit.simulation.demand.station_times import station_times
-from toolkit.simulation.ledger import ACTIVITIES, CHANGE, OVER, PATIENT, ROW, Ledger, StepRecord
+from toolkit.simulation.ledger import (
+    ACTIVITIES,
+    CHANGE,
+    DONE,
+    GAVE_UP,
+    LOST,
+    OVER,
+    PATIENT,
+    ROW,
+    Ledger,
+    StepRecord,
+)
 from toolkit.simulation.run import RunControl
 from toolkit.simulation.shifts import shift_changes
 from toolkit.simulation.statistics.stretches import DOWNTIME, EXTRA_DUTY, time_spent
 
 _FIELDS = [field.name for field in dataclasses.fields(StepRecord)]
 _as_tuple = attrgetter(*_FIELDS)
+_ENDINGS = {DONE: 0, GAVE_UP: 1, LOST: 2}  # and after those, what has not ended
 
 
 class Referral(NamedTuple):
@@ -65,6 +79,7 @@ class SalabimRun:
         self.present: dict[int, Attendance] = {}
         self.has_begun = self.is_over = False
         self.steps = [step for route in network.routes for step in route.steps]
+        self.stated_steps = [step for route in network.routes for step in route.stated_steps]
         self.tickets = itertools.count()  # the order of reaching a queue, and of starting
         self.station_times = station_times(network, self.spec.seed)
         self.changes: list[tuple[float, int, int, int, int]] = []  # the log, as ledger.CHANGE
@@ -86,7 +101,10 @@ class SalabimRun:
                 self.pathways[route.name] = (route.component or Pathway)(self, index)
             with self.env.suppress_trace():
                 blank = Blank(self.routers[0])
-            self._makers = [PatientMaker(router, blank) for router in self.routers]
+            self._makers = [
+                PatientMaker(route.patient or Patient, blank) for route in network.routes
+            ]
+            self.branch_maker = PatientMaker(Branch, blank)
             self._make_rosters()
             self._front_door = FrontDoor(name="referrals", run=self, suppress_trace=True)
         self.has_begun = True
@@ -162,7 +180,7 @@ class SalabimRun:
     def tally_departed(self) -> None:
         self.control.note_changes(np.array(self.changes, CHANGE))
         self.changes.clear()
-        ledger = _ledger(sorted(self._departed))
+        ledger = _ledger(sorted(self._departed), self.spec.network)
         ledger.evasions = self._evasions
         ledger.remarks = self._remarks
         self.control.tally(ledger, self.env.now())
@@ -170,7 +188,8 @@ class SalabimRun:
         self._evasions = []
 
     def still_here(self) -> Ledger:
-        return _ledger([self._journey(attendance) for attendance in self.present.values()])
+        journeys = [self._journey(attendance) for attendance in self.present.values()]
+        return _ledger(journeys, self.spec.network)
 
     def caught_up(self) -> np.ndarray:
         return np.array([pool.caught_up for pool in self.pools])
@@ -193,10 +212,13 @@ class SalabimRun:
         return np.array([pool.room.places_taken for pool in self.pools])
 
     def _journey(self, attendance: Attendance) -> Journey:
-        last = attendance.itinerary[-1]
+        itinerary = attendance.itinerary
+        if attendance.router.forks:
+            itinerary = _in_order_of_ending(itinerary, attendance.router.forks)
+        last = itinerary[-1]
         lingered = self.env.now() - last.ended if last.state in OVER else 0.0
         who = attendance.number, attendance.arrival, attendance.router.index
-        return Journey(*who, tuple(map(_as_tuple, attendance.itinerary)), lingered)
+        return Journey(*who, tuple(map(_as_tuple, itinerary)), lingered)
 
 
 class FrontDoor(Helper):
@@ -264,7 +286,29 @@ def _referrals(block: Ledger) -> Iterator[Referral]:
         yield Referral(number, arrival, pathway, itinerary)
 
 
-def _ledger(journeys: list[Journey]) -> Ledger:
+def _in_order_of_ending(itinerary: list[StepRecord], forks: dict[int, int]) -> list[StepRecord]:
+    """Sort each Parallel's visits, so that the last row still tells how a patient has fared."""
+    ordered = list(itinerary)
+    for start, record in enumerate(itinerary):
+        if size := forks.get(record.step):
+            ordered[start : start + size] = sorted(
+                itinerary[start : start + size],
+                key=lambda visit: (_ENDINGS.get(visit.state, len(_ENDINGS)), visit.ended),
+            )
+    return ordered
+
+
+def _first_rows(steps: np.ndarray, network: Network) -> np.ndarray:
+    """`Ledger.fork`, for rows of these steps."""
+    sizes = [len(route.together(n)) for route in network.routes for n in range(len(route.steps))]
+    first = np.full(len(steps), -1)
+    for row in np.flatnonzero(network.step_is_parallel[steps]).tolist():
+        if first[row] < 0:
+            first[row : row + sizes[steps[row]]] = row
+    return first
+
+
+def _ledger(journeys: list[Journey], network: Network) -> Ledger:
     steps = np.array([step for journey in journeys for step in journey.steps], float)
     column = dict(zip(_FIELDS, steps.reshape(-1, len(_FIELDS)).T, strict=True))
     ledger = Ledger(np.zeros(len(journeys), PATIENT), np.zeros(len(steps), ROW))
@@ -277,4 +321,6 @@ def _ledger(journeys: list[Journey]) -> Ledger:
     ledger.interrupted, ledger.released = column["interrupted"].copy(), column["released"].copy()
     ledger.served_at = column["served_at"].astype(int)
     ledger.lingered = np.array([journey.lingered for journey in journeys], float)
+    if network.step_is_parallel.any():
+        ledger.fork = _first_rows(ledger.rows["step"], network)
     return ledger

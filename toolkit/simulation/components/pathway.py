@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from toolkit.model.steps import Step
+from toolkit.model.routes import Route
+from toolkit.model.steps import Parallel, Step
 from toolkit.simulation.components.part import Fact, NamedPart
 
 if TYPE_CHECKING:
@@ -29,7 +30,9 @@ class Pathway(NamedPart):
 
     _kind = "pathway"
     group: Fact[str | None] = Fact(lambda self: self.__route.group)
-    steps: Fact[tuple[Step, ...]] = Fact(lambda self: self.__route.steps, "Use next_step().")
+    steps: Fact[tuple[Step | Parallel, ...]] = Fact(
+        lambda self: _as_given(self.__route), "Use next_step()."
+    )
 
     def __init__(self, run: SalabimRun, index: int) -> None:
         run.routers[index].pathway = self
@@ -40,7 +43,7 @@ class Pathway(NamedPart):
 
     # Hooks
 
-    def next_step(self, patient: Patient, planned: Step | None) -> Any:
+    def next_step(self, patient: Patient, planned: Step | Parallel | None) -> Any:
         """Where `patient` goes after ``patient.step``.
 
         Return `planned` (None when the patient would leave), the id of another step of this
@@ -53,3 +56,7 @@ class Pathway(NamedPart):
 
     def on_departure(self, patient: Patient) -> Any:
         """`patient` leaves the hospital."""
+
+
+def _as_given(route: Route) -> tuple[Step | Parallel, ...]:
+    return tuple(step for n, step in enumerate(route.stated_steps) if n == route.together(n)[0])

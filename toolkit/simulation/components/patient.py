@@ -11,8 +11,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from toolkit.errors import ModelError
-from toolkit.model import checks
-from toolkit.model.steps import Step
+from toolkit.model.steps import Parallel, Step
 from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.components.environment import AT_ONCE, DELAY_ENDS, VISIT_ENDS
 from toolkit.simulation.components.part import Fact, Part, Story
@@ -57,19 +56,19 @@ class Patient(Part):
     number: Fact[int] = Fact(lambda self: self.__attendance.number)
     arrival: Fact[float] = Fact(lambda self: self.__attendance.arrival)
     pathway: Fact[Pathway] = Fact(lambda self: self.__attendance.router.pathway)
-    step: Fact[Step] = Fact(lambda self: self.__attendance.step, "Use next_step().")
+    step: Fact[Step | Parallel] = Fact(lambda self: self.__attendance.step, "Use next_step().")
     station: Fact[Station | None] = Fact(
         lambda self: self.__attendance.pool and self.__attendance.pool.station, "Use next_step()."
     )
     reached: Fact[float] = Fact(lambda self: self.__attendance.reached)
     waited: Fact[float] = Fact(lambda self: self.__attendance.waited)
     is_lost: Fact[bool] = Fact(lambda self: self.__attendance.is_lost, "Use give_up().")
-    __rank: Any = None  # once it is set
+    __first_rank: Any = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if isinstance(vars(cls).get("rank"), numbers.Real):  # which would hide the property
-            cls.__rank = cls.rank
+            cls.__first_rank = cls.rank
             del cls.rank
 
     def __init__(self, pathway: Pathway, number: int, attendance: Attendance) -> None:
@@ -95,6 +94,8 @@ class Patient(Part):
         while attendance.reach_next_step():
             if attendance.pool:
                 yield from self._visit(attendance.pool.station)
+            elif attendance.branches:
+                yield from self._parallel()
             else:
                 yield from self._delay()
             if attendance.is_lost:
@@ -114,7 +115,7 @@ class Patient(Part):
         record = attendance.record
         if self._run.is_observed and not attendance.has_given_up:
             yield from self._hook(station.on_arrival, self)
-            attendance.rank = self._rank_in_queue()
+            attendance.rank = attendance.rank_in_queue()
             record.work = attendance.work
         record.reached = self.env.now()
         if attendance.has_given_up:
@@ -146,10 +147,23 @@ class Patient(Part):
         attendance.end_step()
         if attendance.has_given_up:
             attendance.break_off()
-        elif attendance.servers:
-            group = attendance.servers[0].pool.group
-            attendance.settle()
-            group.carry_on()
+        else:
+            attendance.release_kept_servers()
+
+    def _parallel(self) -> Story:
+        """Wait for the branches. If the patient leaves at one visit, they leave them all."""
+        attendance = self.__attendance
+        while under_way := [branch for branch in attendance.branches if not branch.has_left]:
+            if any(
+                each.has_given_up or each.is_lost for each in (attendance, *attendance.branches)
+            ):
+                for branch in under_way:
+                    Patient.give_up(branch.patient)
+            yield self.passivate(mode="parallel")
+            if not (attendance.has_given_up or any(branch.has_left for branch in under_way)):
+                self._run.remark("activate() does not end a parallel step, only one of its visits.")
+        attendance.join()
+        attendance.release_kept_servers()
 
     def _route_on(self) -> Story:
         attendance = self.__attendance
@@ -196,22 +210,15 @@ class Patient(Part):
 
     @property
     def rank(self) -> Any:
-        return self.__attendance.stated_rank() if self.__rank is None else self.__rank
+        attendance = self.__attendance
+        return attendance.stated_rank() if attendance.own_rank is None else attendance.own_rank
 
     @rank.setter
     def rank(self, rank: Any) -> None:
-        self.__rank = rank
-        if "_run" in vars(self):  # not yet in a subclass's __init__
-            self.__attendance.change_rank(self._rank_in_queue())
-
-    def _rank_in_queue(self) -> float:
-        rank = self.rank
-        if not isinstance(rank, numbers.Real):
-            self._run.remark("A patient.rank that is not a number does not change their turn.")
-            return self.__attendance.stated_rank()
-        if rank != rank:
-            raise ModelError(f"{self.name()}: rank must be a number, not {checks.shown(rank)}")
-        return float(rank)
+        if "_run" in vars(self):
+            self.__attendance.set_rank(rank)
+        else:  # in a subclass's __init__
+            self.__first_rank = rank
 
     @property
     def work(self) -> float:
@@ -222,10 +229,11 @@ class Patient(Part):
         if "_run" not in vars(self):  # a subclass's __init__ gives it a first value
             return
         self.__attendance.work = work
-        if self.__attendance.record.state not in (PLANNED, *QUEUEING):
+        is_ahead = self.__attendance.record.state in (PLANNED, *QUEUEING)
+        if not is_ahead or isinstance(self.__attendance.step, Parallel):
             self._run.remark(
-                "Setting patient.work does not change a step that has started or ended. Set it in "
-                "the station's on_arrival()."
+                "Setting patient.work does not change a step that has started or ended, or a "
+                "parallel step. Set it in the station's on_arrival()."
             )
 
     # salabim's own methods
@@ -234,6 +242,8 @@ class Patient(Part):
         """Stop the clock of a visit, a delay or a hook's hold. The patient keeps the server."""
         if self.__attendance.record.state in IN_QUEUE:
             raise ModelError(f"{self.name()} is waiting in a queue, so cannot be interrupted")
+        if self.__attendance.branches:
+            raise ModelError(f"{self.name()} is in a parallel step: interrupt one of its visits")
         super().interrupt(mode)
         self.__attendance.begin_interruption()
 
@@ -263,6 +273,8 @@ class Patient(Part):
 
     def _enrol(self, attendance: Attendance) -> None:
         attendance.patient = self
+        if self.__first_rank is not None:
+            attendance.own_rank = self.__first_rank
         self.__attendance = attendance
         self._label = f"patient {attendance.number}"
 
@@ -271,7 +283,7 @@ class Patient(Part):
         is_observed = self._run.is_observed
         if is_observed:
             for added in vars(self).keys() - blank:
-                delattr(self, added)
+                del vars(self)[added]
         self._enrol(attendance)
         self.name(self._label)
         self.activate(process="_live", mode="", priority=AT_ONCE)

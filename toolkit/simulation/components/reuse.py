@@ -21,9 +21,9 @@ _TELLTALE = ("__init__", "__new__", "__del__", "__slots__")
 
 
 class PatientMaker:
-    def __init__(self, router: Router, blank: Blank) -> None:
+    def __init__(self, kind: type[Patient], blank: Blank) -> None:
         self._blank = blank
-        self._class = router.route.patient or Patient
+        self._class = kind
         own = [vars(base) for base in self._class.__mro__ if base not in Patient.__mro__]
         self._reuses = not any(name in names for names in own for name in _TELLTALE)
         self._departed: list[Patient] = []

@@ -16,7 +16,7 @@ import numpy as np
 from toolkit.errors import ModelError
 from toolkit.model import checks
 from toolkit.model.distributions import Law, constant, resolve
-from toolkit.model.steps import Step
+from toolkit.model.steps import Parallel, Step
 from toolkit.simulation.components.part import answer_of
 from toolkit.simulation.ledger import StepRecord
 
@@ -40,6 +40,8 @@ class Router:
         self.first_step = int(run.spec.network.first_step[index])
         self._ids = {step.id: n for n, step in enumerate(self.route.steps) if step.id is not None}
         self.timed_by_function = {self.first_step + n for n in self.route.timed_by_function}
+        # For the first step of each Parallel, how many visits it has.
+        self.forks = {self.first_step + f.steps[0]: len(f.steps) for f in self.route.forks.values()}
         self._counted = {
             number: {self.first_step + step for step in norm.steps[index]}
             for number, norm in enumerate(run.spec.network.norms)
@@ -52,12 +54,12 @@ class Router:
             return record.work
         patient = attendance.patient
         place = f"{self.route.places[record.step - self.first_step]}: the time of {patient.name()}"
-        time = answer_of(attendance.step.time, patient, place=place, env=self.run.env)
+        time = answer_of(self.run.steps[record.step].time, patient, place=place, env=self.run.env)
         return _one_draw(resolve(time, self.run.spec.network.units, place), patient)
 
-    def planned(self, attendance: Attendance) -> Step | None:
+    def planned(self, attendance: Attendance) -> Step | Parallel | None:
         ahead = attendance.itinerary[attendance.at + 1 : attendance.at + 2]
-        return self.run.steps[ahead[0].step] if ahead else None
+        return self.run.stated_steps[ahead[0].step] if ahead else None
 
     def divert(self, attendance: Attendance, chosen: Any) -> None:
         """Send a patient to a step, to a step's id, or with None home."""
@@ -69,7 +71,7 @@ class Router:
         attendance.diversions.append((taken, {r.step for r in attendance.itinerary[taken:]}))
         del attendance.itinerary[taken:]
         if chosen is not None:
-            own = [index for index, step in enumerate(self.route.steps) if step is chosen]
+            own = [index for index, step in enumerate(self.route.stated_steps) if step is chosen]
             start = own[0] if own else self._ids[checks.known(chosen, self._ids, place, "id")]
             attendance.itinerary += self._drawn_from(start, patient)
 

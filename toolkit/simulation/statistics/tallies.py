@@ -56,6 +56,9 @@ _NORM = record(
     ("waited", "f8"),
     ("began", "f8"),  # infinite until a step counts
     ("ended", "f8"),  # infinite if the last step that counts was not seen
+    # Of the visits that count in the Parallel at hand:
+    ("length", "f8"),  # until the last ended
+    ("longest", "f8"),
 )
 
 
@@ -196,7 +199,7 @@ class Tallier:
         """Add those who have left; or, at the end of the run, everyone."""
         patients, extras = (
             ledger.patients[: ledger.patient_count],
-            (ledger.interrupted, ledger.served_at, ledger.lingered),
+            (ledger.interrupted, ledger.served_at, ledger.lingered, ledger.fork),
         )
         when = now, at_end, self._skips_unfinished
         _add(patients, ledger.rows, *extras, self.edges, *when, self._norms, self._sums)
@@ -219,6 +222,7 @@ def _add(
     interrupted: np.ndarray,
     served_at: np.ndarray,
     lingered: np.ndarray,
+    fork: np.ndarray,
     edges: np.ndarray,
     now: float,
     at_end: bool,
@@ -244,7 +248,7 @@ def _add(
             batch += one  # patients come in order of arrival
         until = final.ended if has_left else now
         departure = until + lingered[index] if len(lingered) else until
-        began = patient.arrival
+        began = forked = patient.arrival
         for place in range(first, stop):
             row, pause = rows[place], interrupted[place] if len(interrupted) else 0.0
             wait, ended = wait_and_end(row, pause, until)
@@ -257,7 +261,16 @@ def _add(
                     sums.stations[batch, at, WORK] += ended - row.started - pause
                     if at != np.uint64(row.station):
                         sums.stations[batch, np.uint64(row.station), OVERFLOWED] += 1
-            _note_step(norms, row, wait, began, departure if place + one == stop else ended)
+            left = departure if place + one == stop else ended
+            if len(fork) and fork[place] >= 0:
+                if fork[place] == place:
+                    forked = began
+                    for norm in norms.state:
+                        norm.length = norm.longest = 0.0
+                seen_for = ended - row.started - pause if row.state == DONE else 0.0
+                _note_parallel_visit(norms, row, wait, seen_for, forked, left)
+            else:
+                _note_step(norms, row, wait, began, left)
             began = ended
         arrivals += 1
         if final.state == DONE:
@@ -311,6 +324,23 @@ def _note_step(norms: _Norms, row: Any, wait: float, began: float, ended: float)
         norm.began = min(norm.began, began)
         norm.waited += wait
         norm.ended = ended if is_settled else np.inf
+        place += np.uint64(1)
+
+
+@inlined
+def _note_parallel_visit(
+    norms: _Norms, row: Any, wait: float, seen_for: float, began: float, ended: float
+) -> None:
+    """The wait of the visits that count is their length together, less that of the longest."""
+    place, beyond = norms.step_starts[row.step], norms.step_starts[row.step + np.uint64(1)]
+    while place < beyond:
+        norm = norms.state[norms.of_step[place]]
+        norm.waited -= norm.length - norm.longest
+        norm.length = max(norm.length, wait + seen_for)
+        norm.longest = max(norm.longest, seen_for)
+        norm.waited += norm.length - norm.longest
+        norm.began = min(norm.began, began)
+        norm.ended = ended if row.state == DONE else np.inf
         place += np.uint64(1)
 
 

@@ -72,6 +72,8 @@ def _add(
                 (row.reached, 1),
                 (np.inf if row.state in QUEUEING else row.started, -1),
             ):
+                while point and times[point - 1] >= time:  # visits in parallel overlap
+                    point -= 1
                 while point < POINTS and times[point] < time:
                     point += 1
                 changes[row.station, point] += change

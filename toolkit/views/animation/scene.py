@@ -95,7 +95,7 @@ def figures(stage: Stage, at_stations: Sequence[Places]) -> Figures:
         waits = f"wait {so_far}, twin {_expected(stage.predicted[at], network)}"
         captions.append((staff, "" if network.nobody_waits[at] else waits))
     in_sight = {n for x in at_stations for n in (*x.queue, *(patient for _, patient in x.servers))}
-    delayed = sum(not patient.places for patient in present.values())
+    delayed = sum(not (patient.places or patient.branches) for patient in present.values())
     return Figures(
         captions,
         gauges(network, stage.breach, [f"of {count:,.0f} so far" for count in stage.judged]),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +14,15 @@ from toolkit.model.network import Network, ratio
 from toolkit.progress import Progress
 from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.components.engine import SalabimRun
-from toolkit.simulation.ledger import DONE, GAVE_UP, LOST, PLANNED, QUEUEING, SKIPPED
+from toolkit.simulation.ledger import (
+    DONE,
+    GAVE_UP,
+    LOST,
+    PLANNED,
+    SKIPPED,
+    StepRecord,
+    wait_in_parallel,
+)
 from toolkit.simulation.run import RunControl, RunSpec
 from toolkit.twin.twin import predicted
 from toolkit.views.animation.scenery import usual_servers
@@ -108,27 +117,39 @@ class Stage:
         self._breaches, self.judged = np.zeros((2, len(self.network.norms)))
 
     def _see(self, patient: Attendance, is_leaving: bool) -> None:
-        now, source = self.run.env.now(), OUTSIDE
-        if taken := patient.itinerary[: patient.at + is_leaving]:
-            last = taken[-1]
-            if last.station != OUTSIDE and last.state in (LOST, GAVE_UP):
-                self.lost[last.station] += 1
-            if last.station != OUTSIDE and last.state != LOST:
-                self._seen[last.station] += 1
-                self._waited[last.station] += last.started - last.reached + last.interrupted
-            visited = (record.station for record in reversed(taken))
-            source = next((station for station in visited if station != OUTSIDE), OUTSIDE)
+        steps = _by_step(patient, patient.itinerary[: patient.at + 1])
+        reached = [] if is_leaving else steps.pop()
+        for visit in steps[-1] if steps else ():
+            self._count(visit)
         if is_leaving:
             for index, miss in self._standing(patient):
                 self.judged[index] += 1
                 self._breaches[index] += miss
-        target = OUTSIDE if is_leaving or not patient.places else patient.places[0].index
-        is_on_screen = now >= self.spec.warmup - TRAVEL_SECONDS * self.pace
-        if is_on_screen and (target != OUTSIDE or is_leaving and source != OUTSIDE):
-            who = (patient.number, patient.router.index, self.is_late(patient))
-            self.moves.append(move := Move(*who, source, target, now))
-            if self.on_move:
-                self.on_move(move, patient)
+        now = self.run.env.now()
+        if now < self.spec.warmup - TRAVEL_SECONDS * self.pace:
+            return
+        visited = (self._stations_of(step) for step in reversed(steps))
+        sources = next(filter(None, visited), [OUTSIDE])
+        targets = [OUTSIDE] if is_leaving else self._stations_of(reached)
+        for source, target in itertools.product(sources, targets):
+            if (source, target) != (OUTSIDE, OUTSIDE):
+                who = (patient.number, patient.router.index, self.is_late(patient))
+                self.moves.append(move := Move(*who, source, target, now))
+                if self.on_move:
+                    self.on_move(move, patient)
+
+    def _stations_of(self, step: list[StepRecord]) -> list[int]:
+        stations = (int(self.network.step_station[row.step]) for row in step)
+        return [station for station in stations if station != OUTSIDE]
+
+    def _count(self, visit: StepRecord) -> None:
+        if visit.station == OUTSIDE:
+            return
+        if visit.state in (LOST, GAVE_UP):
+            self.lost[visit.station] += 1
+        if visit.state != LOST:
+            self._seen[visit.station] += 1
+            self._waited[visit.station] += visit.started - visit.reached + visit.interrupted
 
     def _standing(self, patient: Attendance) -> list[tuple[int, float]]:
         """For each norm that the patient has begun: whether it is missed, or else the total."""
@@ -141,19 +162,29 @@ class Stage:
             if (
                 patient.is_lost
                 and not norm.is_of_mean
-                and (rows[-1].step in steps or ahead & steps)
+                and (ahead & steps or any(r.step in steps and r.state != DONE for r in rows))
             ):
                 standing.append((index, True))
                 continue
             if not (counted := [row for row in rows if row.step in steps]):
                 continue
             if norm.elapsed:
-                is_over = counted[-1].state == DONE and not ahead & steps
-                total = (counted[-1].ended if is_over else now) - counted[0].reached
+                is_over = all(row.state == DONE for row in counted) and not ahead & steps
+                total = (max(row.ended for row in counted) if is_over else now) - counted[0].reached
             else:
-                total = sum(
-                    (now if row.state in QUEUEING else row.started) - row.reached + row.interrupted
-                    for row in counted
-                )
+                total = sum(wait_in_parallel(step, now) for step in _by_step(patient, counted))
             standing.append((index, total if norm.is_of_mean else total >= norm.within))
         return standing
+
+
+def _by_step(patient: Attendance, rows: list[StepRecord]) -> list[list[StepRecord]]:
+    """A list for each step, which is longer than one only for the visits of a Parallel."""
+    route, first = patient.router.route, patient.router.first_step
+    steps: list[list[StepRecord]] = []
+    for row in rows:
+        earlier = range(first + route.together(row.step - first)[0], row.step)
+        if steps and steps[-1][-1].step in earlier:
+            steps[-1].append(row)
+        else:
+            steps.append([row])
+    return steps
