@@ -20,17 +20,17 @@ class _Shadowed:
     """One of our own or salabim's names, which a user's patient may have for something else."""
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
+        self._attribute = name
         self._usual = getattr(Patient, name)
 
     def __get__(self, branch: Branch, owner: type | None = None) -> Any:
         patient = branch._whole()
-        if inspect.getattr_static(patient, self._name) is self._usual:
+        if inspect.getattr_static(patient, self._attribute) is self._usual:
             return self._usual.__get__(branch)
-        return getattr(patient, self._name)
+        return getattr(patient, self._attribute)
 
     def __set__(self, branch: Branch, value: Any) -> None:
-        setattr(branch._whole(), self._name, value)
+        setattr(branch._whole(), self._attribute, value)
 
 
 class Branch(Patient):

@@ -14,6 +14,7 @@ from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.components.environment import AT_ONCE
 from toolkit.simulation.components.part import Helper
 from toolkit.simulation.components.pool import Pool
+from toolkit.simulation.components.salabim_import import sim
 from toolkit.simulation.components.station import Station
 from toolkit.simulation.deadlock import deadlock_error
 from toolkit.simulation.ledger import ROUNDING, TURNOVER, WORKING
@@ -64,7 +65,8 @@ class Group:
         servers = [server for pool in self.pools for server in pool.all]
         visits = [s.holder.patient for s in servers if s.holder and s.activity == WORKING]
         turnovers = [s.cleaner for s in servers if s.cleaner and s.activity == TURNOVER]
-        return any(component.scheduled_time() <= soon for component in (*visits, *turnovers))
+        ending: list[sim.Component] = [*visits, *turnovers]
+        return any(component.scheduled_time() <= soon for component in ending)
 
     def _admit_blocked(self) -> bool:
         """Give a free place in a waiting room to a patient who was blocked for want of one."""

@@ -142,23 +142,23 @@ class Fact(Generic[T]):
         self._instead = instead
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
+        self._attribute = name
         self._remark = f"Setting {owner.__name__.lower()}.{name} does not change the run."
 
     def __get__(self, part: Any, owner: type | None = None) -> T:
         if part is None:
             return self  # type: ignore[return-value]
-        return vars(part)[self._name] if self._name in vars(part) else self._read(part)
+        return vars(part)[self._attribute] if self._attribute in vars(part) else self._read(part)
 
     def __set__(self, part: Any, value: T) -> None:
         if "_run" not in vars(part):  # a subclass's __init__ gives it a first value
             return
-        if self._name in vars(part) or np.any(value != self._read(part)):
-            vars(part)[self._name] = value
+        if self._attribute in vars(part) or np.any(value != self._read(part)):
+            vars(part)[self._attribute] = value
             part._run.remark(f"{self._remark} {self._instead}".strip())
 
     def __delete__(self, part: Any) -> None:
-        del vars(part)[self._name]
+        del vars(part)[self._attribute]
 
 
 class Helper(sim.Component):

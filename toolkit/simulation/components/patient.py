@@ -283,7 +283,7 @@ class Patient(Part):
         is_observed = self._run.is_observed
         if is_observed:
             for added in vars(self).keys() - blank:
-                del vars(self)[added]
+                delattr(self, added)
         self._enrol(attendance)
         self.name(self._label)
         self.activate(process="_live", mode="", priority=AT_ONCE)
