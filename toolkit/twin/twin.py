@@ -155,17 +155,16 @@ class Twin:
     def analyse(self) -> Analysis:
         """Analyse the hospital as it stands now. Raises UnstableError if a queue would explode."""
         method = checks.known(self.method, (REFINED, QNA), "method", "method")
-        network = snapshot(self.hospital)
-        for route in network.routes:
-            for step in route.timed_by_function:
-                raise ModelError(
-                    f"{route.places[step]}: the twin cannot know a time that a function gives. "
-                    "Simulate instead"
-                )
-        return analyse(network, method)
+        return analyse(snapshot(self.hospital), method)
 
 
 def analyse(given: Network, method: str) -> Analysis:
+    for route in given.routes:
+        if route.timed_by_function:
+            raise ModelError(
+                f"{route.places[route.timed_by_function[0]]}: the twin cannot know a time that a "
+                "function gives. Simulate instead"
+            )
     require_stable(lasting := given.without_backlog())
     solution = solve(lasting, method)
     network, flows, waits = solution.network, solution.flows, solution.waits

@@ -47,6 +47,12 @@ if TYPE_CHECKING:
 
 class Attendance:
     patient: Patient
+    is_lost = False
+    has_given_up = False  # by `Patient.give_up`
+    own_rank: Any = None  # once a hook has set it
+    # In a Parallel, each visit has an attendance of its own: a branch of the whole.
+    whole: Attendance | None = None
+    branches: Sequence[Attendance] = ()
     # Of the present visit:
     need: Need
     room: WaitingRoom
@@ -63,14 +69,12 @@ class Attendance:
         self.number = number
         self.arrival = self.reached = self.env.now()
         self.waited = 0.0
-        self.is_lost = False
-        self.has_given_up = False  # by `Patient.give_up`
         self.has_left = False
         self.itinerary = itinerary
         self.at = -1  # the present step's place in the itinerary; of a Parallel, its last visit's
         self.record = itinerary[0]
         self._work: float | None = None  # of the present step, once it is known or set
-        self.diversions: list[tuple[int, set[int]]] = []  # from where, and the steps dropped
+        self.diversions: dict[int, set[int]] = {}  # the steps that were dropped, by from where
         self.pool: Pool | None = None  # where they queue, and then where they are seen
         self.places: list[Pool] = []  # that may do the present visit, its own first
         self.team: list[tuple[Pool, int]] = []
@@ -78,10 +82,6 @@ class Attendance:
         self.own_server: Server | None = None  # the one of those that does the visit
         self.is_at_the_door = False
         self._awaits_repair = False
-        self.own_rank: Any = None  # once a hook has set it
-        # In a Parallel, each visit has an attendance of its own: a branch of the whole.
-        self.whole: Attendance | None = None
-        self.branches: Sequence[Attendance] = ()
 
     @property
     def step(self) -> Step | Parallel:
@@ -109,7 +109,7 @@ class Attendance:
 
     def rank_in_queue(self) -> float:
         rank = self.patient.rank
-        if not isinstance(rank, numbers.Real):
+        if not isinstance(rank, (int, float, numbers.Real)):  # the first two are quick to check
             self.run.remark("A patient.rank that is not a number does not change their turn.")
             return self.stated_rank()
         if math.isnan(rank):
@@ -140,10 +140,12 @@ class Attendance:
             return False
         self.at += 1
         self.record = record = self.itinerary[self.at]
-        if self.at:  # a hook may have changed the first step's work already
-            self._work = None
-        if self._work is None and record.step in self.router.timed_by_function:
-            record.work = math.nan  # if they leave before it is asked
+        if self.at or self._work is None:  # a hook may have changed the first step's already
+            if record.step in self.router.timed_by_function:
+                self._work = None
+                record.work = math.nan  # if they leave before it is asked
+            else:
+                self._work = record.work
         self.reached = self.env.now()
         if record.step in self.router.forks and not self.whole:
             self._fork()
@@ -155,7 +157,7 @@ class Attendance:
             self.need = need
             self.room = self.places[0].room
             record.station = record.served_at = need.stations[0]
-            self.rank = self.stated_rank()
+            self.rank = need.priority
         if self.run.watcher and not self.whole:
             self.run.watcher(self, False)
         return True

@@ -20,6 +20,18 @@ if TYPE_CHECKING:
 Story = Generator[Any, Any, Any]
 T = TypeVar("T")
 
+_DEFAULT_HOOKS: set[Any] = set()
+
+
+def default_hook(method: T) -> T:
+    """Marks a hook as we give it, so that a run can skip the checks that a user's own needs."""
+    _DEFAULT_HOOKS.add(method)
+    return method
+
+
+def is_users(hook: Any) -> bool:
+    return getattr(hook, "__func__", None) not in _DEFAULT_HOOKS
+
 
 class Part(sim.Component):
     _kind = ""
@@ -66,7 +78,7 @@ class Part(sim.Component):
 
     def _hook(self, hook: Callable[..., Any], *arguments: Any) -> Iterable[Any]:
         """For a hook that does nothing unless a user has given it something to do."""
-        return self._notify(hook, *arguments) if self._run.is_observed else ()
+        return self._notify(hook, *arguments) if self._run.is_observed and is_users(hook) else ()
 
     def _notify(self, hook: Callable[..., Any], *arguments: Any) -> Story:
         if (yield from self._through(hook, *arguments)) is not None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from toolkit.model.routes import Route
 from toolkit.model.steps import Parallel, Step
-from toolkit.simulation.components.part import Fact, NamedPart
+from toolkit.simulation.components.part import Fact, NamedPart, default_hook
 
 if TYPE_CHECKING:
     from toolkit.simulation.components.engine import SalabimRun
@@ -43,6 +43,7 @@ class Pathway(NamedPart):
 
     # Hooks
 
+    @default_hook
     def next_step(self, patient: Patient, planned: Step | Parallel | None) -> Any:
         """Where `patient` goes after ``patient.step``.
 
@@ -51,9 +52,11 @@ class Pathway(NamedPart):
         """
         return planned
 
+    @default_hook
     def on_arrival(self, patient: Patient) -> Any:
         """`patient` has come to the hospital."""
 
+    @default_hook
     def on_departure(self, patient: Patient) -> Any:
         """`patient` leaves the hospital."""
 

@@ -14,7 +14,7 @@ from toolkit.errors import ModelError
 from toolkit.model.steps import Parallel, Step
 from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.components.environment import AT_ONCE, DELAY_ENDS, VISIT_ENDS
-from toolkit.simulation.components.part import Fact, Part, Story
+from toolkit.simulation.components.part import Fact, Part, Story, default_hook, is_users
 from toolkit.simulation.components.station import Station
 from toolkit.simulation.ledger import (
     GAVE_UP,
@@ -77,9 +77,11 @@ class Patient(Part):
 
     # Hooks
 
+    @default_hook
     def on_arrival(self) -> Any:
         """The patient has come to the hospital and is about to take the first step."""
 
+    @default_hook
     def on_departure(self) -> Any:
         """The patient leaves the hospital."""
 
@@ -100,7 +102,7 @@ class Patient(Part):
                 yield from self._delay()
             if attendance.is_lost:
                 break
-            if self._run.is_observed:  # only a user's hook can change the route
+            if is_users(pathway.next_step):
                 yield from self._route_on()
         if attendance.has_given_up and not attendance.is_lost:  # at the end of their last step
             attendance.break_off()

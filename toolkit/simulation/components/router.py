@@ -68,7 +68,8 @@ class Router:
         place = f"pathway {self.route.name!r}: next_step()"
         if taken > _MOST_STEPS:
             raise ModelError(f"{place} has kept {patient.name()} for {_MOST_STEPS:,} steps")
-        attendance.diversions.append((taken, {r.step for r in attendance.itinerary[taken:]}))
+        if dropped := {record.step for record in attendance.itinerary[taken:]}:
+            attendance.diversions[taken] = dropped
         del attendance.itinerary[taken:]
         if chosen is not None:
             own = [index for index, step in enumerate(self.route.stated_steps) if step is chosen]
@@ -78,11 +79,10 @@ class Router:
     def norms_evaded(self, attendance: Attendance) -> set[int]:
         """Those of which a diversion took a step from the patient, and left them no other."""
         evaded = set()
-        for since, dropped in attendance.diversions:
-            if dropped:
-                taken = {record.step for record in attendance.itinerary[since:]}
-                counted = self._counted.items()
-                evaded |= {norm for norm, steps in counted if steps & dropped and not steps & taken}
+        for since, dropped in attendance.diversions.items():
+            taken = {record.step for record in attendance.itinerary[since:]}
+            counted = self._counted.items()
+            evaded |= {norm for norm, steps in counted if steps & dropped and not steps & taken}
         return evaded
 
     def _drawn_from(self, start: int, patient: Patient) -> Iterator[StepRecord]:

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
 from toolkit.simulation.components.attendance import Attendance
-from toolkit.simulation.components.part import Fact, NamedPart, answer_of
+from toolkit.simulation.components.part import Fact, NamedPart, answer_of, default_hook, is_users
 from toolkit.simulation.components.salabim_import import sim
 from toolkit.simulation.ledger import ASSISTING, HELD, NO_PLACE, PREEMPTED, WAITING
 
@@ -68,6 +68,7 @@ class Station(NamedPart):
 
     # Hooks
 
+    @default_hook
     def select(self) -> Any:
         """Whom in ``queue`` a free server sees next. By default, the first who can start."""
         first = self.__room.first_ready()
@@ -77,13 +78,16 @@ class Station(NamedPart):
         """Those in ``queue`` who can start now. With teams or reserved servers, not all can."""
         return [patient for patient in self.queue if self.__room.attendance_of(patient).placement()]
 
+    @default_hook
     def duration(self, patient: Patient) -> float:
         """How long the visit that starts now takes."""
         return patient.work / self.__pool.speed
 
+    @default_hook
     def on_arrival(self, patient: Patient) -> Any:
         """`patient` has reached the station and is about to queue or be seen."""
 
+    @default_hook
     def on_departure(self, patient: Patient) -> Any:
         """`patient`'s visit has ended, and the server is about to take the next."""
 
@@ -104,7 +108,8 @@ class Station(NamedPart):
         is_blocked = attendance.servers and attendance.blocked_server()
         if not (pool or room.has_place() or is_blocked or group.frees_within_rounding()):
             return False
-        room.enter(attendance)
+        if self._run.is_observed or not pool:  # the queue's monitors count a wait of 0 too
+            room.enter(attendance)
         if pool:
             Station.start(pool.station, attendance)
         elif room.has_place():
@@ -157,7 +162,7 @@ class Station(NamedPart):
         attendance.pool = self.__pool
         if attendance.record.state == PREEMPTED:
             return attendance.work_left / self.__pool.speed
-        if self._run.is_observed:
+        if is_users(self.duration):
             duration = answer_of(self.duration, patient, place=self._place, env=self.env)
             if attendance.has_given_up:
                 raise ModelError(

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from toolkit.errors import ModelError
 from toolkit.model import checks
-from toolkit.simulation.components.part import answer_of
+from toolkit.simulation.components.part import answer_of, is_users
 from toolkit.simulation.components.salabim_import import sim
 from toolkit.simulation.ledger import NO_PLACE, WAITING
 
@@ -55,7 +55,7 @@ class WaitingRoom:
         self._attendances.pop(patient, None)
         if attendance.record.state == WAITING:
             self.places_taken -= 1
-        if patient in self.queue:  # unless a hook has taken them out
+        if patient in self.queue:  # unless they were seen at once, or a hook took them out
             patient.leave(self.queue)
         self.log_length()
 
@@ -77,10 +77,12 @@ class WaitingRoom:
         """Those who block a server elsewhere for want of a place, if there is one now."""
         if self.size == math.inf or not self.has_place():
             return []
-        waiting = map(self.attendance_of, self.queue)
+        waiting = self._attendances.values()
         return [each for each in waiting if each.record.state == NO_PLACE and each.blocked_server()]
 
     def first_ready(self) -> Attendance | None:
+        if not self._attendances:
+            return None
         patient = self.queue.head()
         if not self._pool.has_rules:
             return self.attendance_of(patient) if patient and self._pool.free() > 0 else None
@@ -98,7 +100,7 @@ class WaitingRoom:
     def selected(self) -> Attendance | None:
         """Whom the station would see next, if anybody can start."""
         first = self.first_ready()
-        if first is None or not self._pool.run.is_observed:
+        if first is None or not is_users(self._pool.station.select):
             return first
         place = f"station {self._pool.settings.name!r}"
         chosen = answer_of(self._pool.station.select, place=place, env=self._pool.env)
