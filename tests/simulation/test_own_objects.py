@@ -1,10 +1,12 @@
 """What a user gives a component counts: arguments, ranks, giving up, and work of their own."""
 
+import contextlib
 import math
 
 import pytest
 import salabim as sim
 from cases import holds, mmc_breach, queue
+from random_hospitals import hospital_with_rules
 
 from toolkit import (
     Delay,
@@ -17,9 +19,11 @@ from toolkit import (
     Simulation,
     Station,
     Twin,
+    UnstableError,
     Visit,
     save,
 )
+from toolkit.simulation.ledger import WAITING
 
 SURE = {"confidence": 0.999}
 
@@ -332,6 +336,39 @@ def test_giving_up_too_late_is_refused():
         run(clinic(**after(19)))
     with pytest.raises(ModelError, match=r"duration\(\) is too late"):
         run(clinic(**hook(Station, "duration", lambda _, patient: patient.give_up() or 1.0)))
+
+
+class Restless(Patient):
+    def on_arrival(self):
+        Whim(patient=self)
+
+
+class Whim(sim.Component):
+    def process(self, patient):
+        while True:
+            yield self.hold(patient.rng.exponential(0.5))
+            if patient.isdata():
+                return
+            patient.rank = patient.rng.integers(-2, 3)
+            if patient.rng.random() < 0.3:
+                patient.give_up()
+
+
+@pytest.mark.parametrize("seed", range(2000, 2020))
+def test_no_server_or_place_is_lost_whatever_the_rules(seed):
+    hospital = hospital_with_rules(seed)
+    for pathway in hospital.pathways.values():
+        pathway.patient = Restless
+    live = Simulation(hospital).start()
+    with contextlib.suppress(UnstableError):
+        live.env.run(till=30)
+    present = live._run.present.values()
+    for pool in live._run.pools:
+        assert all(server.holder in present for server in pool.all if server.holder)
+        assert pool.busy == sum(a.own_server in pool.all for a in present)
+        waiting = [a for a in present if a.patient in pool.room.queue]
+        assert len(waiting) == len(pool.room.queue)
+        assert pool.room.places_taken == sum(a.record.state == WAITING for a in waiting)
 
 
 # Work as a function

@@ -20,7 +20,7 @@ from toolkit.planning.iterative.options import ThesisOptions
 def toml_text(hospital: Hospital) -> str:
     if snapshot(hospital).is_custom:
         raise ModelError(
-            "a hospital with custom components or functions cannot be saved as TOML, which holds "
+            "a hospital with functions or custom components cannot be saved as TOML, which holds "
             "no code: keep it as a .py file"
         )
     ThesisOptions.checked(hospital.iterative, "hospital.iterative")
