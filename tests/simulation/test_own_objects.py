@@ -9,6 +9,7 @@ from cases import holds, mmc_breach, queue
 from random_hospitals import hospital_with_rules
 
 from toolkit import (
+    Animation,
     Delay,
     Exponential,
     Hospital,
@@ -392,6 +393,14 @@ def test_a_function_may_give_text_and_time_a_delay():
     assert list(run(clinic(steps), 25).records.ended) == [10.5, 10.5, 21, 22]
     live = Simulation(clinic(steps)).start(25)
     assert live.result().pathways["all"].time_percentiles["95"] == pytest.approx(2, rel=0.01)
+
+
+def test_the_animation_knows_the_work_that_a_function_gives():
+    hospital = clinic([Visit("desk", lambda patient: 4)])
+    stage = Animation(hospital)._stage(hospital, 1)
+    assert stage.busy[0] == pytest.approx(0.4)
+    stage.set_capacity(0, 2)
+    assert stage.busy[0] == pytest.approx(0.2)
 
 
 def test_what_cannot_be_done_with_a_function_is_refused(tmp_path):

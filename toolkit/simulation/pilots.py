@@ -74,6 +74,14 @@ def with_work_seen(network: Network, rows: np.ndarray) -> Network:
     return _with_routes(network, routes)
 
 
+def with_work_of(network: Network, known: Network) -> Network:
+    """`known` is the same hospital, at other capacities or rates, with its functions' work seen."""
+    if not network.has_time_functions:
+        return network
+    pairs = zip(network.routes, known.routes, strict=True)
+    return _with_routes(network, [replace(route, laws=seen.laws) for route, seen in pairs])
+
+
 def _custom_pilot(spec: RunSpec, workers: Workers) -> tuple[np.ndarray, Tallies]:
     """Gives its records in the order of the patients, and its tallies."""
     network = spec.network

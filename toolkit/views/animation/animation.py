@@ -20,11 +20,13 @@ from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network
 from toolkit.progress import Progress
 from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.pilots import with_known_work
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.run import BATCHES, RunSpec
 from toolkit.simulation.simulation import chosen_seed
 from toolkit.simulation.statistics.warmup import Warmup
 from toolkit.simulation.verdict import result_of
+from toolkit.simulation.workers import Workers
 from toolkit.twin.stability import unstable
 from toolkit.views.animation import page
 from toolkit.views.animation.films import PAGES, AddFrame, check_film, film, inline_html
@@ -219,6 +221,11 @@ class Animation:
     def _spec(self, hospital: Hospital, seconds: float, is_glimpse: bool = False) -> RunSpec:
         network = snapshot(hospital)
         network = network.without_backlog() if is_glimpse and not network.deadline else network
+        seed = Seed(chosen_seed(self.seed) if self.seed is not None else self._drawn_seed)
+        if network.has_time_functions:
+            with Workers(1) as workers:
+                pilot = RunSpec(network, "salabim", seed, 0.0, network.deadline or 1.0)
+                network = with_known_work(pilot, workers).network
         # With a backlog and nobody else, the stations' own speed sets the pace.
         steps_to_do = network.step_visits / np.maximum(network.step_duration, 1e-9)
         flow = float(network.step_flow.sum() or np.median(steps_to_do) * network.capacity.mean())
@@ -238,7 +245,6 @@ class Animation:
             warmup = network.units.time(self.warmup, "warmup")
         steps = int(flow * (warmup + pace * seconds))
         checks.within_limit(steps, _MOST_STEPS, "steps to take at this pace", "the animation")
-        seed = Seed(chosen_seed(self.seed) if self.seed is not None else self._drawn_seed)
         return RunSpec(
             network, "salabim", seed.child("run", 0), warmup, pace * seconds, BATCHES, details=True
         )

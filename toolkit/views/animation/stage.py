@@ -23,6 +23,7 @@ from toolkit.simulation.ledger import (
     StepRecord,
     wait_in_parallel,
 )
+from toolkit.simulation.pilots import with_work_of
 from toolkit.simulation.run import RunControl, RunSpec
 from toolkit.twin.twin import predicted
 from toolkit.views.animation.scenery import usual_servers
@@ -108,7 +109,8 @@ class Stage:
         return any(miss and not norms[n].is_of_mean for n, miss in self._standing(patient))
 
     def _changed(self) -> None:
-        self.network = snapshot(with_growth(self.hospital, self._growth))
+        changed = snapshot(with_growth(self.hospital, self._growth))
+        self.network = with_work_of(changed, self.network)
         self.predicted, self.busy = predicted(self.network)
         self._restart_figures()
 
