@@ -180,3 +180,27 @@ def test_from_graph_names_what_is_missing():
         Hospital.from_graph(graph)
     with pytest.raises(ModelError, match="2,001 nodes; the limit"):
         Hospital.from_graph(nx.empty_graph(2001, nx.DiGraph))
+
+
+def test_edges_have_the_flows_of_the_traffic_equations():
+    hospital = Hospital()
+    for name in "abc":
+        hospital.add_station(name, speed=9)
+    steps = [
+        Visit("a", 1, id="a", next={"rest": 0.5}),
+        Delay(1, id="rest"),
+        Visit("b", 1, next={"a": 0.4}),
+    ]
+    hospital.add_pathway("loop", steps, rate=2)
+    hospital.add_pathway("straight", [Visit("a", 1), Delay(1), Visit("c", 1)], rate=1)
+    # The loop visits a 2 / (1 - 0.5 x 0.4) = 2.5 times an hour.
+    assert hospital.graph.edges["a", "b"] == pytest.approx(
+        {"flow": 1.25, "probability": 1.25 / 3.5}
+    )
+    assert hospital.graph.edges["b", "a"] == pytest.approx({"flow": 0.5, "probability": 0.4})
+    hospital.pathways["straight"].rate = 2.5
+    Twin(hospital).analyse()
+    assert hospital.copy().graph.edges["a", "c"] == pytest.approx({"flow": 2.5, "probability": 0.5})
+    hospital.graph.edges["a", "c"]["flow"] = 3
+    with pytest.raises(ModelError, match="from 'a' to 'c' was edited"):
+        Twin(hospital).analyse()

@@ -12,11 +12,12 @@ from toolkit.errors import ModelError
 from toolkit.model import checks, limits
 from toolkit.model.arrivals import grow
 from toolkit.model.building import build_network
+from toolkit.model.edges import Edges
 from toolkit.model.from_graph import read_graph
 from toolkit.model.network import Network
 from toolkit.model.norms import read_norm
 from toolkit.model.routes import Route, read_route, read_step, single_steps, step_list, team_of
-from toolkit.model.stations import DEFAULTS, DRAWING_KEYS, ByDefault, default_plan, read_station
+from toolkit.model.stations import DEFAULTS, ByDefault, default_plan, read_station
 from toolkit.model.steps import NormSpec, Parallel, PathwaySpec, Step, Visit
 from toolkit.model.units import Units
 
@@ -38,7 +39,8 @@ class Hospital:
     ----------
     graph : networkx.DiGraph
         A node per station, with the options of :meth:`add_station` as its attributes. Change one,
-        and the next analysis, run or plan uses it. The edges follow from the pathways.
+        and the next analysis, run or plan uses it. The edges follow from the pathways, and have
+        a ``flow`` in patients per time unit and a ``probability``.
     pathways, norms, parts : dict
         What was added, by name. Their fields can be changed too.
     iterative : dict
@@ -70,7 +72,7 @@ class Hospital:
         self.pathways: dict[str, PathwaySpec] = {}
         self.norms: dict[str, NormSpec] = {}
         self.iterative: dict[str, Any] = {}
-        self._edges: set[tuple[str, str]] = set()
+        self._edges = Edges()
         # Routes as they were added, so that adding a norm need not read every pathway again.
         self._routes: list[Route] = []
         self._step_count = 0
@@ -238,7 +240,7 @@ class Hospital:
         self._step_count += len(route.steps)
         self.pathways[name] = spec
         self._routes.append(route)
-        self._connect(route)
+        self._edges.add(self.graph, route)
 
     def add_norm(
         self,
@@ -329,26 +331,6 @@ class Hospital:
             checks.within_limit(steps, limits.STEPS_IN_ALL, "steps")
         return routes
 
-    def _connect(self, route: Route) -> None:
-        pairs = list(route.station_pairs())
-        self.graph.add_edges_from(pairs)
-        self._edges.update(pairs)
-
-    def _follow_pathways(self, routes: Sequence[Route]) -> None:
-        """Bring the edges up to date, and refuse an edit to them that would have no effect."""
-        edited = self._edges.symmetric_difference(self.graph.edges)
-        edited |= {(a, b) for a, b, keys in self.graph.edges.data() if set(keys) - {*DRAWING_KEYS}}
-        for source, target in sorted(edited):
-            if source in self.graph and target in self.graph:
-                raise ModelError(
-                    f"the edge from {source!r} to {target!r} was edited, but edges follow from "
-                    "the pathways: change a step's next, or call Hospital.from_graph again"
-                )
-        former, self._edges = self._edges, set()
-        for route in routes:
-            self._connect(route)
-        self.graph.remove_edges_from(former - self._edges)
-
 
 def with_growth(hospital: Hospital, growth: Any) -> Hospital:
     """A copy with more patients on every pathway: 0.1 is 10% more."""
@@ -382,7 +364,7 @@ def snapshot(hospital: Hospital) -> Network:
         read_station(name, options, units, name in assisting)
         for name, options in hospital.graph.nodes.data()
     ]
-    hospital._follow_pathways(routes)
+    hospital._edges.renew(hospital.graph, routes)
     norms = [read_norm(name, spec, routes, units) for name, spec in hospital.norms.items()]
     name = checks.name(hospital.name, "the name of the hospital")
     return build_network(name, units, stations, routes, norms)
