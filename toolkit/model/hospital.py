@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import networkx as nx
@@ -15,7 +15,7 @@ from toolkit.model.building import build_network
 from toolkit.model.edges import Edges
 from toolkit.model.from_graph import read_graph
 from toolkit.model.network import Network
-from toolkit.model.norms import read_norm
+from toolkit.model.norms import MEASURES, Norm, read_norm
 from toolkit.model.routes import Route, read_route, read_step, single_steps, step_list, team_of
 from toolkit.model.stations import DEFAULTS, ByDefault, default_plan, read_station
 from toolkit.model.steps import NormSpec, Parallel, PathwaySpec, Step, Visit
@@ -249,7 +249,7 @@ class Hospital:
         within: float | str | None = None,
         max_breach: float | None = None,
         phases: Collection[str] | None = None,
-        patients: Collection[str] | None = None,
+        patients: Collection[str] | Callable[[Any], bool] | None = None,
         measure: str = "wait",
         max_mean: float | str | None = None,
         each: float | str | None = None,
@@ -267,16 +267,17 @@ class Hospital:
             The share that may miss it, x.
         phases : list of str, optional
             Which steps count; by default all.
-        patients : list of str, optional
-            Which pathways or groups count, pooled; by default all.
-        measure : {"wait", "elapsed"}
+        patients : list of str or function, optional
+            Which pathways or groups count, pooled; by default all. Or those for whom a function
+            of the patient is true when they leave.
+        measure : {"wait", "elapsed"} or str
             The sum of the waits at those steps, or the time from reaching the first of them to
-            finishing the last.
+            finishing the last. Or the name of a number that patients ``record``.
         max_mean : number or str, optional
             A limit on the mean, in place of ``within`` and ``max_breach``.
         each : number or str, optional
             Such as "1 hour": the norm must hold apart for those who arrive in each such stretch
-            of the day or week.
+            of the day or week, or of ``during``.
         during : (start, end), optional
             The norm is about those who arrive then, counted from time 0 with the backlog.
         """
@@ -284,11 +285,18 @@ class Hospital:
         checks.known_keys(unknown, NormSpec.__slots__, f"norm {name!r}")
         spec = NormSpec(within, max_breach, phases, patients, measure, max_mean, each, during)
         try:
-            read_norm(name, spec, self._routes, self._units)
+            self._read_norm(name, spec, self._routes)
         except ModelError:
             # A pathway may have been changed since it was added.
-            read_norm(name, spec, self._read_routes(), self._units)
+            self._read_norm(name, spec, self._read_routes())
         self.norms[name] = spec
+
+    def _read_norm(self, name: str, spec: NormSpec, routes: Sequence[Route]) -> Norm:
+        may_record = spec.measure not in MEASURES and (
+            any(route.component or route.patient or route.timed_by_function for route in routes)
+            or any(component for _, component in self.graph.nodes.data("component"))
+        )
+        return read_norm(name, spec, routes, self._units, may_record)
 
     def pathway_graph(self, name: str) -> nx.DiGraph:
         """A pathway's steps as a graph: nodes 0, 1, ... hold ``step``, edges ``probability``."""
@@ -365,6 +373,6 @@ def snapshot(hospital: Hospital) -> Network:
         for name, options in hospital.graph.nodes.data()
     ]
     hospital._edges.renew(hospital.graph, routes)
-    norms = [read_norm(name, spec, routes, units) for name, spec in hospital.norms.items()]
+    norms = [hospital._read_norm(name, spec, routes) for name, spec in hospital.norms.items()]
     name = checks.name(hospital.name, "the name of the hospital")
     return build_network(name, units, stations, routes, norms)

@@ -42,7 +42,11 @@ def _idle_names(norm: Norm) -> Iterator[str]:
 def _waits_at_delays(network: Network, norm: Norm) -> Iterator[str]:
     steps = (network.routes[route].steps[n] for route, own in norm.steps.items() for n in own)
     is_timed = math.isfinite(norm.within)
-    if is_timed and not norm.elapsed and not any(isinstance(step, Visit) for step in steps):
+    if (
+        is_timed
+        and not (norm.elapsed or norm.recorded)
+        and not any(isinstance(step, Visit) for step in steps)
+    ):
         yield (
             f"Norm {norm.name!r} counts only delays, at which nobody waits. To count their "
             'length, give it measure = "elapsed".'

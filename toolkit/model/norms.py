@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,8 @@ from toolkit.model.cycles import is_list
 from toolkit.model.routes import Route
 from toolkit.model.steps import NormSpec
 from toolkit.model.units import Units
+
+MEASURES = ("wait", "elapsed")
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Norm:
     steps: dict[int, tuple[int, ...]]  # per route that it applies to: the steps that count
 
     is_of_mean: bool = False  # then `within` is the limit on the mean
+    recorded: str | None = None  # the name of a patient's own number, which is then their total
+    chooses: Callable[[Any], Any] | None = None  # says of a patient who leaves whether they count
     during: tuple[float, float] | None = None
     each: float | None = None  # the length of the stretches in which it must hold apart
     # Its patients are also counted by when they arrive, in so many stretches of this length.
@@ -56,7 +60,9 @@ class Norm:
 
     def target(self, units: Units) -> str:
         words = "seen, not lost"
-        if math.isfinite(self.within):
+        if self.recorded:
+            words = f"{self.recorded} under {self.within:g}"
+        elif math.isfinite(self.within):
             verb = "take" if self.elapsed else "wait"
             words = f"{verb} under {units.words(self.within)}"
         if self.is_of_mean:
@@ -113,11 +119,21 @@ def _whole_times(part: float, whole: float) -> int:
     return times if math.isclose(times * part, whole) else 0
 
 
-def read_norm(name: str, spec: NormSpec, routes: Sequence[Route], units: Units) -> Norm:
+def read_norm(
+    name: str, spec: NormSpec, routes: Sequence[Route], units: Units, may_record: bool = False
+) -> Norm:
+    """Only where some component `may_record` can the measure be a number of the user's own."""
     name = checks.name(name, "the name of a norm")
     place = f"norm {name!r}"
     within, max_breach = _limit(spec, units, place)
-    measure = checks.known(spec.measure, ("wait", "elapsed"), place, "measure")
+    measure = checks.name(spec.measure, f"{place}: measure")
+    if not may_record:
+        checks.known(measure, MEASURES, place, "measure")
+    if measure not in MEASURES and math.isinf(within):
+        raise ModelError(f"{place}: within is missing, the value of {measure!r} that misses it")
+    chooses = spec.patients if callable(spec.patients) else None
+    if chooses:
+        spec = replace(spec, patients=None)
     chosen = _chosen_routes(spec, routes, place)
     phases = _chosen_phases(spec, routes, chosen, place)
     steps = {}
@@ -146,6 +162,8 @@ def read_norm(name: str, spec: NormSpec, routes: Sequence[Route], units: Units) 
         elapsed=measure == "elapsed",
         steps=steps,
         is_of_mean=spec.max_mean is not None,
+        recorded=None if measure in MEASURES else measure,
+        chooses=chooses,
         during=during,
         each=each,
         idle_phases=tuple(x for x in checks.listed(spec.phases) if x not in counted_phases),

@@ -218,7 +218,12 @@ class Structure:
 
     @property
     def is_custom(self) -> bool:
-        return bool(self.components) or self.has_time_functions
+        return bool(self.components) or self.has_time_functions or self.has_own_norms
+
+    @property
+    def has_own_norms(self) -> bool:
+        """Whether the user's code says who counts in a norm, or what."""
+        return any(norm.recorded or norm.chooses for norm in self.norms)
 
     @cached_property
     def step_is_parallel(self) -> np.ndarray:

@@ -107,6 +107,7 @@ def summary(result: Any) -> Sections:
         Table(["station", "in every", "overtime of all staff"], overtime),
         Table(["backlog at", "at the start", "at the end", "runs that clear it", "when"], cleared),
         Table(["pathway", "mean time", "95% take at most"], pathways),
+        Table(["recorded", "mean"], [[name, str(x)] for name, x in result.measures.items()]),
         norm_table(network, result.norms),
     ]
 

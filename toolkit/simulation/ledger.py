@@ -55,6 +55,9 @@ CHANGE = record(
     ("time", "f8"), ("station", "i2"), ("in_use", "i2"), ("rostered", "i2"), ("waiting", "i2")
 )
 
+# In place of a number that a patient recorded, which is always finite.
+NOT_RECORDED, NOT_COUNTED = np.inf, -np.inf
+
 # Times are sums of floats: two that differ by less than this share of the clock are the same.
 ROUNDING = 1e-12
 
@@ -105,6 +108,11 @@ class Ledger:
         A patient's time of arrival and a norm, where `next_step` took them past its steps.
     remarks : set
         Sentences on what hooks did to no effect.
+    own_records, observations
+        What patients have recorded, by their number; and every recorded number with its time.
+    own_totals : array
+        Patients x norms: a recorded number that the norm limits, NOT_RECORDED or NOT_COUNTED.
+        Empty unless a norm depends on the user's code.
     """
 
     def __init__(self, patients: np.ndarray | None = None, rows: np.ndarray | None = None) -> None:
@@ -117,6 +125,9 @@ class Ledger:
         self.fork = np.zeros(0, int)
         self.evasions: list[tuple[float, int]] = []
         self.remarks: set[str] = set()
+        self.own_records: dict[int, dict[str, float | str]] = {}
+        self.observations: list[tuple[float, str, float]] = []
+        self.own_totals = np.zeros((0, 0))
 
     def reserve(self, rows: int) -> None:
         """Make room for `rows` more rows, and for as many patients."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from toolkit.errors import ModelError
 from toolkit.model.building import build_network
 from toolkit.model.cycles import whole_periods
 from toolkit.model.network import Network, ratio
@@ -21,7 +22,7 @@ from toolkit.simulation.statistics.warmup import (
     Warmup,
     mser,
 )
-from toolkit.simulation.verdict import require_no_runaway
+from toolkit.simulation.verdict import require_no_runaway, unrecorded
 from toolkit.simulation.workers import Workers
 from toolkit.tables import rounded_up
 from toolkit.twin.relaxation import relaxation_time
@@ -50,6 +51,8 @@ def as_piloted(spec: RunSpec, workers: Workers) -> tuple[RunSpec, np.ndarray]:
     if not network.is_custom or not network.step_flow.any():
         return spec, np.ones(len(network.stations))
     rows, tallies = _custom_pilot(spec, workers)
+    for fault in unrecorded(network, tallies):
+        raise ModelError(fault)
     seen = with_work_seen(_rerouted(network, rows), rows)
     return replace(spec, network=seen), _work_factor(network, rows, tallies)
 

@@ -20,6 +20,11 @@ RECORD = np.dtype(
     + [(key, states.ROW[key]) for key in _OF_ROW]
     + [("interrupted", "f8"), ("released", "f8"), ("served_at", "i2")]
 )
+# Of the table that users get. What patients record comes after these.
+COLUMNS = (
+    "replication", "patient", "arrival", "pathway", "step", "station", "phase", "work", "reached",
+    "started", "ended", "wait", "server", "outcome", "queued_at", "released",
+)  # fmt: skip
 _OUTCOMES = {
     "planned": (states.PLANNED,),
     "waiting": QUEUEING,
@@ -92,3 +97,17 @@ def records_frame(network: Network, replications: list[list[np.ndarray]]) -> pd.
             "released": np.where(is_served & (state == DONE), rows["released"], np.nan),
         }
     )
+
+
+def with_own_records(
+    frame: pd.DataFrame, replications: list[dict[int, dict[str, float | str]]]
+) -> pd.DataFrame:
+    """With a column for each name that a patient has recorded."""
+    import pandas as pd
+
+    rows = [
+        {"replication": replication, "patient": number, **records}
+        for replication, by_patient in enumerate(replications)
+        for number, records in by_patient.items()
+    ]
+    return frame.merge(pd.DataFrame(rows), "left", ["replication", "patient"]) if rows else frame

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 from toolkit.errors import ModelError
 from toolkit.model.network import Network
 from toolkit.simulation import display
-from toolkit.simulation.records import records_frame
+from toolkit.simulation.records import records_frame, with_own_records
 from toolkit.simulation.run import RunSpec
 from toolkit.simulation.statistics import tallies as column
 from toolkit.simulation.statistics.estimator import Estimator
 from toolkit.simulation.statistics.figures import Figures, PathwayResult, StationResult
+from toolkit.simulation.statistics.intervals import Estimate
 from toolkit.simulation.statistics.norm_figures import NormResult, norm_figures
 from toolkit.simulation.statistics.replications import by_replication
 from toolkit.simulation.statistics.timeline import Clearance, Moment, read_timelines
@@ -39,11 +40,12 @@ class PatientCounts:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SimulationResult(Result):
-    """Estimates with intervals, by name of station, pathway and norm."""
+    """Estimates with intervals, by name of station, pathway, norm and recorded measure."""
 
     stations: dict[str, StationResult]
     pathways: dict[str, PathwayResult]
     norms: dict[str, NormResult]
+    measures: dict[str, Estimate]
     patients: PatientCounts
     queue: list[Moment]
     cleared: dict[str, Clearance]
@@ -70,7 +72,8 @@ class SimulationResult(Result):
         """The records, and what patients from the warm-up did during the horizon."""
         if not self._estimator.tallies.records:
             raise ModelError("this run kept no records: ask for them with run(records=True)")
-        return records_frame(self._network, self._estimator.tallies.records)
+        tallies = self._estimator.tallies
+        return with_own_records(records_frame(self._network, tallies.records), tallies.own_records)
 
     def to_dict(self) -> dict[str, Any]:
         return {"time_unit": self._network.units.time_unit, **strict(self)}
@@ -93,6 +96,8 @@ class SimulationResult(Result):
         stations = brief["stations"]
         for figures in stations.values():
             del figures["by_pathway"]
+        if not self.measures:
+            del data["measures"]
         return data | tables | brief | {"runs": by_replication(self._estimator)}
 
     def _brief(self) -> dict[str, Any]:
@@ -124,6 +129,7 @@ def read_run(
         stations={s.name: figures.station(n) for n, s in enumerate(network.stations)},
         pathways={r.name: figures.pathway(n) for n, r in enumerate(network.routes)},
         norms={own.norm.name: own.result(alpha) for own in norm_figures(estimator)},
+        measures=estimator.measures(alpha),
         patients=PatientCounts(arrivals, finished, lost, arrivals - finished - lost),
         queue=queue,
         cleared=cleared,

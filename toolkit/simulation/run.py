@@ -127,6 +127,7 @@ class RunControl:
         spans = self._tallier.tallies.spans
         self._references = ReferenceQueues(spec.network, spans) if spec.references else None
         self._records: list[np.ndarray] = []
+        self._own_records: dict[int, dict[str, float | str]] = {}
         self._readings_due = self._tallier.edges.tolist()[::-1]
         self._readings: list[np.ndarray] = []
         self._growth = GrowthWatch(spec.network) if spec.network.is_work_uncertain else None
@@ -185,6 +186,7 @@ class RunControl:
             self._timeline.add(ledger, at_end)
         if self.spec.records:
             self._records.append(kept_rows(ledger, self.spec.warmup, self.spec.end, at_end))
+            self._own_records |= ledger.own_records
 
     def finish(self, present: Ledger, now: float, caught_up: np.ndarray) -> None:
         self.tally(present, now, at_end=True)
@@ -224,6 +226,7 @@ class RunControl:
             tallies.servers[: len(self._readings) - 1] = np.diff(self._readings, axis=0)
         if self.spec.records:
             tallies.records.append(self._records)
+            tallies.own_records.append(self._own_records)
         if self._references:
             tallies.references.append(self._references.sums)
         return tallies

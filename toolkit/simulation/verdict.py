@@ -20,7 +20,7 @@ from toolkit.simulation.statistics.warmup import (
     empty_start_warnings,
     memory_of,
 )
-from toolkit.tables import percent, rounded_up
+from toolkit.tables import percent, rounded_up, some_of
 from toolkit.twin.losses import thinned
 from toolkit.twin.stability import unstable
 
@@ -103,6 +103,19 @@ def require_no_runaway(network: Network, tallies: Tallies) -> None:
         )
 
 
+def unrecorded(network: Network, tallies: Tallies) -> list[str]:
+    """The norms on a number that none of their patients has recorded."""
+    recorded = some_of([repr(name) for name in tallies.measures]) or "nothing"
+    totals = tallies.norms.sum(axis=0)
+    return [
+        f"norm {norm.name!r} has the measure {norm.recorded!r}, but in a run none of its patients "
+        f"recorded that. Components recorded {recorded}"
+        for norm, own in zip(network.norms, totals, strict=True)
+        if norm.recorded
+        and not (norm.recorded in tallies.measures and own[column.PATIENTS] or norm.during)
+    ]
+
+
 def as_measured(network: Network, tallies: Tallies) -> Network:
     """The network with speeds that account for the work that custom components were seen to do."""
     if not network.is_custom:
@@ -169,6 +182,7 @@ def _warnings(
         )
     if not is_steady and tallies.replications == 1:
         warnings.append("One run of a fixed period gives no intervals: ask for replications.")
+    warnings += [f"The {fault}." for fault in unrecorded(network, tallies)]
     warnings += _closed_hours(network, tallies)
     warnings += [
         f"The run does not cover all of the window of norm {norm.name!r}, so it cannot show it met."

@@ -226,6 +226,8 @@ def _norms(solution: Solution, refined: Solution, is_rough: np.ndarray) -> dict[
         network.norms, rough.tolist(), np.transpose(figures).tolist(), strict=True
     ):
         mean, variance, bound, breach, low, high = row
+        if norm.recorded or norm.chooses:  # of which the twin knows nothing
+            mean = variance = bound = breach = np.nan
         if is_vague:
             low = 0.0
             high = np.inf if norm.is_of_mean else 1.0

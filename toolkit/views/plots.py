@@ -94,13 +94,15 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
         linewidth=2,
         label="simulation",
     )
-    if network.step_flow.any() and not (rule.during or unstable(network).any()):
+    is_beyond_twin = rule.during or rule.recorded or rule.chooses or unstable(network).any()
+    if network.step_flow.any() and not is_beyond_twin:
         ax.plot(
             times, predicted_tail(network, index, times), "--", color=palette.ORANGE, label="twin"
         )
-    limit = (
-        f"norm: at most {100 * rule.max_breach:g}% take {network.units.words(rule.within)} or more"
+    target = (
+        f"have {rule.within:g}" if rule.recorded else f"take {network.units.words(rule.within)}"
     )
+    limit = f"norm: at most {100 * rule.max_breach:g}% {target} or more"
     ax.plot(
         [0, rule.within, rule.within], [rule.max_breach] * 2 + [1e-12], ":", color=palette.MUTED
     )
@@ -110,6 +112,8 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
     ax.set(
         xlabel=f"{what} ({network.units.time_unit}s)", ylabel="patients who take at least this long"
     )
+    if rule.recorded:
+        ax.set(xlabel=plain(rule.recorded), ylabel="patients with at least this much")
     ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     ax.set_title(f"{plain(norm, 36)}: {percent(result.norms[norm].breach.mean)} miss it")
     ax.grid(color=palette.CARD)

@@ -81,6 +81,7 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
         "stretched": plan._stretched,
         "has_priorities": network.has_priorities,
         "rules": {norm.name: _in_words(plan, norm) for norm in network.norms},
+        "recorded": {norm.name for norm in network.norms if norm.recorded},
         "pictures": pictures.of_plan(plan),
         "command": _python_call(plan),
     }
@@ -157,13 +158,17 @@ def _in_words(plan: Plan, norm: Norm) -> str:
         if norm.is_of_mean
         else f"At least {100 * (1 - norm.max_breach):.10g}% of patients"
     )
-    if spec.patients is not None:
+    if norm.chooses:
+        who += " (those whom its function chooses)"
+    elif spec.patients is not None:
         who += f" ({_listed(spec.patients)})"
     if norm.during:
         who += " who come from {} to {} after today".format(*map(words, norm.during))
     steps = "their whole pathway" if spec.phases is None else _listed(spec.phases)
     what = f"get through {steps} without being turned away or giving up"
-    if math.isfinite(norm.within):
+    if norm.recorded:
+        what = f"have “{norm.recorded}” under {norm.within:g}" + " on average" * norm.is_of_mean
+    elif math.isfinite(norm.within):
         target = words(norm.within) + " on average" * norm.is_of_mean
         what = (
             f"get through {steps} in under {target}"

@@ -47,7 +47,12 @@ def suits_direct(network: Network) -> bool:
     plans = np.array([station.plan for station in network.stations])
     is_gate = (plans != "fixed") & network.can_lose & network.before(np.ones(len(plans), bool))
     is_shared = (plans == "servers") & (network.needs.is_coupled | (network.reserved > 0))
-    return goes_by_the_clock(network) or not network.is_custom and bool((is_gate | is_shared).any())
+    return (
+        network.has_own_norms
+        or goes_by_the_clock(network)
+        or not network.is_custom
+        and bool((is_gate | is_shared).any())
+    )
 
 
 class DirectMethod:

@@ -89,7 +89,7 @@ def _erlang_c(network: Network, at: int, edges: np.ndarray) -> np.ndarray:
     staff = np.floor(load) + (load > 0)
     for index in np.flatnonzero(network.norm_stations[:, at]):
         norm = network.norms[index]
-        while True:
+        while not norm.recorded:
             waits = erlang_c(np.maximum(staff, 1), load)
             wait = visit / np.maximum(staff - load, 1e-9)  # of those who do
             if norm.is_of_mean:

@@ -70,6 +70,7 @@ class Attendance:
         self.arrival = self.reached = self.env.now()
         self.waited = 0.0
         self.has_left = False
+        self.own_records: dict[str, float | str] = {}  # by `Patient.record`
         self.itinerary = itinerary
         self.at = -1  # the present step's place in the itinerary; of a Parallel, its last visit's
         self.record = itinerary[0]

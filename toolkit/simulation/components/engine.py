@@ -23,6 +23,7 @@ from toolkit.simulation.components.part import Helper
 from toolkit.simulation.components.pathway import Pathway
 from toolkit.simulation.components.patient import Patient
 from toolkit.simulation.components.pool import Pool
+from toolkit.simulation.components.recording import own_totals
 from toolkit.simulation.components.reuse import Blank, PatientMaker
 from toolkit.simulation.components.router import Router
 from toolkit.simulation.components.salabim_import import sim
@@ -42,6 +43,7 @@ from toolkit.simulation.ledger import (
 )
 from toolkit.simulation.run import RunControl
 from toolkit.simulation.shifts import shift_changes
+from toolkit.simulation.statistics.measures import Observation
 from toolkit.simulation.statistics.stretches import DOWNTIME, EXTRA_DUTY, time_spent
 
 _FIELDS = [field.name for field in dataclasses.fields(StepRecord)]
@@ -64,6 +66,8 @@ class Journey(NamedTuple):
     pathway: int
     steps: tuple[tuple[float, ...], ...]  # the fields of each StepRecord
     lingered: float
+    own_records: dict[str, float | str]
+    own_totals: tuple[float, ...]  # by norm, if any norm depends on the user's code
 
 
 class SalabimRun:
@@ -86,6 +90,8 @@ class SalabimRun:
         self._departed: list[Journey] = []
         self._evasions: list[tuple[float, int]] = []
         self._remarks: set[str] = set()
+        self._observations: list[Observation] = []
+        self._own_norms = network.norms if network.has_own_norms else ()
         self.stations: dict[str, Station] = {}
         self.pathways: dict[str, Pathway] = {}
         self.pools: list[Pool] = []
@@ -164,6 +170,9 @@ class SalabimRun:
         """Have the result warn of something that a hook did to no effect."""
         self._remarks.add(sentence)
 
+    def observe(self, name: str, value: Any) -> None:
+        self._observations.append((self.env.now(), name, value))
+
     def next_block(self) -> Ledger:
         block = Ledger()
         self.control.draw(block, len(self.present))
@@ -183,6 +192,8 @@ class SalabimRun:
         ledger = _ledger(sorted(self._departed), self.spec.network)
         ledger.evasions = self._evasions
         ledger.remarks = self._remarks
+        ledger.observations += self._observations
+        self._observations = []
         self.control.tally(ledger, self.env.now())
         self._departed = []
         self._evasions = []
@@ -218,7 +229,9 @@ class SalabimRun:
         last = itinerary[-1]
         lingered = self.env.now() - last.ended if last.state in OVER else 0.0
         who = attendance.number, attendance.arrival, attendance.router.index
-        return Journey(*who, tuple(map(_as_tuple, itinerary)), lingered)
+        steps = tuple(map(_as_tuple, itinerary))
+        totals = own_totals(attendance, self._own_norms) if self._own_norms else ()
+        return Journey(*who, steps, lingered, attendance.own_records, totals)
 
 
 class FrontDoor(Helper):
@@ -321,6 +334,15 @@ def _ledger(journeys: list[Journey], network: Network) -> Ledger:
     ledger.interrupted, ledger.released = column["interrupted"].copy(), column["released"].copy()
     ledger.served_at = column["served_at"].astype(int)
     ledger.lingered = np.array([journey.lingered for journey in journeys], float)
+    if network.has_own_norms and journeys:
+        ledger.own_totals = np.array([journey.own_totals for journey in journeys])
+    for journey in (journey for journey in journeys if journey.own_records):
+        ledger.own_records[journey.number] = journey.own_records
+        ledger.observations += [
+            (journey.arrival, name, value)
+            for name, value in journey.own_records.items()
+            if not isinstance(value, str)
+        ]
     if network.step_is_parallel.any():
         ledger.fork = _first_rows(ledger.rows["step"], network)
     return ledger

@@ -12,6 +12,7 @@ import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.simulation.components.environment import forgotten_yield
+from toolkit.simulation.components.recording import checked_record
 from toolkit.simulation.components.salabim_import import sim
 
 if TYPE_CHECKING:
@@ -68,6 +69,10 @@ class Part(sim.Component):
     def rng(self) -> np.random.Generator:
         """A generator of this component's own, for hooks that need chance."""
         return self._run.spec.seed.stream("hook", self._kind, self._label)
+
+    def record(self, name: str, value: Any) -> None:
+        """Note a number, whose mean is then in ``result.measures[name]``."""
+        self._run.observe(name, checked_record(name, value, self.name(), may_be_text=False))
 
     def process(self) -> Iterator[Any]:
         """Nothing, unless a subclass has a process of its own."""

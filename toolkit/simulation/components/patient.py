@@ -15,6 +15,7 @@ from toolkit.model.steps import Parallel, Step
 from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.components.environment import AT_ONCE, DELAY_ENDS, VISIT_ENDS
 from toolkit.simulation.components.part import Fact, Part, Story, default_hook, is_users
+from toolkit.simulation.components.recording import checked_record
 from toolkit.simulation.components.station import Station
 from toolkit.simulation.ledger import (
     GAVE_UP,
@@ -190,6 +191,15 @@ class Patient(Part):
         self._run.departed(self.__attendance)
 
     # What a hook may change
+
+    def record(self, name: str, value: Any) -> None:
+        """Note a number or a text about this patient. The last of each name counts.
+
+        It is a column of ``result.records``. A number's mean is in ``result.measures[name]``, and
+        a norm may have it as its ``measure``.
+        """
+        attendance = self.__attendance.whole or self.__attendance
+        attendance.own_records[name] = checked_record(name, value, self.name(), may_be_text=True)
 
     def give_up(self) -> None:
         """Leave the hospital now, and count as having given up.

@@ -15,6 +15,7 @@ from toolkit.simulation.statistics.intervals import (
     Batches,
     Estimate,
 )
+from toolkit.simulation.statistics.measures import mean_of
 from toolkit.simulation.statistics.rare_events import RareEvents, Shortfall
 from toolkit.simulation.statistics.tallies import Tallies
 from toolkit.simulation.statistics.warmup import memory_of, spell_of
@@ -61,6 +62,14 @@ class Estimator:
         mean = mean.allowing_for(self.unseen(self.rare_events.of_station(index), alpha))
         share = share.allowing_for(self.unseen(self.rare_events.of_station(index, 0), alpha))
         return mean, sd, share.at_most(1)
+
+    def measures(self, alpha: float) -> dict[str, Estimate]:
+        """Nothing says on which queues a user's number depends, so the slowest sets the memory."""
+        if not self.tallies.measures:
+            return {}
+        batches = self.batches("stations", int(self._memory.argmax()))
+        by_name = sorted(self.tallies.measures.items())
+        return {name: mean_of(sums, batches, alpha) for name, sums in by_name}
 
     def batches(self, table: str, index: int) -> Batches:
         """For one of the "stations", "pathways" or "norms": the slowest queue sets the memory."""

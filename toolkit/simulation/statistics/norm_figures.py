@@ -24,6 +24,7 @@ from toolkit.simulation.statistics.intervals import (
     Measurement,
     Proportion,
 )
+from toolkit.simulation.statistics.measures import mean_of
 from toolkit.simulation.statistics.rare_events import Shortfall
 from toolkit.simulation.statistics.tallies import Tallies, first_stretches
 
@@ -192,6 +193,8 @@ class NormFigure:
 
     def _mean_time(self, sums: np.ndarray, alpha: float) -> Estimate:
         totals, counts, squares = sums.T[[column.TOTAL, column.PATIENTS, column.TOTAL_SQUARED]]
+        if self.norm.recorded and counts.any():
+            return mean_of(np.c_[counts, totals], self.batches, alpha)
         return self.batches.mean(totals, counts, alpha, squares)
 
     def _bound_with_those_left_out(self, alpha: float) -> float:

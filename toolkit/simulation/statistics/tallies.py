@@ -16,6 +16,8 @@ from toolkit.simulation.ledger import (
     DONE,
     GAVE_UP,
     LOST,
+    NOT_COUNTED,
+    NOT_RECORDED,
     OVER,
     PLANNED,
     QUEUEING,
@@ -24,6 +26,7 @@ from toolkit.simulation.ledger import (
     UNDER_WAY,
     Ledger,
 )
+from toolkit.simulation.statistics.measures import Measures, add_observations, joined_measures
 from toolkit.simulation.statistics.stretches import SERVER_COLUMNS
 
 if TYPE_CHECKING:
@@ -46,6 +49,7 @@ _NORM = record(
     ("bins_per_time", "f8"),
     ("is_elapsed", "u1"),
     ("is_of_mean", "u1"),
+    ("is_recorded", "u1"),  # whether it is about a number that patients record
     ("opens", "f8"),  # it is about those who arrive from then
     ("closes", "f8"),
     ("origin", "f8"),  # of its stretches
@@ -85,6 +89,9 @@ class Tallies:
     details: Details | None = None
     evasions: Counter[int] = field(default_factory=Counter)  # by norm; see `Ledger`
     remarks: set[str] = field(default_factory=set)
+    measures: Measures = field(default_factory=dict)
+    # Beside `records`: what patients have recorded, by their number.
+    own_records: list[dict[int, dict[str, float | str]]] = field(default_factory=list)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -135,6 +142,8 @@ class Tallies:
             timelines=[timeline for run in runs for timeline in run.timelines],
             details=runs[0].details,
             evasions=sum((run.evasions for run in runs), Counter()),
+            measures=joined_measures([run.measures for run in runs], [len(r.spans) for r in runs]),
+            own_records=[by_patient for run in runs for by_patient in run.own_records],
             remarks={remark for run in runs for remark in run.remarks},
         )
 
@@ -180,6 +189,7 @@ class Tallier:
         norms["within"] = [norm.within for norm in network.norms]
         norms["bins_per_time"] = BINS_PER_TARGET / norms["within"]
         norms["is_elapsed"] = [norm.elapsed for norm in network.norms]
+        norms["is_recorded"] = [bool(norm.recorded) for norm in network.norms]
         for state, norm, first in zip(norms, network.norms, first_stretches(network), strict=False):
             state["opens"], state["closes"] = norm.during or (0, np.inf)
             state["origin"] = norm.origin
@@ -199,10 +209,12 @@ class Tallier:
         """Add those who have left; or, at the end of the run, everyone."""
         patients, extras = (
             ledger.patients[: ledger.patient_count],
-            (ledger.interrupted, ledger.served_at, ledger.lingered, ledger.fork),
+            (ledger.interrupted, ledger.served_at, ledger.lingered, ledger.fork, ledger.own_totals),
         )
         when = now, at_end, self._skips_unfinished
         _add(patients, ledger.rows, *extras, self.edges, *when, self._norms, self._sums)
+        if ledger.observations:
+            add_observations(self.tallies.measures, self.edges, ledger.observations)
         self.tallies.remarks |= ledger.remarks
         for arrival, index in ledger.evasions:
             norm = self._norms.state[index]
@@ -223,6 +235,7 @@ def _add(
     served_at: np.ndarray,
     lingered: np.ndarray,
     fork: np.ndarray,
+    own_totals: np.ndarray,
     edges: np.ndarray,
     now: float,
     at_end: bool,
@@ -282,7 +295,7 @@ def _add(
         else:
             unresolved += 1
         may_skip = skips_unfinished and not has_left
-        _judge(norms, patient, final.state == LOST, until, may_skip, sums, batch)
+        _judge(norms, patient, final.state == LOST, until, may_skip, own_totals, index, sums, batch)
     sums.counts[VISITS] += visits
     sums.counts[ARRIVALS] += arrivals
     sums.counts[FINISHED_IN_TIME] += finished
@@ -351,6 +364,8 @@ def _judge(
     is_lost: bool,
     until: float,
     may_skip: bool,
+    own_totals: np.ndarray,
+    index: int,
     sums: _Sums,
     batch: Any,
 ) -> None:
@@ -365,20 +380,32 @@ def _judge(
         norm.began, norm.waited = np.inf, 0.0
         if began == np.inf or not norm.opens <= patient.arrival * (1 + ROUNDING) < norm.closes:
             continue
+        own = own_totals[index, which] if len(own_totals) else NOT_RECORDED
+        if own == NOT_COUNTED:
+            continue
+        if norm.is_recorded:
+            is_unfinished &= own == NOT_RECORDED
+            # Whoever finished without that number is not meant, and nobody has a mean without it.
+            if own == NOT_RECORDED and (norm.is_of_mean or not is_unfinished):
+                continue
         if is_unfinished and may_skip:
             sums.norms[batch, which, LEFT_OUT] += 1
             continue
         if is_unfinished and is_lost and norm.is_of_mean:  # who would pass for one with no wait
             continue
-        ended = until if is_unfinished else norm.ended
-        total = ended - began if norm.is_elapsed else waited
-        misses = (total >= norm.within - ROUNDING * ended) & (total > 0) | is_unfinished
+        if norm.is_recorded:
+            total = norm.within if is_unfinished else own
+            misses = total >= norm.within
+        else:
+            ended = until if is_unfinished else norm.ended
+            total = ended - began if norm.is_elapsed else waited
+            misses = (total >= norm.within - ROUNDING * ended) & (total > 0) | is_unfinished
         _count(sums.norms[batch, which], misses, total)
         if norm.stretches > 1:
             since = patient.arrival * (1 + ROUNDING) - norm.origin
             stretch = norm.first_stretch + int(since / norm.stretch) % norm.stretches
             _count(sums.stretches[batch, stretch], misses, total)
-        place_in_bins = BINS if is_unfinished else total * norm.bins_per_time
+        place_in_bins = BINS if is_unfinished else max(total, 0.0) * norm.bins_per_time
         sums.histograms[which, np.uint64(min(place_in_bins, BINS - 1))] += 1
 
 

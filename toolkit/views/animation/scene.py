@@ -134,10 +134,13 @@ def gauges(network: Network, figures: np.ndarray, notes: list[str]) -> list[Gaug
 
 def _gauge(network: Network, norm: Norm, figure: float, note: str) -> Gauge:
     target = "not lost" if math.isinf(norm.within) else network.units.words(norm.within)
+    if norm.recorded:
+        target = f"{norm.recorded} {norm.within:g}"
     if math.isnan(figure):
         return Gauge(f"{norm.name} ({target})", 0.0, "nobody yet")
     if norm.is_of_mean:
-        words = f"mean {duration(figure, network.units)} {note}"
+        mean = f"{figure:.3g}" if norm.recorded else duration(figure, network.units)
+        words = f"mean {mean} {note}"
     else:
         words = f"{percent(figure)} missed {note}; limit {100 * norm.max_breach:g}%"
     return Gauge(f"{norm.name} ({target})", round(figure / norm.limit, 2), words)

@@ -14,10 +14,13 @@ from toolkit.model.network import Network, ratio
 from toolkit.progress import Progress
 from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.components.engine import SalabimRun
+from toolkit.simulation.components.recording import own_total
 from toolkit.simulation.ledger import (
     DONE,
     GAVE_UP,
     LOST,
+    NOT_COUNTED,
+    NOT_RECORDED,
     PLANNED,
     SKIPPED,
     StepRecord,
@@ -161,6 +164,12 @@ class Stage:
         for index, norm, steps in self._norms_of_route[patient.router.index]:
             if norm.during and not norm.during[0] <= patient.arrival < norm.during[1]:
                 continue
+            own = own_total(patient, norm)
+            if own == NOT_COUNTED or norm.chooses and not patient.has_left:
+                continue
+            if own != NOT_RECORDED:
+                standing.append((index, own if norm.is_of_mean else own >= norm.within))
+                continue
             if (
                 patient.is_lost
                 and not norm.is_of_mean
@@ -168,7 +177,7 @@ class Stage:
             ):
                 standing.append((index, True))
                 continue
-            if not (counted := [row for row in rows if row.step in steps]):
+            if norm.recorded or not (counted := [row for row in rows if row.step in steps]):
                 continue
             if norm.elapsed:
                 is_over = all(row.state == DONE for row in counted) and not ahead & steps
