@@ -422,3 +422,10 @@ def test_the_optimiser_plans_for_work_that_a_function_gives():
     plan = Optimiser(hospital, effort=0.04).run()
     assert plan.certified
     assert 0.1 < mmc_breach(1, 2 / plan.stations["desk"].speed, 1, 2) <= 0.2
+
+
+@pytest.mark.long
+def test_a_plan_reports_those_who_are_sent_home():
+    hospital = clinic([Delay(0), Visit("desk", Exponential(1))], rate=0.8, component=Balks)
+    hospital.norms["soon"].within = 4
+    assert said(Optimiser(hospital, effort=0.04).run(), "next_step() sent")

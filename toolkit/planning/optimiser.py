@@ -280,8 +280,9 @@ class Optimiser:
                 "The plan is for the long run, once the backlog is gone. To meet a norm by a date, "
                 "give it during."
             )
-        if self.engine == "compiled" and network.is_custom:
-            notes.append("Custom components need salabim, so runs used that engine.")
+        if self.engine == "compiled" and network.needs_salabim:
+            cause = "Custom components" if network.is_custom else "Parallel steps"
+            notes.append(f"{cause} need salabim, so runs used that engine.")
         if 0 <= headroom < (error := uncertainty(network)):
             notes.append(
                 f"The headroom ({percent(headroom)}) is less than the uncertainty of demand "

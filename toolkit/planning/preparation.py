@@ -10,7 +10,7 @@ from toolkit.errors import ModelError
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network
 from toolkit.planning.workload import USUAL_UTILISATION
-from toolkit.simulation.pilots import as_piloted
+from toolkit.simulation.pilots import as_piloted, with_known_work
 from toolkit.simulation.run import RunSpec
 from toolkit.simulation.workers import Workers
 
@@ -48,7 +48,7 @@ def piloted(base: RunSpec, workers: Workers) -> tuple[Network, np.ndarray]:
 
     They are measured at a usual utilisation, whatever the present capacities are.
     """
-    network = base.network
+    network = with_known_work(base, workers).network
     plans = np.array([station.plan for station in network.stations])
     capacity = network.claimed * network.speed / USUAL_UTILISATION
     # A station that only a hook sends patients to has no load yet, and keeps what it has.

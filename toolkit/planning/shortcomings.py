@@ -16,7 +16,7 @@ from toolkit.planning.evaluation import Evaluation
 from toolkit.planning.search import Search
 from toolkit.planning.space import Space
 from toolkit.simulation.statistics import tallies as column
-from toolkit.simulation.verdict import too_short_for_rare_events
+from toolkit.simulation.verdict import hook_warnings, too_short_for_rare_events
 from toolkit.tables import figure, percent, some_of
 from toolkit.twin.losses import thinned
 from toolkit.twin.offered import offered
@@ -38,6 +38,7 @@ def shortcomings(search: Search, certificate: Certificate) -> list[str]:
         lost = sums[column.TURNED_AWAY] + sums[column.ABANDONED]
         came = sums[column.SEEN] + sums[column.TURNED_AWAY]
         found += losses(evaluation.network, ratio(lost, came))
+        found += hook_warnings(evaluation.network, evaluation.runs[0].tallies)
         found += _overflow(evaluation)
         found += _after_the_deadline(evaluation.runs[-1].network)
     return found + certificate.faults + list(_unmet(certificate))
