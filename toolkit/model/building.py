@@ -98,6 +98,13 @@ def build_network(
     )
 
 
+def with_routes(network: Network, routes: Sequence[Route]) -> Network:
+    """At the same capacities."""
+    rebuilt = build_network(network.name, network.units, network.stations, routes, network.norms)
+    servers = np.where(network.is_unlimited, rebuilt.servers, network.servers)
+    return rebuilt.with_capacity(network.speed, servers)
+
+
 def _usual_stretch(network: Network) -> float:
     hours = network.period / network.units.time("1 hour", "hour")
     is_hourly = math.isclose(hours, round(hours)) and hours <= _HOURS_IN_A_WEEK

@@ -83,6 +83,12 @@ class Network(Structure):
             network.__dict__[key] = getattr(self, key)
         return network
 
+    def slowed(self, factor: np.ndarray) -> Network:
+        """As if each station's visits took so many times the work."""
+        if (factor == 1).all():
+            return self
+        return self.with_capacity(self.speed / factor, self.servers)
+
     def with_stations(self, stations: Sequence[StationSettings]) -> Network:
         """With other shifts."""
         servers = [

@@ -88,6 +88,12 @@ class Route:
     def has_patients(self) -> bool:
         return bool(self.rate or self.backlog)
 
+    @property
+    def chooses_steps(self) -> bool:
+        """Whether the user's `next_step` may overrule the links."""
+        hook = getattr(self.component, "next_step", None)
+        return hook is not None and hook.__qualname__ != "Pathway.next_step"
+
     @cached_property
     def timed_by_function(self) -> tuple[int, ...]:
         return tuple(n for n, step in enumerate(self.steps) if is_function(step.time))

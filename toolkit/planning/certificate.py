@@ -19,10 +19,10 @@ from toolkit.model.network import Network, ratio
 from toolkit.planning.evaluation import Evaluation
 from toolkit.planning.evaluator import Evaluator
 from toolkit.planning.rounds import History, verdict_on
+from toolkit.simulation.observed import observed
 from toolkit.simulation.statistics.audit import contradictions
 from toolkit.simulation.statistics.intervals import FEW_EVENTS
 from toolkit.simulation.statistics.norm_figures import NormResult
-from toolkit.simulation.statistics.stretches import EXTRA_DUTY
 from toolkit.simulation.statistics.tallies import UNRESOLVED, WORK
 
 # The first attempt's share of the risk. Most plans pass it, and the rest leaves later ones room.
@@ -131,7 +131,7 @@ class Certifier:
     def certify(self, allocation: np.ndarray, forecast: Forecast) -> Certificate:
         length = self.length_for(allocation, forecast)
         certificate = self._attempt(allocation, length, forecast)
-        if certificate.meets_norms and certificate.faults and certificate.is_warm:
+        if certificate.meets_norms and certificate.is_warm and faults_of(certificate.evaluation):
             # An audit can object by chance.
             certificate = self._attempt(allocation, 2 * length, forecast)
         while (times := self._extension(certificate)) > 1:
@@ -238,9 +238,8 @@ class Certifier:
         tightest = np.argsort(evaluation.norm_ratios)[-1:]
         margin = float((widths / (1 + widths))[tightest].max(initial=0))
         self._attempts += 1
-        certificate = Certificate(
-            allocation, evaluation, norms, faults_of(evaluation), usual, margin
-        )
+        faults = [*self._evaluator.space.faults, *faults_of(evaluation)]
+        certificate = Certificate(allocation, evaluation, norms, faults, usual, margin)
         self._history.add(
             allocation,
             forecast.ratios,
@@ -264,8 +263,9 @@ def faults_of(evaluation: Evaluation) -> list[str]:
     if tallies.counts[UNRESOLVED]:
         found.append("Some patients never left, so a queue may be growing without end.")
     if network.is_work_uncertain:
-        on_duty = tallies.duration * network.mean_servers + tallies.time_in(EXTRA_DUTY).sum(axis=0)
-        busy = ratio(tallies.stations[..., WORK].sum(axis=0), on_duty)
-        for index in np.flatnonzero((busy >= 1) & ~network.can_lose):
+        work = tallies.stations[..., WORK].sum(axis=0)
+        is_full = work >= tallies.duration * tallies.mean_on_duty(network)
+        keeps_up = network.can_lose | observed(evaluation.network, tallies).has_settled
+        for index in np.flatnonzero(is_full & (work > 0) & ~keeps_up):
             found.append(f"Station {network.stations[index].name!r} got more work than it can do.")
     return found

@@ -47,7 +47,7 @@ def verdict(plan: Any) -> str:
     if plan.method == "twin":
         return "NOT CERTIFIED: these are the twin's estimates, and nothing was simulated."
     if all(norm.met for norm in plan.norms.values()):
-        return "NOT CERTIFIED: the run is no sound sample of the long run. See the warnings."
+        return "NOT CERTIFIED: the run met the norms, but cannot be relied on. See the warnings."
     if plan.budget is not None:
         is_missed = any(norm.verdict == "no" for norm in plan.norms.values())
         fault = "misses a norm" if is_missed else "may miss a norm"

@@ -20,6 +20,8 @@ from toolkit.planning.evaluation import Evaluation, Run, Sample
 from toolkit.planning.space import Space
 from toolkit.progress import Progress
 from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.observed import observed
+from toolkit.simulation.pilots import piloted
 from toolkit.simulation.replications import replicate_each
 from toolkit.simulation.run import BATCHES, RunSpec
 from toolkit.simulation.statistics import reference_queues
@@ -55,6 +57,8 @@ _FILLS_AT_FULL_LENGTH = 4
 # A spread needs so many futures, or periods of a cycle; at least 8 batches are kept apart.
 _FEWEST_FUTURES = 40
 _FEWEST_BATCHES = 8
+# For each candidate of a hospital that responds: a third of a second, for its load to some 2%.
+_PILOT_STEPS = 8_000
 
 
 class _EffortSpent(Exception):
@@ -83,6 +87,7 @@ class Evaluator:
         self.has_run_out = False  # whether a search was cut short
         self._stops_at = math.inf
         self._known: dict[tuple[Sample, tuple[float, ...]], Evaluation] = {}
+        self._piloted: dict[tuple[float, ...], Network] = {}
 
         network = space.given
         spec = RunSpec(network, engine, seed, 0.0, network.deadline)
@@ -251,7 +256,15 @@ class Evaluator:
         ]
 
     def _theory(self, allocation: np.ndarray) -> Network:
-        return long_run(self.space.effective(self.space.network(allocation)))
+        """Components that respond to the queues behave differently at each allocation."""
+        network = long_run(self.space.network(allocation))
+        if not self.space.responds:
+            return self.space.effective(network)
+        key = tuple(allocation.tolist())
+        if key not in self._piloted:
+            spec = RunSpec(network, self.engine, self.seed, 0.0, 0.0)
+            self._piloted[key] = piloted(spec, self.workers, _PILOT_STEPS).theory
+        return self._piloted[key]
 
     def _warmup(self, network: Network, duration: float, most: float) -> tuple[float, str | None]:
         """The warm-up for a run, and if the one that theory asks for is too dear, the reason."""
@@ -322,7 +335,7 @@ class Evaluator:
                 return Evaluation(network, sample, failure=str(outcome))
             if spec.seeks_steady_state and outcome.runaways:
                 return Evaluation(network, sample, failure=runaway(network, outcome))
-            runs.append(Run(self.space.effective(spec.network), outcome))
+            runs.append(Run(observed(spec.network, outcome).theory, outcome))
         return Evaluation(network, sample, tuple(runs))
 
 

@@ -29,7 +29,8 @@ from toolkit.planning.iterative.method import IterativeMethod
 from toolkit.planning.iterative.options import ThesisOptions, merged
 from toolkit.planning.outcome import Outcome
 from toolkit.planning.plan import Plan, build_plan
-from toolkit.planning.preparation import held_fixed, piloted, to_plan
+from toolkit.planning.preparation import held_fixed, to_plan
+from toolkit.planning.probes import probed_space
 from toolkit.planning.questions import Curve, trace_curve
 from toolkit.planning.rounds import History
 from toolkit.planning.search import Search
@@ -158,6 +159,8 @@ class Optimiser:
         options = self._checked_options()
         name = self._search_name(network)
         with self._search(watch) as search:
+            if name == "calibrated" and search.space.responds:
+                name = "direct"
             if name == "twin":
                 outcome = outcome_by_twin(search, self.budget)
             else:
@@ -234,7 +237,7 @@ class Optimiser:
             if self.method == "twin":
                 space = Space(network, np.ones(len(network.stations)))
             else:
-                space = Space(*piloted(base, workers))
+                space = probed_space(base, workers)
             evaluator = Evaluator(space, engine, base.seed, self.effort, workers, progress)
             yield Search.on(evaluator, History(hospital, space, observer), self.confidence)
 

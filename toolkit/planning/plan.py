@@ -235,6 +235,9 @@ def _station_plans(
     network, margins = outcome.network, outcome.margins
     long_run = next((own for own in estimators if not own.network.deadline), None)
     load, busy = _work(network, work_factor, long_run)
+    on_duty = long_run.tallies.mean_on_duty(network) if long_run else network.mean_servers
+    is_as_stated = np.isclose(on_duty, network.mean_servers)
+    used = np.where(is_as_stated, busy, np.minimum(ratio(busy * network.mean_servers, on_duty), 1))
     hours = network.units.hours_per_week
     week = network.units.time("1 week", "week")
 
@@ -254,7 +257,7 @@ def _station_plans(
             hours_per_week=float(network.capacity[at] * share[at] * hours),
             load_hours_per_week=float(load[at] * hours),
             present_hours_per_week=float(given.capacity[at] * share[at] * hours),
-            utilisation=np.nan if network.is_unlimited[at] else float(busy[at]),
+            utilisation=np.nan if network.is_unlimited[at] else float(used[at]),
             extra_hour=by_norm(margins.extra_hour, at),
             unit=network.stations[at].unit,
             occupancy=float(busy[at] * network.mean_servers[at]),
@@ -271,7 +274,7 @@ def _work(
     network: Network, work_factor: np.ndarray, estimator: Estimator | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The work that reaches each station, and its utilisation: measured, unless theory is exact."""
-    theory = thinned(network.with_capacity(network.speed / work_factor, network.servers))
+    theory = thinned(network.slowed(work_factor))
     in_teams = theory.needs.team @ (theory.step_flow * theory.step_duration) * network.speed
     load = theory.load * work_factor + in_teams
     busy = predicted(theory, QNA)[1] if load.any() else 0 * load

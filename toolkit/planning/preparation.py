@@ -4,15 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from toolkit.errors import ModelError
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network
-from toolkit.planning.workload import USUAL_UTILISATION
-from toolkit.simulation.pilots import as_piloted, with_known_work
-from toolkit.simulation.run import RunSpec
-from toolkit.simulation.workers import Workers
 
 
 def to_plan(hospital: Hospital) -> Network:
@@ -41,21 +35,3 @@ def held_fixed(network: Network) -> Network:
         for s in network.stations
     ]
     return replace(network, stations=tuple(stations))
-
-
-def piloted(base: RunSpec, workers: Workers) -> tuple[Network, np.ndarray]:
-    """With the routes of its custom components, and each station's factor on the stated work.
-
-    They are measured at a usual utilisation, whatever the present capacities are.
-    """
-    network = with_known_work(base, workers).network
-    plans = np.array([station.plan for station in network.stations])
-    capacity = network.claimed * network.speed / USUAL_UTILISATION
-    # A station that only a hook sends patients to has no load yet, and keeps what it has.
-    capacity = np.where(network.load > 1e-4 * network.capacity, capacity, network.capacity)
-    speed = np.where(plans == "speed", capacity / network.mean_servers, network.speed)
-    is_plain = (plans == "servers") & ~network.setting("roster") & ~network.has_rules
-    servers = np.where(is_plain, np.ceil(capacity / network.speed), network.servers)
-    usual = replace(base, network=network.with_capacity(speed, servers))
-    pilot, factor = as_piloted(usual, workers)
-    return pilot.network.with_capacity(network.speed, network.servers), factor

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import copy
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -38,6 +39,9 @@ _NETWORKS_KEPT = 512
 class Space:
     """`work_factor` is how much more work custom components make than the model states.
 
+    If they change that with the capacity, the hospital `responds`, and it is the least that was
+    seen. `faults` are reasons why no allocation can be certified.
+
     Attributes
     ----------
     station, shift : array
@@ -50,7 +54,15 @@ class Space:
         At or under this value the station's queue grows without end.
     """
 
-    def __init__(self, network: Network, work_factor: np.ndarray) -> None:
+    def __init__(
+        self,
+        network: Network,
+        work_factor: np.ndarray,
+        responds: bool = False,
+        faults: Sequence[str] = (),
+    ) -> None:
+        self.responds = responds
+        self.faults = faults
         self.given = network
         self.work_factor = work_factor
         self.workload = Workload(network, work_factor)
@@ -114,9 +126,7 @@ class Space:
 
     def effective(self, network: Network) -> Network:
         """The network to do theory on: extra work shows as a lower speed."""
-        if (self.work_factor == 1).all():
-            return network
-        return network.with_capacity(network.speed / self.work_factor, network.servers)
+        return network.slowed(self.work_factor)
 
     def cost(self, allocation: np.ndarray) -> float:
         return self.network(allocation).cost

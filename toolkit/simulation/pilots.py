@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from toolkit.errors import ModelError
-from toolkit.model.building import build_network
+from toolkit.model.building import with_routes
 from toolkit.model.cycles import whole_periods
 from toolkit.model.network import Network, ratio
-from toolkit.model.routes import Route, with_observed_moves, with_observed_work
-from toolkit.simulation.ledger import DONE, HELD, PLANNED, SKIPPED
+from toolkit.model.routes import with_observed_work
+from toolkit.simulation.ledger import PLANNED, SKIPPED
+from toolkit.simulation.observed import Observed, observed
 from toolkit.simulation.replications import replicate
 from toolkit.simulation.run import BATCHES, MOST_RECORDS, RunSpec, chosen_engine
 from toolkit.simulation.statistics.rare_events import RareEvents
-from toolkit.simulation.statistics.stretches import EXTRA_DUTY
 from toolkit.simulation.statistics.tallies import SEEN, WAIT, Tallies
 from toolkit.simulation.statistics.warmup import (
     MOST_FILL_STEPS,
@@ -41,27 +41,22 @@ _STABILITY_STEPS = 1_500_000  # which show an overload of about 2%
 _SLICES = 40
 
 
-def as_piloted(spec: RunSpec, workers: Workers) -> tuple[RunSpec, np.ndarray]:
-    """Learn what custom components do, for theory to use.
-
-    Gives the run with the routes that patients were seen to take, and for each station how many
-    times as much of its time a visit takes as the model states.
-    """
+def piloted(spec: RunSpec, workers: Workers, steps: int = _CUSTOM_PILOT_STEPS) -> Observed:
+    """Learn what custom components do, for theory to use."""
     network = spec.network
-    if not network.is_custom or not network.step_flow.any():
-        return spec, np.ones(len(network.stations))
-    rows, tallies = _custom_pilot(spec, workers)
+    if not network.is_custom:
+        return Observed.as_declared(network)
+    rows, tallies = custom_pilot(spec, workers, steps)
     for fault in unrecorded(network, tallies):
         raise ModelError(fault)
-    seen = with_work_seen(_rerouted(network, rows), rows)
-    return replace(spec, network=seen), _work_factor(network, rows, tallies)
+    return observed(with_work_seen(network, rows), tallies)
 
 
 def with_known_work(spec: RunSpec, workers: Workers) -> RunSpec:
     """The run with the work that its steps' functions give in a pilot."""
     if not spec.network.has_time_functions:
         return spec
-    rows, _ = _custom_pilot(spec, workers)
+    rows, _ = custom_pilot(spec, workers)
     return replace(spec, network=with_work_seen(spec.network, rows))
 
 
@@ -74,27 +69,38 @@ def with_work_seen(network: Network, rows: np.ndarray) -> Network:
     for route, first in zip(network.routes, network.first_step, strict=False):
         work = {n: rows["work"][rows["step"] == first + n] for n in route.timed_by_function}
         routes.append(with_observed_work(route, work, network.units))
-    return _with_routes(network, routes)
+    return with_routes(network, routes)
 
 
-def with_work_of(network: Network, known: Network) -> Network:
-    """`known` is the same hospital, at other capacities or rates, with its functions' work seen."""
-    if not network.has_time_functions:
+def as_known(network: Network, known: Network) -> Network:
+    """`known` is the same hospital at other capacities or rates, with its routes and work seen."""
+    if not network.is_custom:
         return network
-    pairs = zip(network.routes, known.routes, strict=True)
-    return _with_routes(network, [replace(route, laws=seen.laws) for route, seen in pairs])
+    routes = [
+        replace(route, laws=seen.laws, links=seen.links, visits=seen.visits)
+        for route, seen in zip(network.routes, known.routes, strict=True)
+    ]
+    return with_routes(network, routes)
 
 
-def _custom_pilot(spec: RunSpec, workers: Workers) -> tuple[np.ndarray, Tallies]:
+def custom_pilot(
+    spec: RunSpec, workers: Workers, steps: int = _CUSTOM_PILOT_STEPS
+) -> tuple[np.ndarray, Tallies]:
     """Gives its records in the order of the patients, and its tallies."""
     network = spec.network
-    flow = network.step_flow.sum()
-    horizon = _CUSTOM_PILOT_STEPS / flow if flow else spec.end
+    horizon = pilot_horizon(network, steps)
     seed = spec.seed.child("pilot")
     pilot = RunSpec(network, "salabim", seed, 0.0, horizon, records=True, stops_at_horizon=True)
     (tallies,) = workers.run([pilot])
     rows = np.concatenate(tallies.records[0])
     return rows[np.argsort(rows["number"], kind="stable")], tallies
+
+
+def pilot_horizon(network: Network, steps: int) -> float:
+    """The time in which so many steps are taken. With only a backlog, the servers set the pace."""
+    if flow := network.step_flow.sum():
+        return float(steps / flow)
+    return float(max(steps * network.step_duration.max() / network.servers.min(), network.deadline))
 
 
 def require_stable_in_a_run(spec: RunSpec, workers: Workers) -> None:
@@ -109,78 +115,44 @@ def require_stable_in_a_run(spec: RunSpec, workers: Workers) -> None:
         require_no_runaway(network, workers.run([pilot])[0])
 
 
-def _rerouted(network: Network, rows: np.ndarray) -> Network:
-    goes_on = np.append(rows["number"][1:] == rows["number"][:-1], False)
-    following, routes = np.roll(rows["step"], -1), list(network.routes)
-    for index, route in enumerate(network.routes):
-        if route.component and route.component.next_step.__qualname__ != "Pathway.next_step":  # type: ignore[attr-defined]
-            first, size = network.first_step[index], len(route.steps)
-            own = (rows["pathway"] == index) & (rows["state"] == DONE)
-            target = np.where(goes_on[own], following[own] - first, size)
-            moves = np.zeros((size, size + 1))
-            np.add.at(moves, (rows["step"][own] - first, target), 1)
-            routes[index] = with_observed_moves(route, moves)
-    return _with_routes(network, routes)
-
-
-def _with_routes(network: Network, routes: list[Route]) -> Network:
-    rebuilt = build_network(network.name, network.units, network.stations, routes, network.norms)
-    servers = np.where(network.is_unlimited, rebuilt.servers, network.servers)
-    return rebuilt.with_capacity(network.speed, servers)
-
-
-def _work_factor(network: Network, rows: np.ndarray, tallies: Tallies) -> np.ndarray:
-    """Exactly 1 where the components change nothing."""
-    rows = rows[(rows["state"] == DONE) & (rows["station"] >= 0)]
-    size, at = len(network.stations), rows["served_at"]
-    stated = np.bincount(at, rows["work"], size) / network.speed
-    # Where the model itself interrupts or holds, theory allows for that already.
-    besides = np.bincount(at, rows["interrupted"], size) + tallies.time_in(HELD).sum(axis=0)
-    taken = np.bincount(at, rows["ended"] - rows["started"] - rows["interrupted"], size)
-    taken = taken + besides * ~network.has_rules
-    on_duty = tallies.duration * network.mean_servers
-    present = np.maximum(1 + tallies.time_in(EXTRA_DUTY).sum(axis=0) / on_duty, 1e-6)
-    return np.maximum(np.round(ratio(taken, stated, 1.0) / present, 9), 1e-6)
-
-
 def default_warmup(base: RunSpec, workers: Workers) -> float:
-    return lengths(*as_piloted(base, workers), None, 1.0, 1, workers)[0]
+    return lengths(base, piloted(base, workers).theory, None, 1.0, 1, workers)[0]
 
 
 def lengths(
     base: RunSpec,
-    work_factor: np.ndarray,
+    theory: Network,
     warmup: float | None,
     horizon: float | None,
     replications: int,
     workers: Workers,
     budget_share: float = 1.0,
 ) -> tuple[float, float]:
-    network = base.network
+    """The warm-up and the horizon, where they are left open."""
     # Pilots take the quickest engine that gives the same waits, so both get the same warm-up.
-    pilot = RunSpec(network, chosen_engine(network, None), base.seed.child("pilot"), 0.0, 0.0)
-    network = network.with_capacity(network.speed / work_factor, network.servers)
-    require_stable(network)
-    flow = float(network.step_flow.sum())
-    needed = Warmup.of(network)
+    engine = chosen_engine(base.network, None)
+    pilot = RunSpec(base.network, engine, base.seed.child("pilot"), 0.0, 0.0)
+    require_stable(theory)
+    flow = float(theory.step_flow.sum())
+    needed = Warmup.of(theory)
     if warmup is None:
         floor = min(needed.settling, MOST_WARMUP_STEPS / flow)
         floor += min(needed.fill, MOST_FILL_STEPS[pilot.engine] / flow)
         warmup = rounded_up(
             mser_warmup(pilot, floor, workers, pilot.pace * PILOT_STEPS[pilot.engine])
         )
-        warmup = whole_periods(warmup, network.period)
+        warmup = whole_periods(warmup, theory.period)
     if horizon is None:
         budget = min(
             base.pace * DEFAULT_STEPS[base.engine], MOST_RECORDS / 20 if base.records else np.inf
         )
-        memory = float(relaxation_time(network).max())
+        memory = float(relaxation_time(theory).max())
         usual = _RELAXATIONS_IN_HORIZON * memory + _FILLS_IN_HORIZON * needed.fill
         usual = max(usual, _LEAST_STEPS / flow)
-        wanted = RareEvents(network).long_enough(usual, _FOR_RARE_EVENTS * usual)
+        wanted = RareEvents(theory).long_enough(usual, _FOR_RARE_EVENTS * usual)
         wanted = min(wanted, budget * budget_share / flow)
         horizon = whole_periods(
-            rounded_up(wanted / min(replications, BATCHES)), BATCHES * network.period
+            rounded_up(wanted / min(replications, BATCHES)), BATCHES * theory.period
         )
     return warmup, horizon
 

@@ -14,7 +14,7 @@ from toolkit.model import checks
 from toolkit.model.network import Network
 from toolkit.progress import Progress
 from toolkit.simulation.demand.seed import Seed
-from toolkit.simulation.pilots import as_piloted, lengths, require_stable_in_a_run, with_known_work
+from toolkit.simulation.pilots import lengths, piloted, require_stable_in_a_run, with_known_work
 from toolkit.simulation.replications import replicate_each
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.run import BATCHES, MOST_RECORDS, RunSpec, chosen_engine
@@ -133,11 +133,12 @@ class Study:
                     require_stable_in_a_run(spec, workers)
                 given = self._warmup, self._horizon
                 if None in given:
-                    spec, work_factor = as_piloted(spec, workers)
+                    seen = piloted(spec, workers)
+                    spec = replace(spec, network=seen.network)
                     share = min(_MOST_FULL_LENGTH / total, 1.0)
-                    given = lengths(spec, work_factor, *given, self._count, workers, share)
+                    given = lengths(spec, seen.theory, *given, self._count, workers, share)
                 else:
-                    spec = with_known_work(replace(spec, horizon=self._horizon or 0.0), workers)
+                    spec = with_known_work(spec, workers)
                 chosen.append(given)
                 self._specs[number] = spec
         for number, spec in self._specs.items():

@@ -7,27 +7,28 @@ import numpy as np
 from toolkit.errors import UnstableError
 from toolkit.model.cycles import whole_periods
 from toolkit.model.network import Network, ratio
-from toolkit.simulation.ledger import IN_USE
+from toolkit.simulation.observed import Observed, observed
 from toolkit.simulation.results import SimulationResult, read_run
 from toolkit.simulation.run import BATCHES, RunSpec
 from toolkit.simulation.statistics import tallies as column
 from toolkit.simulation.statistics.audit import contradictions
 from toolkit.simulation.statistics.estimator import Estimator
-from toolkit.simulation.statistics.stretches import EXTRA_DUTY
 from toolkit.simulation.statistics.tallies import Tallies
 from toolkit.simulation.statistics.warmup import (
     Warmup,
     empty_start_warnings,
     memory_of,
 )
-from toolkit.tables import percent, rounded_up, some_of
-from toolkit.twin.losses import thinned
+from toolkit.tables import figure, percent, rounded_up, some_of
 from toolkit.twin.stability import unstable
 
 # What a run may have missed is worth a warning from this share of a limit, or of a visit's time.
 _NOTABLE = 0.1
 _ALPHA = 0.05
 _MOST_NAMED = 3
+# Of the warm-up that theory asks. For a custom model that is measured, and varies from run to run.
+_ENOUGH_WARMUP = 0.9
+_ENOUGH_IF_CUSTOM = 0.5
 
 
 def is_steady(network: Network, is_fixed_length: bool, horizon: float | None) -> bool:
@@ -47,11 +48,11 @@ def result_of(
     if spec.seeks_steady_state:
         require_no_runaway(spec.network, tallies)
     is_steady = is_steady and not tallies.runaways
-    seen = as_measured(spec.network, tallies)
+    seen = observed(spec.network, tallies)
     if spec.network.is_work_uncertain and spec.warmup:
         _refuse_runaway(seen, tallies)
-    warnings = _warnings(seen, spec, tallies, is_steady, engine_asked)
-    estimator = Estimator(seen, tallies, is_steady)
+    warnings = _warnings(seen.theory, spec, tallies, is_steady, engine_asked)
+    estimator = Estimator(seen.theory, tallies, is_steady)
     warnings += [
         f"{sentence} Lengthen the horizon, or ask for more replications."
         for sentence in too_short_for_rare_events(estimator)
@@ -116,26 +117,14 @@ def unrecorded(network: Network, tallies: Tallies) -> list[str]:
     ]
 
 
-def as_measured(network: Network, tallies: Tallies) -> Network:
-    """The network with speeds that account for the work that custom components were seen to do."""
-    if not network.is_custom:
-        return network
-    on_duty = tallies.duration * network.mean_servers + tallies.time_in(EXTRA_DUTY).sum(axis=0)
-    brought, in_use = tallies.stations[..., column.WORK].sum(axis=0), tallies.time_in(*IN_USE)
-    busy = ratio(np.maximum(brought, in_use.sum(axis=0)), on_duty)
-    speed = network.speed * ratio(thinned(network).utilisation, busy, 1.0) ** ~(
-        network.can_lose | network.has_rules
-    )
-    return network.with_capacity(np.where(speed > 0, speed, network.speed), network.servers)
-
-
-def _refuse_runaway(network: Network, tallies: Tallies) -> None:
+def _refuse_runaway(seen: Observed, tallies: Tallies) -> None:
     """Custom components, or fewer losses than expected, can overload a station unforeseen."""
-    on_duty = tallies.lengths[:, None] * network.mean_servers + tallies.time_in(EXTRA_DUTY).mean(0)
+    network = seen.network
+    on_duty = np.outer(tallies.lengths, tallies.mean_on_duty(network))
     work = ratio(tallies.stations[..., column.WORK], on_duty)
     lowest = work.mean(axis=0) - 3 * work.std(axis=0) / np.sqrt(len(work))
     # Overtime lets a rostered station do a little more than its hours.
-    is_plain = ~network.can_lose & [station.roster is None for station in network.stations]
+    is_plain = ~(network.can_lose | network.setting("roster") | seen.has_settled)
     for index in np.flatnonzero((lowest > 1) & is_plain & (len(work) > 1)):
         raise UnstableError(
             f"station {network.stations[index].name!r} is unstable: in the run it got "
@@ -149,6 +138,7 @@ def _warnings(
     warnings = network.warnings + hook_warnings(network, tallies) + empty_start_warnings(network)
     memory, unit = memory_of(network, tallies), network.units.time_unit
     slowest = network.stations[int(memory.argmax())].name
+    enough = _ENOUGH_IF_CUSTOM if network.is_custom else _ENOUGH_WARMUP
     if engine == "compiled" and network.needs_salabim:
         cause = "Custom components" if network.is_custom else "Parallel steps"
         warnings.append(f"{cause} need salabim, so the run used that engine.")
@@ -158,7 +148,9 @@ def _warnings(
             f"Work exceeds capacity at {names}: the figures hold for this period only, and waits "
             "grow with the horizon."
         )
-    elif (is_steady or spec.warmup) and spec.warmup < 0.9 * (needed := Warmup.of(network)).length:
+    elif (is_steady or spec.warmup) and spec.warmup < enough * (
+        needed := Warmup.of(network)
+    ).length:
         last = network.stations[needed.slowest].name
         warnings.append(
             f"The warm-up is too short for station {last!r} to fill, so waits are lower than in "
@@ -214,6 +206,13 @@ def hook_warnings(network: Network, tallies: Tallies) -> list[str]:
         warnings.append(
             f"next_step() sent {percent(share)} of all patients home, or another way, before a "
             f"step that norm {norm.name!r} counts. That does not count as missing it."
+        )
+    on_duty = tallies.mean_on_duty(network)
+    for at in np.flatnonzero(~np.isclose(on_duty, network.mean_servers) & ~network.is_unlimited):
+        warnings.append(
+            f"Components changed the servers of {network.stations[at].name!r}: on average "
+            f"{figure(on_duty[at])} were on duty. Its utilisation is of those, but its size and "
+            f"cost are of the {network.mean_servers[at]:.4g} that the model states."
         )
     return warnings
 

@@ -26,8 +26,10 @@ from toolkit.simulation.ledger import (
     UNDER_WAY,
     Ledger,
 )
+from toolkit.simulation.records import kept_rows
+from toolkit.simulation.statistics.conduct import Conduct
 from toolkit.simulation.statistics.measures import Measures, add_observations, joined_measures
-from toolkit.simulation.statistics.stretches import SERVER_COLUMNS
+from toolkit.simulation.statistics.stretches import EXTRA_DUTY, SERVER_COLUMNS
 
 if TYPE_CHECKING:
     from toolkit.simulation.statistics.details import Details
@@ -87,6 +89,7 @@ class Tallies:
     references: list[np.ndarray] = field(default_factory=list)
     timelines: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
     details: Details | None = None
+    conduct: Conduct | None = None  # of a custom model
     evasions: Counter[int] = field(default_factory=Counter)  # by norm; see `Ledger`
     remarks: set[str] = field(default_factory=set)
     measures: Measures = field(default_factory=dict)
@@ -105,6 +108,10 @@ class Tallies:
         """Batches x stations: the servers' time in any of these."""
         return self.servers[..., activities].sum(axis=-1)
 
+    def mean_on_duty(self, network: Network) -> np.ndarray:
+        """Per station, with the servers that components added or took away."""
+        return network.mean_servers + self.time_in(EXTRA_DUTY).sum(axis=0) / self.duration
+
     def stations_by_batch(self) -> np.ndarray:
         """The first batches of all replications added up, then the second, and so on."""
         return self.stations.reshape(self.replications, -1, *self.stations.shape[1:]).sum(axis=0)
@@ -121,11 +128,13 @@ class Tallies:
             counts=np.zeros(5, np.int64),
             histograms=np.zeros((len(network.norms), BINS), np.int64),
             spans=np.column_stack([edges[:-1], edges[1:]]),
+            conduct=Conduct.empty(network) if network.is_custom else None,
         )
 
     @classmethod
     def joined(cls, runs: Sequence[Tallies]) -> Tallies:
         """Replications of one length, their batches laid end to end. The first has all details."""
+        conducts = [run.conduct for run in runs if run.conduct]
         return cls(
             stations=np.concatenate([run.stations for run in runs]),
             servers=np.concatenate([run.servers for run in runs]),
@@ -141,6 +150,7 @@ class Tallies:
             references=[sums for run in runs for sums in run.references],
             timelines=[timeline for run in runs for timeline in run.timelines],
             details=runs[0].details,
+            conduct=Conduct.joined(conducts) if conducts else None,
             evasions=sum((run.evasions for run in runs), Counter()),
             measures=joined_measures([run.measures for run in runs], [len(r.spans) for r in runs]),
             own_records=[by_patient for run in runs for by_patient in run.own_records],
@@ -213,6 +223,12 @@ class Tallier:
         )
         when = now, at_end, self._skips_unfinished
         _add(patients, ledger.rows, *extras, self.edges, *when, self._norms, self._sums)
+        if self.tallies.conduct:
+            records = kept_rows(ledger, self.edges[0], self.edges[-1], at_end)
+            is_measured = (records["arrival"] >= self.edges[0]) & (
+                records["arrival"] < self.edges[-1]
+            )
+            self.tallies.conduct.add(records[is_measured])
         if ledger.observations:
             add_observations(self.tallies.measures, self.edges, ledger.observations)
         self.tallies.remarks |= ledger.remarks
