@@ -130,7 +130,9 @@ def _animation(parser: Parser) -> None:
     parser.add_argument("--fps", type=int, help="frames a second in a file (default 10)")
     parser.add_argument("--pace", metavar="T", help="model time per second, such as '2 hours'")
     parser.add_argument("--warmup", metavar="T", help="where to start; 0 is an empty hospital")
-    parser.add_argument("--colour-by", choices=("pathway", "group"))
+    parser.add_argument(
+        "--colour-by", metavar="NAME", help="pathway, group, or a value that patients record"
+    )
     parser.add_argument("--seed", type=int)
 
 

@@ -170,6 +170,9 @@ def _parameters(name, function):
             yield f"{name}: {parameter.name} = {parameter.default!r}"
 
 
+FORMER_CHOICES = {"--colour-by": ("pathway", "group")}
+
+
 def flags():
     (commands,) = [action.choices for action in parser()._actions if action.dest == "command"]
     for command, options in commands.items():
@@ -178,7 +181,15 @@ def flags():
                 yield f"caretwin {command} {flag}: takes {action.nargs}"
                 if action.nargs == "?" and not action.option_strings:  # it may still be given
                     yield f"caretwin {command} {flag}: takes None"
-                yield from (f"caretwin {command} {flag} {c}" for c in action.choices or ())
+                choices = action.choices or _accepted(command, flag)
+                yield from (f"caretwin {command} {flag} {choice}" for choice in choices)
+
+
+def _accepted(command, flag):
+    """Of the choices that a flag had in a release, those that it takes now that it is open."""
+    for choice in FORMER_CHOICES.get(flag, ()):
+        parser().parse_args([command, "model.toml", flag, choice])
+        yield choice
 
 
 def json_keys():

@@ -19,11 +19,10 @@ from toolkit import (
     Simulation,
     Station,
 )
-from toolkit.views.animation.scenery import scenery_of
 
 
 def layout_of(hospital, positions=None):
-    return scenery_of(hospital, positions, None).layout
+    return Animation(positions=positions)._staging().scenery(hospital).layout
 
 
 def test_animating_does_not_change_the_results(tmp_path):
@@ -75,7 +74,7 @@ def test_no_card_overlaps_another_or_a_road(build):
 
 def test_the_figures_on_screen_match_the_records():
     hospital = queue(0.9, Exponential(1), within=5)
-    stage = Animation(hospital, warmup=2000)._stage(hospital, 1)
+    stage = Animation(hospital, warmup=2000)._staging().stage(hospital, 1)
     records = Simulation(hospital).run(2000, warmup=0, records=True).records
     seen = records[records.ended.between(1000, 2000)]
     assert stage.mean_wait[0] == pytest.approx(seen.wait.mean())
@@ -87,7 +86,7 @@ def test_the_figures_on_screen_match_the_records():
 
 def test_changed_demand_and_staff_change_the_run_and_the_twin():
     hospital = queue(0.5, Exponential(1), plan="servers")
-    stage = Animation(hospital)._stage(hospital, None)
+    stage = Animation(hospital)._staging().stage(hospital, None)
     stage.set_demand(3)
     assert stage.predicted[0] == np.inf
     stage.set_capacity(0, 2)

@@ -45,8 +45,8 @@ def xdotool(*arguments):
 def drag_sliders():
     hospital = queue(1.2, Exponential(1), within=5)
     animation, window = Animation(hospital, warmup=600, pace=500), Window("test")
-    stage = animation._stage(hospital, None)
-    frames = play(window, stage, animation._painter(hospital))
+    stage = animation._staging().stage(hospital, None)
+    frames = play(window, stage, animation._staging().painter(hospital))
     controls = next(frames)
 
     def mouse(widget, x, y, *action):

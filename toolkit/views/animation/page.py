@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import html
 import json
+from collections import defaultdict
 from collections.abc import Sequence
 from importlib import resources
 from typing import Any
@@ -55,6 +56,7 @@ class _Recorder:
         self._servers: list[list[_Track]] = [[] for _ in stage.stations]
         self._places: list[scene.Places] = []
         self._moves: list[list[Any]] = []
+        self._kinds: defaultdict[int, _Track] = defaultdict(_Track)
         self._patients: dict[int, tuple[int, float, list[StepRecord]]] = {}
 
     def film(self, seconds: float, progress: Progress) -> dict[str, Any]:
@@ -78,6 +80,9 @@ class _Recorder:
     def _meet(self, patient: Attendance) -> None:
         # The itinerary is filled in as the run goes, and outlives the patient's component.
         self._patients[patient.number] = patient.router.index, patient.arrival, patient.itinerary
+        kinds = self._kinds[patient.number]
+        second = self._second(self._stage.now) if kinds.times else -1.0
+        kinds.note(second, self._scenery.markers.kind_of(patient))
 
     def _note_move(self, move: Move, patient: Attendance) -> None:
         self._meet(patient)
@@ -103,7 +108,7 @@ class _Recorder:
             for track, server in zip(tracks, places.servers, strict=True):
                 track.note(second, server)
             for number in (*places.queue, *(patient for _, patient in places.servers)):
-                if number not in self._patients and number in present:
+                if number in present:
                     self._meet(present[number])
 
     def _note_figures(self, are_due: bool) -> None:
@@ -153,10 +158,9 @@ class _Recorder:
             "countPlace": scenery.count_place,
             "stations": stations,
             "roads": dict(sorted(roads.items(), key=lambda item: (item[1]["width"], item[0]))),
-            "pathways": [
-                [r.name, kind] for r, kind in zip(network.routes, scenery.kinds, strict=True)
-            ],
-            "labels": scenery.labels,
+            "pathways": [route.name for route in network.routes],
+            "kinds": self._kinds,
+            "labels": scenery.markers.labels,
             "looks": [look for look in scenery.looks() if look != BUSY],
             "clock": self._clock,
             "present": self._present,

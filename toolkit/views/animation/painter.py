@@ -67,7 +67,7 @@ class Painter:
         def kind_of(number: int) -> int | None:
             patient = stage.run.present.get(number)
             return (
-                self._scenery.kinds[patient.router.index]
+                self._scenery.markers.kind_of(patient)
                 if patient and number not in travelling
                 else None
             )
@@ -80,7 +80,7 @@ class Painter:
             points, distances = self._road(move.source, move.target)
             gone = distances[-1] * (stage.now - move.time) / (TRAVEL_SECONDS * stage.pace)
             x, y = (float(np.interp(gone, distances, axis)) for axis in points.T)
-            mark(image, (x, y), self._scenery.kinds[move.pathway], move.is_late)
+            mark(image, (x, y), move.kind, move.is_late)
         return image
 
     def still(
@@ -178,7 +178,7 @@ class Painter:
     def _legend(self, width: int, top: int) -> list[tuple[int, int, Draw | None, str]]:
         entries: list[tuple[Draw | None, str]] = [
             (functools.partial(mark, kind=kind), label)
-            for kind, label in enumerate(self._scenery.labels)
+            for kind, label in enumerate(self._scenery.markers.labels)
         ]
         entries += [(functools.partial(mark, kind=0, is_late=True), "past a norm")] * bool(
             self._network.norms

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from toolkit.model.hospital import Hospital, snapshot
+from toolkit.model.hospital import Hospital
 from toolkit.model.network import Network
 from toolkit.views import palette
+from toolkit.views.animation.markers import Markers
 from toolkit.views.layout import Layout, lay_out
 
 MOST_DRAWN = 600  # servers at one station; more are only counted
@@ -47,8 +47,7 @@ class Scenery:
 
     network: Network
     layout: Layout
-    kinds: list[int]  # each pathway's marker
-    labels: list[str]  # of the markers
+    markers: Markers
 
     @property
     def card(self) -> tuple[int, int]:
@@ -98,33 +97,17 @@ class Scenery:
         return [FREE, BUSY, *(look for look, is_there in applies.items() if is_there)]
 
 
-def scenery_of(hospital: Hospital, positions: Any, colour_by: str | None) -> Scenery:
-    network = snapshot(hospital)
+def scenery_of(hospital: Hospital, network: Network, positions: Any, markers: Markers) -> Scenery:
     most = min(usual_servers(network).max(), MOST_DRAWN)
     width = _WIDE if len(network.stations) <= _FEW_STATIONS and most > 12 else _WIDTH
     cell = SLOT + 3 if width == _WIDE else _READABLE_CELL
     columns = (width - 3 * _EDGE - _QUEUE_COLUMNS * SLOT) // cell
     room = int(np.clip(math.ceil(most / columns) * cell, 3 * SLOT - 8, _MOST_ROOM))
     layout = lay_out(hospital, network, (width, TOP + room + _CAPTIONS), positions)
-    return Scenery(network, layout, *_patient_kinds(network, colour_by))
+    return Scenery(network, layout, markers)
 
 
 def usual_servers(network: Network) -> np.ndarray:
     """Of an unlimited station, so many are drawn as it will seldom need more."""
     enough = np.ceil(network.claimed + 3 * np.sqrt(network.claimed) + 1)
     return np.where(network.is_unlimited, enough, network.servers).astype(int)
-
-
-def _patient_kinds(network: Network, colour_by: str | None) -> tuple[list[int], list[str]]:
-    """Each pathway's marker, and the markers' labels. The rarest share the last."""
-    room = len(palette.SERIES)
-    by_group = colour_by == "group" or colour_by is None and any(r.group for r in network.routes)
-    labels = [route.group or "" if by_group else route.name for route in network.routes]
-    rates: dict[str, float] = defaultdict(float)
-    for label, route in zip(labels, network.routes, strict=True):
-        rates[label] += route.rate
-    named = [label for label in rates if label]
-    if len(rates) > room:
-        named = sorted(named, key=lambda label: -rates[label])[: room - 1]
-    kinds = [named.index(label) if label in named else len(named) for label in labels]
-    return kinds, named + ["other"] * (len(named) in kinds)

@@ -26,9 +26,11 @@ from toolkit.simulation.ledger import (
     StepRecord,
     wait_in_parallel,
 )
-from toolkit.simulation.pilots import with_work_of
+from toolkit.simulation.observed import Observed
+from toolkit.simulation.pilots import as_known
 from toolkit.simulation.run import RunControl, RunSpec
 from toolkit.twin.twin import predicted
+from toolkit.views.animation.markers import Markers
 from toolkit.views.animation.scenery import usual_servers
 from toolkit.views.layout import OUTSIDE
 
@@ -40,7 +42,7 @@ class Move:
     """A patient's way along a road. It takes no time in the model, only on the screen."""
 
     patient: int
-    pathway: int
+    kind: int  # of their marker
     is_late: bool
     source: int
     target: int
@@ -48,10 +50,16 @@ class Move:
 
 
 class Stage:
-    def __init__(self, hospital: Hospital, spec: RunSpec, pace: float) -> None:
-        self.hospital, self.spec, self.pace = hospital, spec, pace
+    def __init__(
+        self, hospital: Hospital, spec: RunSpec, pace: float, markers: Markers, seen: Observed
+    ) -> None:
+        self.hospital = hospital
+        self.spec = spec
+        self.pace = pace
+        self.markers = markers
+        self._piloted = seen
         self.network: Network = spec.network
-        self.predicted, self.busy = predicted(self.network)
+        self._predict()
         self.run = SalabimRun(RunControl(spec))
         self.stations = list(self.run.stations.values())
         self.usual_servers: list[int] = usual_servers(self.network).tolist()
@@ -113,9 +121,14 @@ class Stage:
 
     def _changed(self) -> None:
         changed = snapshot(with_growth(self.hospital, self._growth))
-        self.network = with_work_of(changed, self.network)
-        self.predicted, self.busy = predicted(self.network)
+        self.network = as_known(changed, self.network)
+        self._predict()
         self._restart_figures()
+
+    def _predict(self) -> None:
+        self.predicted, self.busy = predicted(self.network.slowed(self._piloted.queue_factor))
+        if self.network.is_custom:
+            self.busy = predicted(self.network.slowed(self._piloted.work_factor))[1]
 
     def _restart_figures(self) -> None:
         self._waited, self._seen, self.lost = np.zeros((3, len(self.stations)))
@@ -138,7 +151,7 @@ class Stage:
         targets = [OUTSIDE] if is_leaving else self._stations_of(reached)
         for source, target in itertools.product(sources, targets):
             if (source, target) != (OUTSIDE, OUTSIDE):
-                who = (patient.number, patient.router.index, self.is_late(patient))
+                who = (patient.number, self.markers.kind_of(patient), self.is_late(patient))
                 self.moves.append(move := Move(*who, source, target, now))
                 if self.on_move:
                     self.on_move(move, patient)

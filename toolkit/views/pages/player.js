@@ -134,7 +134,7 @@ class Film {
     const followedAt = this.stepsOf(player.followed, now).find(([, , , ended]) => ended === null || ended > now)?.[0];
     data.stations.forEach((station, index) => {
       const parts = this.cards[index], [waiting, inUse] = valueAt(station.counts, now), queue = valueAt(station.queue, now);
-      const seat = (element, patient, look) => this.seat(element, patient, look, late.has(patient), away.has(patient), patient === chosen || patient === player.followed);
+      const seat = (element, patient, look) => this.seat(element, patient, now, look, late.has(patient), away.has(patient), patient === chosen || patient === player.followed);
       station.servers.forEach((track, n) => {
         const [look, patient] = valueAt(track, now);
         seat(parts.servers[n], patient, look);
@@ -159,13 +159,14 @@ class Film {
     });
   }
 
-  seat(element, patient, look, isLate, isAway, isChosen) {
-    const state = `${patient} ${look} ${isLate} ${isAway} ${isChosen}`;
+  seat(element, patient, now, look, isLate, isAway, isChosen) {
+    const kind = patient in this.data.kinds ? valueAt(this.data.kinds[patient], now) : undefined;
+    const state = `${patient} ${kind} ${look} ${isLate} ${isAway} ${isChosen}`;
     if (element.state === state) return;
     element.state = state;
     if (patient in this.data.patients) {
       element.dataset.patient = patient;
-      mark(element, this.data.pathways[this.data.patients[patient][0]][1]);
+      mark(element, kind);
     } else delete element.dataset.patient;
     if (look !== undefined) dress(element, look);
     for (const [name, isOn] of [["late", isLate], ["away", isAway], ["chosen", isChosen]]) element.classList.toggle(name, isOn);
@@ -180,7 +181,7 @@ class Film {
       element.hidden = n >= moving.length;
       if (element.hidden) return;
       const [time, patient, road, isLate] = moving[n], [x, y] = pointAlong(roads[road].points, (now - time) / show.travel);
-      this.seat(element, patient, undefined, Boolean(isLate), false, patient === chosen);
+      this.seat(element, patient, now, undefined, Boolean(isLate), false, patient === chosen);
       element.style.transform = `translate(${x}px, ${y}px)`;
     });
     return new Set(moving.map(([, patient]) => patient));
@@ -229,7 +230,7 @@ function tell() {
   const { pointed, followed, films, now } = player, patient = pointed ? pointed.patient : followed;
   let who = "Point at a patient or a station for its story. Click a patient to follow them.", lines = [];
   if (patient !== null && patient !== undefined) {
-    const film = films.find(({ data }) => patient in data.patients), name = film?.data.pathways[film.data.patients[patient][0]][0];
+    const film = films.find(({ data }) => patient in data.patients), name = film?.data.pathways[film.data.patients[patient][0]];
     who = `${patient === followed ? "Following patient" : "Patient"} ${patient}, ${name}`;
     lines = films.length > 1 ? films.map((each) => `${each.title}: ${each.storyOf(patient, now).join(" ")}`) : film.storyOf(patient, now);
   } else if (pointed) {
