@@ -53,8 +53,9 @@ def said(result, words):
 
 
 def remarks(result):
-    """The warnings, but for those on the length of these short runs."""
-    return [w for w in result.warnings if "too short" not in w and "is short" not in w]
+    """The warnings, but for those on the length of these short runs and on who was on duty."""
+    usual = ("too short", "is short", "changed the servers")
+    return [warning for warning in result.warnings if not any(x in warning for x in usual)]
 
 
 # Names
@@ -397,7 +398,7 @@ def test_a_function_may_give_text_and_time_a_delay():
 
 def test_the_animation_knows_the_work_that_a_function_gives():
     hospital = clinic([Visit("desk", lambda patient: 4)])
-    stage = Animation(hospital)._stage(hospital, 1)
+    stage = Animation(hospital)._staging().stage(hospital, 1)
     assert stage.busy[0] == pytest.approx(0.4)
     stage.set_capacity(0, 2)
     assert stage.busy[0] == pytest.approx(0.2)

@@ -160,7 +160,7 @@ def test_roads_and_patients_go_to_each_visit():
     roads = {(OUTSIDE, bed), (bed, lab), (bed, xray), (lab, OUTSIDE), (xray, OUTSIDE)}
     assert _flows(snapshot(hospital)) == pytest.approx(dict.fromkeys(roads, 0.1))
     assert set(hospital.graph.edges) == {("bed", "lab"), ("bed", "xray")}
-    stage, moves = Animation(hospital, warmup=5)._stage(hospital, 1), []
+    stage, moves = Animation(hospital, warmup=5)._staging().stage(hospital, 1), []
     stage.on_move = lambda move, _: moves.append((move.source, move.target))
     stage.advance(13)
     assert [station.busy for station in stage.stations] == [1, 1, 0]

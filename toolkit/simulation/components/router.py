@@ -77,13 +77,17 @@ class Router:
             attendance.itinerary += self._drawn_from(start, patient)
 
     def norms_evaded(self, attendance: Attendance) -> set[int]:
-        """Those of which a diversion took a step from the patient, and left them no other."""
+        """Those of which a diversion took a step from the patient, and left them no other.
+
+        One who has recorded a norm's number counts in it, wherever they went.
+        """
         evaded = set()
         for since, dropped in attendance.diversions.items():
             taken = {record.step for record in attendance.itinerary[since:]}
             counted = self._counted.items()
             evaded |= {norm for norm, steps in counted if steps & dropped and not steps & taken}
-        return evaded
+        norms = self.run.spec.network.norms
+        return {index for index in evaded if norms[index].recorded not in attendance.own_records}
 
     def _drawn_from(self, start: int, patient: Patient) -> Iterator[StepRecord]:
         index: int | None = start
