@@ -6,13 +6,20 @@ import nbformat
 import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-LONG = {"animate.py", "custom_station.py", "scanner_and_porter.py", "tandem_optimum.py"}
+LONG = {
+    "animate.py",
+    "custom_station.py",
+    "emergency_department.py",
+    "scanner_and_porter.py",
+    "tandem_optimum.py",
+}
 # From the fourth lesson on, each has long runs or whole plans.
 LONG |= {path.name for path in EXAMPLES.glob("lessons/[4-9]-*.ipynb")}
 PRINTS = {
     "animate.py": ["Recording"],
     "build_a_hospital.py": ["Certified"],
     "custom_station.py": ["salabim engine", "Certified"],
+    "emergency_department.py": ["salabim engine", "Certified", "Recording"],
     "from_a_graph.py": ["mean_wait_high"],
     "scanner_and_porter.py": ["salabim engine", "Certified"],
     "tandem_optimum.py": ["2.5936", "3.4256", "3.1498", "9.169"],
