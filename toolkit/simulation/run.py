@@ -58,6 +58,12 @@ class RunSpec:
     seeks_steady_state: bool = False  # if so, a queue that grows without end stops it
     stops_at_horizon: bool = False  # whether it ends there, and leaves out what is unfinished
     details: bool = False  # whether to gather percentiles, and figures by pathway and by time
+    lead_in: float = 0.0  # for so long before time 0 the hospital fills, with nobody measured
+
+    @property
+    def start(self) -> float:
+        """When the clock starts, with the hospital empty."""
+        return 0.0 - self.lead_in
 
     @property
     def end(self) -> float:
@@ -76,7 +82,7 @@ class RunSpec:
         backlog = sum(
             route.backlog * route.visits.sum() for route in network.routes if route.backlog
         )
-        return float((network.step_flow.sum() + changes) * self.end + backlog)
+        return float((network.step_flow.sum() + changes) * (self.end - self.start) + backlog)
 
     @property
     def pace(self) -> float:
@@ -116,7 +122,7 @@ class RunControl:
     def __init__(self, spec: RunSpec, report: Report | None = None) -> None:
         self.spec = spec
         self._report = report
-        self._demand = Demand(spec.network, spec.seed, spec.end)
+        self._demand = Demand(spec.network, spec.seed, spec.end - spec.start, spec.start)
         self._tallier = Tallier(
             spec.network, spec.warmup, spec.horizon, spec.batches, spec.stops_at_horizon
         )
