@@ -18,7 +18,8 @@ from toolkit.simulation.demand.seed import Seed
 
 def arrivals(route: Route, seed: Seed, start: float, size: int) -> Source:
     """One time for each patient, in order, and then infinity. They are made `size` at a time."""
-    pieces, left = _pieces(route, seed, start, size), np.full(route.backlog, start)
+    pieces = _pieces(route, seed, start, size)
+    left = np.zeros(0)
 
     def draw(count: int) -> np.ndarray:
         nonlocal left

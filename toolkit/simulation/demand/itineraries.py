@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from toolkit.model.distributions import Law, constant
@@ -11,6 +13,7 @@ from toolkit.model.routes import Route
 from toolkit.simulation.demand.arrivals import arrivals
 from toolkit.simulation.demand.pool import NO_SOURCE, Pool, Source
 from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.demand.today import AT_THE_ENTRY, backlogs
 from toolkit.simulation.jit import inlined, kernel, prefetch, record
 from toolkit.simulation.ledger import PLANNED, Ledger
 from toolkit.simulation.tournament import NEVER, key_of, new_tree, set_key, time_of
@@ -38,8 +41,9 @@ _PATHWAY = record(
     ("next_but_one", "f8"),
     *((key, "i4") for key in ("arrival_source", "choice_source", "first_step", "first_link")),
 )
-# Where the last call stopped. `step` is LEAVE between patients.
-_CURSOR = record(*((name, "i8") for name in ("number", "patients", "rows", "step")))
+# Where the last call stopped. `step` is LEAVE between patients, and `entered` counts those of
+# today's patients who have been drawn.
+_CURSOR = record(*((name, "i8") for name in ("number", "patients", "rows", "step", "entered")))
 _CHOICE = Law(1 / 2, 1 / 3, 1 / 4, 0.0, np.random.Generator.random)
 
 
@@ -48,6 +52,7 @@ class Demand:
 
     def __init__(self, network: Network, seed: Seed, duration: float, start: float = 0.0) -> None:
         self._seed = seed
+        self._line = backlogs(network)
         self._sources: list[Source] = []
         rates = [route.rate + route.backlog / duration for route in network.routes]
         self._rates = list(rates)  # the arrivals are the first sources
@@ -71,7 +76,7 @@ class Demand:
             np.array(steps, _STEP),
             np.array(self._links, _LINK),
         )
-        self._cursor = np.array([(0, 0, 0, LEAVE)], _CURSOR)
+        self._cursor = np.array([(0, 0, 0, LEAVE, 0)], _CURSOR)
 
     def draw(self, ledger: Ledger, rows: int) -> None:
         """Add whole patients to `ledger` until they have at least `rows` steps between them."""
@@ -82,7 +87,7 @@ class Demand:
         while True:
             stopped_by = _assemble(
                 self._cursor, enough, ledger.patients, ledger.rows, self._tree, *self._tables,
-                pool.spans, pool.values,
+                self._line, pool.spans, pool.values,
             )  # fmt: skip
             if stopped_by >= 0:
                 pool.refill(stopped_by)
@@ -162,6 +167,12 @@ def _chosen(links: np.ndarray, first: int, choice: float) -> int:
     return links[link].step
 
 
+@inlined
+def _goes_first(entrant: Any, arrival: float, pathway: int) -> bool:
+    """Whether one of today's patients enters before a pathway's next arrival."""
+    return entrant.arrival < arrival or (entrant.arrival == arrival and entrant.ahead_of <= pathway)
+
+
 @kernel
 def _assemble(
     cursors: np.ndarray,
@@ -172,6 +183,7 @@ def _assemble(
     pathways: np.ndarray,
     steps: np.ndarray,
     links: np.ndarray,
+    line: np.ndarray,
     spans: np.ndarray,
     values: np.ndarray,
 ) -> int:
@@ -181,12 +193,18 @@ def _assemble(
     """
     cursor = cursors[0]
     number, patient_count, row_count, at = cursor.number, cursor.patients, cursor.rows, cursor.step
+    entered = cursor.entered
     while True:
         if at == LEAVE:
-            if row_count >= enough or tree[1].key == NEVER:
+            index = tree[1].leaf
+            arrival = time_of(tree[1].key)
+            is_todays = entered < len(line) and _goes_first(line[entered], arrival, index)
+            if row_count >= enough or (tree[1].key == NEVER and not is_todays):
                 stopped_by = _BLOCK_IS_FULL
                 break
-            index = tree[1].leaf
+            if is_todays:
+                index = line[entered].pathway
+                arrival = line[entered].arrival
             pathway = pathways[np.uint64(index)]
             if _is_dry(spans, pathway.arrival_source):
                 stopped_by = pathway.arrival_source
@@ -195,13 +213,20 @@ def _assemble(
                 stopped_by = pathway.choice_source
                 break
             patient = patients[np.uint64(patient_count)]
-            patient.number, patient.arrival = number, time_of(tree[1].key)
+            patient.number, patient.arrival = number, arrival
             patient.pathway, patient.first = index, row_count
-            set_key(tree, index, key_of(pathway.next_but_one))
-            pathway.next_but_one = _take(spans, values, pathway.arrival_source)
-            number, patient_count, at = number + 1, patient_count + 1, pathway.first_step
+            at = pathway.first_step
             if pathway.choice_source != NO_SOURCE:
                 at = _chosen(links, pathway.first_link, _take(spans, values, pathway.choice_source))
+            if is_todays:
+                if line[entered].step != AT_THE_ENTRY:
+                    at = line[entered].step
+                entered += 1
+            else:
+                set_key(tree, index, key_of(pathway.next_but_one))
+                pathway.next_but_one = _take(spans, values, pathway.arrival_source)
+            number += 1
+            patient_count += 1
         if row_count == len(rows):
             stopped_by = _OUT_OF_ROWS
             break
@@ -232,4 +257,5 @@ def _assemble(
         patient.count = row_count - patient.first
         at = onward
     cursor.number, cursor.patients, cursor.rows, cursor.step = number, patient_count, row_count, at
+    cursor.entered = entered
     return stopped_by
