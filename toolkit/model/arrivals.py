@@ -10,7 +10,7 @@ import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
-from toolkit.model.cycles import Cycle, is_list, read_cycle, read_moments
+from toolkit.model.cycles import is_list, read_cycle, read_moments
 from toolkit.model.distributions import (
     Empirical,
     Exponential,
@@ -22,6 +22,7 @@ from toolkit.model.distributions import (
     resolve,
     scaled,
 )
+from toolkit.model.schedule import Schedule
 from toolkit.model.steps import PathwaySpec
 from toolkit.model.units import Units
 
@@ -42,7 +43,7 @@ class Arrivals:
 
     gaps: Law | None = None
     is_memoryless: bool = True
-    cycle: Cycle | None = None  # of the rate, whose mean gives the gaps
+    schedule: Schedule = Schedule()  # of the rate, whose usual level gives the gaps
     batch: Law = constant(1)
     appointments: Appointments | None = None
     rate: float = 0.0  # patients per time unit
@@ -88,7 +89,8 @@ def read_arrivals(spec: PathwaySpec, units: Units, place: str) -> Arrivals:
     rate = cycle.mean if cycle else units.rate(spec.rate if ways else 0, f"{place}: rate")
     if not rate:
         return Arrivals()
-    return Arrivals(exponential(1 / rate), cycle=cycle, batch=batch, rate=rate * batch.mean)
+    schedule = Schedule(rate, cycle)
+    return Arrivals(exponential(1 / rate), schedule=schedule, batch=batch, rate=rate * batch.mean)
 
 
 def _booked(given: Any, units: Units, place: str) -> Arrivals:

@@ -14,6 +14,7 @@ import numpy as np
 from toolkit.errors import ModelError
 from toolkit.model.cycles import Cycle
 from toolkit.model.misreadings import misreadings
+from toolkit.model.schedule import Schedule
 from toolkit.model.stations import StationSettings
 from toolkit.model.structure import NO_STATION as NO_STATION
 from toolkit.model.structure import Structure
@@ -51,6 +52,11 @@ class Network(Structure):
     def rosters(self) -> dict[int, Cycle]:
         rostered = ((n, s.roster) for n, s in enumerate(self.stations) if s.roster)
         return {index: roster.with_peak(self.servers[index]) for index, roster in rostered}
+
+    @cached_property
+    def schedules(self) -> dict[int, Schedule]:
+        """The servers on duty, at the stations where that varies."""
+        return {at: Schedule(self.servers[at], roster) for at, roster in self.rosters.items()}
 
     @cached_property
     def mean_servers(self) -> np.ndarray:

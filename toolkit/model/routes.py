@@ -82,7 +82,7 @@ class Route:
 
     @property
     def cycle(self) -> Cycle | None:
-        return self.arrivals.cycle
+        return self.arrivals.schedule.cycle
 
     @property
     def has_patients(self) -> bool:

@@ -15,11 +15,12 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from toolkit.model.arrivals import Appointments
-from toolkit.model.cycles import Cycle, common_period
+from toolkit.model.cycles import Cycle
 from toolkit.model.needs import Needs
 from toolkit.model.norms import Norm
 from toolkit.model.routes import Route
 from toolkit.model.stations import StationSettings
+from toolkit.model.timeframe import Timeframe
 from toolkit.model.units import Units
 
 NO_STATION = -1
@@ -179,9 +180,16 @@ class Structure:
         return np.array([s.roster.open_share if s.roster else 1.0 for s in self.stations])
 
     @cached_property
+    def timeframe(self) -> Timeframe:
+        return Timeframe.of(self.norms, {cycle.period for cycle in self.cycles})
+
+    @property
     def period(self) -> float:
-        """After how long all rosters and rates repeat; 0 if nothing varies."""
-        return common_period({cycle.period for cycle in self.cycles})
+        return self.timeframe.period
+
+    @property
+    def deadline(self) -> float:
+        return self.timeframe.deadline
 
     @cached_property
     def can_lose(self) -> np.ndarray:
@@ -252,11 +260,6 @@ class Structure:
     @property
     def in_norm(self) -> np.ndarray:
         return np.asarray(self.norm_stations.any(axis=0))
-
-    @property
-    def deadline(self) -> float:
-        """When the last window of a norm ends; 0 if all norms are about the long run."""
-        return max((norm.during[1] for norm in self.norms if norm.during), default=0.0)
 
     def per_station(self, step_values: np.ndarray) -> np.ndarray:
         """Add up a value of each step by station, leaving out delays."""

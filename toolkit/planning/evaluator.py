@@ -98,7 +98,7 @@ class Evaluator:
         self.full_duration = 0.0
         self.full_futures = 0
         self.shortest = 0.0  # the least length that is worth a run
-        if space.workload.has_long_run:
+        if network.timeframe.has_long_run:
             fill = self.fill(space.upper)
             least = max(2 * _SETUP_STEPS[engine] / self.flow, fill / _FILLS_AT_FULL_LENGTH)
             self.full_duration = max(steps / self.flow, least, _FILLS_AT_FULL_LENGTH * fill)

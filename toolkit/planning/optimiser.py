@@ -132,8 +132,7 @@ class Optimiser:
         if self.budget is not None or self.method == "twin":
             key = "method='twin'" if self.budget is None else "budget"
             raise ModelError(f"check simulates the capacities as they are, so it takes no {key}")
-        is_long_run = not (network.norms and all(norm.during for norm in network.norms))
-        if is_long_run and not network.is_custom:
+        if network.timeframe.has_long_run and not network.is_custom:
             require_stable(network)
         with self._search(self.watch, is_check=True) as search:
             outcome = ending.concluded(search, ending.as_it_is, self.hospital)

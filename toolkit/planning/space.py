@@ -168,7 +168,7 @@ class Space:
         if faults.any() or not network.step_flow.any():
             return faults
         network = thinned(self.effective(network))
-        if self.workload.has_long_run:
+        if network.timeframe.has_long_run:
             least = least_utilisation(network)
             faults = np.where(least >= FULL, 1 + np.log(np.maximum(least, 1)), 0.0)
         if np.isfinite(self.utilisation_caps).any():

@@ -59,12 +59,11 @@ class Workload:
         )
         short_of_peak = network.servers - ratio(network.mean_servers, network.open_share)
         self.origin = short_of_peak * (self.in_servers & (plans != "shifts"))
-        self.has_long_run = not (network.norms and all(norm.during for norm in network.norms))
         self.theory = self._with_fewest_losses(plans)
         self.offered = self._taken_by(self.theory, is_all=True)
         self.need = self.origin + self._taken_by(insistent(self.theory), is_all=False)
         is_gate = ~self._is_fixed & (network.can_lose | is_throttled(network))
-        self.is_known = self.has_long_run & ~network.after(is_gate)
+        self.is_known = network.timeframe.has_long_run & ~network.after(is_gate)
         self.ample = self._ample()
 
     @property
