@@ -7,30 +7,33 @@ from typing import Any
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, distributions, limits
-from toolkit.model.hospital import Hospital, snapshot
+from toolkit.model.hospital import OPTIONS, Hospital, snapshot
 from toolkit.model.routes import step_list
 from toolkit.model.stations import DEFAULTS
 from toolkit.model.steps import Delay, NormSpec, Parallel, Visit
 from toolkit.planning.iterative.options import ThesisOptions
 
 FORMAT = 1
-CLOCK_KEYS = ("time_unit", "hours_per_day", "hours_per_week")
 STATION_KEYS = tuple(key for key in DEFAULTS if key != "component")
 PATHWAY_KEYS = (
     "rate",
     "gaps",
     "appointments",
     "batch",
+    "season",
+    "growth",
+    "changes",
     "uncertainty",
     "group",
     "priority",
     "backlog",
+    "census",
     "start",
     "steps",
 )
 STEP_LABELS = ("phase", "id", "release", "next")
 VISIT_OPTIONS = ("patience", "also", "alternatives", "keep", "priority")
-_TOP_KEYS = ("format", "name", *CLOCK_KEYS, "stations", "parts", "pathways", "norms", "iterative")
+_TOP_KEYS = ("format", "name", *OPTIONS, "stations", "parts", "pathways", "norms", "iterative")
 
 
 def hospital_from(
@@ -45,8 +48,9 @@ def hospital_from(
             "caretwin reads: upgrade caretwin"
         )
     checks.known_keys(document, _TOP_KEYS, "the top of the file")
-    clock = {key: document[key] for key in CLOCK_KEYS if key in document}
-    hospital = Hospital(document.get("name", "Hospital"), **clock)
+    options = {key: document[key] for key in OPTIONS if key in document}
+    options = _with_times(options, ["daily_variation"], "the hospital")
+    hospital = Hospital(document.get("name", "Hospital"), **options)
     for name, table in _section(document, "stations", limits.STATIONS).items():
         place = f"station {name!r}"
         options = _with_times(_table(table, STATION_KEYS, place), ["turnover"], place)
@@ -62,6 +66,8 @@ def hospital_from(
         options = _with_times(_table(table, PATHWAY_KEYS, place), ["gaps", "batch"], place)
         if isinstance(booked := options.get("appointments"), dict):
             options["appointments"] = _with_times(booked, ["patients"], f"{place}: appointments")
+        if isinstance(backlog := options.get("backlog"), dict):
+            options["backlog"] = _with_times(backlog, ["waited"], f"{place}: backlog")
         options |= besides.get(("pathways", name), {})
         hospital.add_pathway(name, _steps(options.pop("steps", []), place), **options)
     for name, table in _section(document, "norms", limits.NORMS).items():

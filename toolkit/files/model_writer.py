@@ -6,12 +6,13 @@ import datetime
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from toolkit.errors import ModelError
 from toolkit.files import model_reader as keys
 from toolkit.model import distributions
-from toolkit.model.hospital import Hospital, snapshot
+from toolkit.model.hospital import OPTIONS, Hospital, read_caveats, snapshot
 from toolkit.model.stations import ByDefault
 from toolkit.model.steps import Parallel, Visit
 from toolkit.planning.iterative.options import ThesisOptions
@@ -25,7 +26,7 @@ def toml_text(hospital: Hospital) -> str:
         )
     ThesisOptions.checked(hospital.iterative, "hospital.iterative")
     document = document_of(hospital)
-    blocks = [_pairs({key: document[key] for key in ("format", "name", *keys.CLOCK_KEYS)})]
+    blocks = [_pairs({key: document[key] for key in ("format", "name", *OPTIONS)})]
     for section in ("stations", "parts", "pathways", "norms", "iterative"):
         if section not in ("parts", "iterative"):
             blocks += [_table(section, name, table) for name, table in document[section].items()]
@@ -48,7 +49,8 @@ def document_of(hospital: Hospital) -> dict[str, Any]:
 
     return {
         "format": keys.FORMAT,
-        **_picked(hospital, ("name", *keys.CLOCK_KEYS)),
+        **_picked(hospital, ("name", *OPTIONS)),
+        "caveats": _Lines(read_caveats(hospital.caveats)) or None,
         "stations": {name: station(node) for name, node in hospital.graph.nodes.data()},
         "parts": {name: _steps(steps) for name, steps in hospital.parts.items()},
         "pathways": {name: pathway(spec) for name, spec in hospital.pathways.items()},
@@ -86,9 +88,12 @@ def _steps(steps: Any) -> _Lines:
 
 
 def _table(section: str, name: str, values: Mapping[str, Any]) -> str:
-    title, shifts = f"{section}.{_key(name)}", values.get("shifts")
-    table = f"[{title}]\n{_pairs({**values, 'shifts': None})}"
-    return f"{table}\n[{title}.shifts]\n{_pairs(shifts)}" if shifts else table
+    """Shifts and changes get a line each, in a table of their own."""
+    title = f"{section}.{_key(name)}"
+    apart = [key for key in ("shifts", "changes") if values.get(key)]
+    tables = [f"[{title}]\n{_pairs({**values, **dict.fromkeys(apart)})}"]
+    tables += [f"[{title}.{key}]\n{_pairs(values[key])}" for key in apart]
+    return "\n".join(tables)
 
 
 def _pairs(values: Mapping[str, Any]) -> str:
@@ -114,8 +119,10 @@ def _value(value: Any) -> str:
         value = sorted(value)
     if hasattr(value, "__len__") and not isinstance(value, str):
         return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[s]")
     plain = value.item() if hasattr(value, "item") else value
-    plain = plain if isinstance(plain, str | int | datetime.time) else float(plain)
+    plain = plain if isinstance(plain, str | int | datetime.time | datetime.date) else float(plain)
     return tomli_w.dumps({"v": plain}).removeprefix("v = ").removesuffix("\n")
 
 

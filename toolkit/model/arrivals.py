@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
+from toolkit.model.changes import DATED_DEMAND, with_dates
 from toolkit.model.cycles import is_list, read_cycle, read_moments
 from toolkit.model.distributions import (
+    Distribution,
     Empirical,
     Exponential,
+    Gamma,
     Law,
     as_empirical,
     constant,
@@ -25,6 +28,11 @@ from toolkit.model.distributions import (
 from toolkit.model.schedule import Schedule
 from toolkit.model.steps import PathwaySpec
 from toolkit.model.units import Units
+
+_WAYS = ("rate", "gaps", "appointments")
+_MOST_VARIATION = 3
+# Factors that were written to two decimals may miss a mean of 1 by this much.
+_ROUNDED_MEAN = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +54,8 @@ class Arrivals:
     schedule: Schedule = Schedule()  # of the rate, whose usual level gives the gaps
     batch: Law = constant(1)
     appointments: Appointments | None = None
-    rate: float = 0.0  # patients per time unit
+    rate: float = 0.0  # patients per time unit, before the schedule's dated factors
+    is_by_rate: bool = False  # whether it was given as one, and so has a daily variation
 
     @property
     def is_poisson(self) -> bool:
@@ -66,8 +75,17 @@ class Arrivals:
 
 
 def read_arrivals(spec: PathwaySpec, units: Units, place: str) -> Arrivals:
-    ways = [key for key in ("rate", "gaps", "appointments") if getattr(spec, key) is not None]
-    if len(ways) != 1 and (ways or not spec.backlog):
+    arrivals = _undated(spec, units, place)
+    schedule = with_dates(arrivals.schedule, spec, units, place)
+    if schedule.is_dated and all(getattr(spec, key) is None for key in _WAYS):
+        key = next(key for key in DATED_DEMAND if getattr(spec, key))
+        raise ModelError(f"{place}: {key} needs patients who arrive: give a rate")
+    return replace(arrivals, schedule=schedule)
+
+
+def _undated(spec: PathwaySpec, units: Units, place: str) -> Arrivals:
+    ways = [key for key in _WAYS if getattr(spec, key) is not None]
+    if len(ways) != 1 and (ways or not (spec.backlog or spec.census)):
         raise ModelError(
             f"{place}: give either rate or gaps (the time between arrivals), or appointments"
         )
@@ -90,7 +108,13 @@ def read_arrivals(spec: PathwaySpec, units: Units, place: str) -> Arrivals:
     if not rate:
         return Arrivals()
     schedule = Schedule(rate, cycle)
-    return Arrivals(exponential(1 / rate), schedule=schedule, batch=batch, rate=rate * batch.mean)
+    return Arrivals(
+        exponential(1 / rate),
+        schedule=schedule,
+        batch=batch,
+        rate=rate * batch.mean,
+        is_by_rate=True,
+    )
 
 
 def _booked(given: Any, units: Units, place: str) -> Arrivals:
@@ -111,7 +135,8 @@ def _booked(given: Any, units: Units, place: str) -> Arrivals:
     # For theory, one batch stands for all: of the size that a patient finds, and as uncertain.
     size = sum(law.mean**2 for law in laws) / mean
     batch = Law(size, size**2 + size * variance / mean, size**3, 0.0, np.random.Generator.random)
-    booked = Appointments(period, np.array(moments), tuple(laws), warning)
+    order = np.argsort(moments)
+    booked = Appointments(period, np.array(moments)[order], tuple(laws[n] for n in order), warning)
     return Arrivals(is_memoryless=False, batch=batch, appointments=booked, rate=mean / period)
 
 
@@ -132,6 +157,23 @@ def _count(given: Any, units: Units, place: str) -> Law:
         raise ModelError(f"{place}: the scipy distribution must give whole numbers")
     checks.within_limit(int(law.second / (law.mean or 1)), limits.BATCH, "patients at once", place)
     return law
+
+
+def read_daily_variation(given: Any, units: Units) -> Law | None:
+    """The law of a day's factor on all rates."""
+    place = "daily_variation"
+    if given is None:
+        return None
+    if not (isinstance(given, Distribution) or is_scipy(given)):
+        if (sd := checks.number(given, place)) > _MOST_VARIATION:
+            raise ModelError(f"{place} must be at most {_MOST_VARIATION} (15% is 0.15), not {sd:g}")
+        return resolve(Gamma(1, sd=sd), units, place) if sd else None
+    law = resolve(given, units, place)
+    if abs(law.mean - 1) > _ROUNDED_MEAN:
+        raise ModelError(
+            f"{place} must have a mean of 1, or it would change the rates, not {law.mean:g}"
+        )
+    return law if law.draw else None
 
 
 def grow(spec: PathwaySpec, factor: float, units: Units) -> None:

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
+from toolkit.model.distributions import Law
 from toolkit.model.links import count_covariance
 from toolkit.model.needs import Needs, read_needs
 from toolkit.model.network import NO_STATION, Network
@@ -31,6 +32,9 @@ def build_network(
     stations: Sequence[StationSettings],
     routes: Sequence[Route],
     norms: Sequence[Norm],
+    until: float = 0.0,
+    daily_variation: Law | None = None,
+    caveats: Sequence[str] = (),
 ) -> Network:
     if not stations:
         raise ModelError("the hospital has no stations")
@@ -60,6 +64,9 @@ def build_network(
     load_variance = np.zeros(len(stations) + 1)
     for route, visited in zip(routes, at, strict=True):
         np.add.at(load_variance, *_work_variance(route, visited))
+    if daily_variation:
+        load = _load_by_rate(routes, at, len(load_variance))
+        load_variance += load**2 * daily_variation.variance * units.time("1 day", "day")
     step_queue, queue_station = _queues(needs, len(stations))
     patience = [law for route in routes for law in route.patience]
     rooms = np.array([station.waiting_room for station in stations], float)
@@ -85,7 +92,11 @@ def build_network(
         load_variance=load_variance[:-1],
         norm_stations=_with_their_groups(_norm_stations(norms, routes, at, rooms), needs.group),
         needs=needs,
+        until=until,
+        daily_variation=daily_variation,
+        caveats=tuple(caveats),
     )
+    _refuse_crowded_census(network)
     # A planned roster is judged by the hour, whatever its norms ask.
     usual = _usual_stretch(network) if any(s.plan == "shifts" for s in stations) else 0.0
     network = replace(
@@ -100,9 +111,31 @@ def build_network(
 
 def with_routes(network: Network, routes: Sequence[Route]) -> Network:
     """At the same capacities."""
-    rebuilt = build_network(network.name, network.units, network.stations, routes, network.norms)
+    rebuilt = build_network(
+        network.name,
+        network.units,
+        network.stations,
+        routes,
+        network.norms,
+        network.until,
+        network.daily_variation,
+        network.caveats,
+    )
     servers = np.where(network.is_unlimited, rebuilt.servers, network.servers)
     return rebuilt.with_capacity(network.speed, servers)
+
+
+def _refuse_crowded_census(network: Network) -> None:
+    for at in np.flatnonzero((network.census > 0) & ~network.is_unlimited).tolist():
+        station, present = network.stations[at], network.census[at]
+        schedule = network.schedules.get(at)
+        servers = schedule.pieces(0.0, 1e-9)[1][0] if schedule else station.servers
+        if present > servers:
+            raise ModelError(
+                f"station {station.name!r}: the census puts {present:,.0f} patients in the middle "
+                f"of a visit there, but at time 0 it has {station.counted(servers)}. Give those "
+                "who wait for one as a backlog"
+            )
 
 
 def _usual_stretch(network: Network) -> float:
@@ -113,7 +146,10 @@ def _usual_stretch(network: Network) -> float:
 
 def _ample(network: Network) -> np.ndarray:
     """So many servers that nobody is likely to wait. A run that needs more takes more."""
-    together = sum(route.backlog + route.arrivals.companions for route in network.routes)
+    together = sum(
+        route.backlog + sum(route.census.values()) + route.arrivals.companions
+        for route in network.routes
+    )
     return np.ceil(_AMPLE_FACTOR * (network.claimed + together) + _AMPLE_EXTRA)
 
 
@@ -175,6 +211,15 @@ def _between(route: Route, starts: Sequence[int], ends: Sequence[int]) -> list[i
     graph = nx.DiGraph((s, t) for s, row in enumerate(route.links) for t, _ in row)
     graph.add_edges_from([*(("start", step) for step in starts), *((step, "end") for step in ends)])
     return sorted(nx.descendants(graph, "start") & nx.ancestors(graph, "end"))
+
+
+def _load_by_rate(routes: Sequence[Route], at: list[np.ndarray], size: int) -> np.ndarray:
+    """The part of each station's load that varies from day to day."""
+    load = np.zeros(size)
+    for route, visited in zip(routes, at, strict=True):
+        if route.arrivals.is_by_rate:
+            np.add.at(load, visited, route.rate * route.visits * [law.mean for law in route.laws])
+    return load
 
 
 def _work_variance(route: Route, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

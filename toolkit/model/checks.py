@@ -74,12 +74,12 @@ def whole(value: Any, place: str, *, least: int = 0, most: int = 10**15) -> int:
     return int(value)
 
 
-def name(value: Any, place: str) -> str:
+def name(value: Any, place: str, longest: int = LONGEST_NAME) -> str:
     """Text that is fit to label a row or a picture."""
     if not isinstance(value, str) or not value.strip():
         raise ModelError(f"{place} must be a text that is not empty, not {shown(value)}")
-    if len(value) > LONGEST_NAME:
-        raise ModelError(f"{place} must be at most {LONGEST_NAME} characters: {shown(value)}")
+    if len(value) > longest:
+        raise ModelError(f"{place} must be at most {longest} characters: {shown(value)}")
     if any(unicodedata.category(letter) in ("Cc", "Cs") for letter in value):
         raise ModelError(f"{place} must not hold control characters: {shown(value)}")
     return "".join(value)  # a plain str: numpy's has another repr, and so would get other patients

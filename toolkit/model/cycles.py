@@ -14,7 +14,7 @@ import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
-from toolkit.model.units import Units, clock_time
+from toolkit.model.units import Units, clock_time, has_weekday
 
 _KEYS = ("period", "from", "values")
 # Hours read as minutes fill a 60th of a day, and days read as hours a 24th of a week.
@@ -47,6 +47,9 @@ class Cycle:
         added = peak - self.values.max()
         return replace(self, values=np.where(self.values > 0, self.values + added, 0.0))
 
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return self.values[np.searchsorted(self.starts, times % self.period, "right") - 1]
+
     def integral(self, times: np.ndarray) -> np.ndarray:
         """The area under the cycle from time 0."""
         whole, part = np.divmod(times, self.period)
@@ -67,6 +70,8 @@ def read_cycle(
         )
     period, starts, warning = read_moments(given, "from", units, place)
     values = [value(v, f"{place}: entry {n} of values") for n, v in enumerate(given["values"], 1)]
+    values = [values[n] for n in np.argsort(starts)]
+    starts = sorted(starts)
     if starts[0] > 0:  # the last value runs on into the next period
         starts, values = [0.0, *starts], [values[-1], *values]
     return Cycle(period, np.array(starts), np.array(values, float), warning)
@@ -75,7 +80,10 @@ def read_cycle(
 def read_moments(
     given: Mapping[str, Any], key: str, units: Units, place: str
 ) -> tuple[float, list[float], str | None]:
-    """The period, the moments under `key`, and a warning if they may not say what was meant."""
+    """The period, the moments under `key`, and a warning if they may not say what was meant.
+
+    They count from time 0, so those with weekdays are out of order if today is no Monday.
+    """
     _require_list(given[key], f"{place}: {key}")
     checks.within_limit(len(given[key]), limits.CYCLE_ENTRIES, "entries", place)
     period = units.time(given["period"], f"{place}: period", positive=True)
@@ -90,7 +98,29 @@ def read_moments(
         raise ModelError(
             f"{place}: {key} has {times[-1]:g}, which is not within the period ({period:g})"
         )
-    return period, times, _doubt_about_unit(given[key], period, units, f"{place}, {key}")
+    warning = _doubt_about_unit(given[key], period, units, f"{place}, {key}")
+    if any(map(has_weekday, given[key])):
+        return period, [since_today(time, period, units) for time in times], warning
+    return period, times, warning or _doubt_about_weekday(period, units, f"{place}, {key}")
+
+
+def since_today(since_monday: float, period: float, units: Units) -> float:
+    """A moment in a period, counted from time 0."""
+    if not units.since_monday:
+        return since_monday
+    time = (since_monday - units.since_monday) % period
+    return 0.0 if min(time, period - time) < 1e-12 * period else time
+
+
+def _doubt_about_weekday(period: float, units: Units, place: str) -> str | None:
+    weeks = period / units.time("1 week", place)
+    if not (units.today and units.since_monday and math.isclose(weeks, 1)):
+        return None
+    hint = 'Write weekdays, as in "Mon 08:00"' if units.counts_every_hour else "Make today a Monday"
+    return (
+        f"At {place} counts its week from today, which is a {units.today:%A}. {hint}, if you mean "
+        "it to count from Monday."
+    )
 
 
 def is_list(value: Any) -> bool:

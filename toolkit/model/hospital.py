@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import datetime
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import networkx as nx
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
-from toolkit.model.arrivals import grow
+from toolkit.model.arrivals import grow, read_daily_variation
 from toolkit.model.building import build_network
 from toolkit.model.edges import Edges
 from toolkit.model.from_graph import read_graph
@@ -19,7 +20,19 @@ from toolkit.model.norms import MEASURES, Norm, read_norm
 from toolkit.model.routes import Route, read_route, read_step, single_steps, step_list, team_of
 from toolkit.model.stations import DEFAULTS, ByDefault, default_plan, read_station
 from toolkit.model.steps import NormSpec, Parallel, PathwaySpec, Step, Visit
+from toolkit.model.timeframe import time_studied
 from toolkit.model.units import Units
+
+OPTIONS = (
+    "time_unit",
+    "hours_per_day",
+    "hours_per_week",
+    "today",
+    "until",
+    "daily_variation",
+    "caveats",
+)
+_USUAL_STUDY = "1 year"
 
 
 class Hospital:
@@ -34,6 +47,17 @@ class Hospital:
         "week", "month" or "year".
     hours_per_day, hours_per_week : float
         What "day" and "week" mean. With 8 and 40 the clock counts working hours only.
+    today : date or str, optional
+        Makes it a model of the time from that date, and not of the long run. Time 0 is 00:00 on
+        it, and any moment may then be a date.
+    until : date, number or str, optional
+        The end of the time that is studied. By default a year, or the end of the last norm's
+        window if that is later.
+    daily_variation : float or distribution, optional
+        Each day, all rates are multiplied by one random factor with mean 1: a gamma with this
+        standard deviation, or the distribution given.
+    caveats : list of str, optional
+        Sentences that every result repeats as warnings.
 
     Attributes
     ----------
@@ -62,11 +86,21 @@ class Hospital:
         time_unit: str = "hour",
         hours_per_day: float = 24,
         hours_per_week: float = 168,
+        today: datetime.date | str | None = None,
+        until: datetime.date | float | str | None = None,
+        daily_variation: Any = None,
+        caveats: Sequence[str] | None = None,
     ) -> None:
         self.name = checks.name(name, "the name of the hospital")
         self.time_unit = Units.checked(time_unit, hours_per_day, hours_per_week).time_unit
         self.hours_per_day = hours_per_day
         self.hours_per_week = hours_per_week
+        self.today = today
+        self.until = until
+        self.daily_variation = daily_variation
+        self.caveats = read_caveats(caveats)
+        time_studied(until, _USUAL_STUDY, [], self._units)
+        read_daily_variation(daily_variation, self._units)
         self.graph = nx.DiGraph()
         self.parts: dict[str, list[Step | Parallel]] = {}
         self.pathways: dict[str, PathwaySpec] = {}
@@ -84,9 +118,9 @@ class Hospital:
         A node has a service ``time``, optionally outside arrivals (``rate`` or ``gaps``) and a
         ``phase`` (by default its name), and any option of :meth:`add_station`. An edge has the
         ``probability`` of going that way; the rest leave. Each node with arrivals gives a pathway
-        of its name. `clock` takes ``time_unit``, ``hours_per_day`` and ``hours_per_week``.
+        of its name. `clock` takes the other options of :class:`Hospital`.
         """
-        checks.known_keys(clock, ("time_unit", "hours_per_day", "hours_per_week"), "from_graph")
+        checks.known_keys(clock, OPTIONS, "from_graph")
         if not isinstance(graph, nx.DiGraph) or graph.is_multigraph():
             raise ModelError(f"from_graph needs a networkx.DiGraph, not a {type(graph).__name__}")
         hospital = cls(name or graph.name or "Hospital", **clock)
@@ -118,6 +152,7 @@ class Hospital:
         preemptive: bool | None = None,
         breakdowns: Mapping[str, Any] | None = None,
         overtime: bool | None = None,
+        changes: Mapping[str, Mapping[str, Any]] | None = None,
         component: type | None = None,
         **other: Any,
     ) -> None:
@@ -137,7 +172,7 @@ class Hospital:
             What the servers are called, such as "beds". Results count in it.
         waiting_room : int, optional
             Places to wait. Whoever finds them all taken is lost.
-        plan : {"speed", "servers", "shifts", "fixed"}
+        plan : {"speed", "servers", "shifts", "changes", "fixed"}
             What the Optimiser changes: by default shifts if there are any, servers if they have a
             unit, and otherwise speed.
         cost : float, default 1
@@ -159,6 +194,9 @@ class Hospital:
             Each server is up for a time ``every``, and then down for a time ``lasts``.
         overtime : bool, optional
             Whether, when the roster closes the station, its staff stay until nobody waits.
+        changes : dict, optional
+            By name, each with a ``from`` and perhaps an ``until``: ``add`` servers (or fewer),
+            ``closed``, or another ``speed``. The hospital needs a ``today``.
         component : type, optional
             A subclass of :class:`toolkit.Station`.
         **other
@@ -197,7 +235,11 @@ class Hospital:
         start: Mapping[str, float] | None = None,
         group: str | None = None,
         priority: int = 0,
-        backlog: int = 0,
+        backlog: int | Mapping[str, Any] = 0,
+        census: int | Mapping[str, int] | None = None,
+        season: Mapping[str, float] | None = None,
+        growth: float | str | None = None,
+        changes: Mapping[str, Mapping[str, Any]] | None = None,
         uncertainty: float | None = None,
         component: type | None = None,
         patient: type | None = None,
@@ -223,8 +265,18 @@ class Hospital:
             A class of pathways that norms can name.
         priority : int, default 0
             Lower numbers are seen first, without interrupting a visit.
-        backlog : int, default 0
-            Patients who are waiting at time 0.
+        backlog : int or dict, default 0
+            Patients who are waiting at time 0. With ``{"patients": 480, "waited": time}`` they
+            have waited already, for a time or a distribution.
+        census : int or dict, optional
+            Patients who are in the middle of a visit at time 0; by step id if there are several.
+        season : dict, optional
+            A factor on the demand by month, as in ``{"Dec": 1.2}``. This and the next two need the
+            hospital's ``today``.
+        growth : float or str, optional
+            Per year, as in 0.02 or "2% per year".
+        changes : dict, optional
+            By name, each with a ``from``, perhaps an ``until``, and a ``factor`` on the demand.
         uncertainty : float, optional
             The standard error of the rate, as a share of it.
         component, patient : type, optional
@@ -253,7 +305,8 @@ class Hospital:
         measure: str = "wait",
         max_mean: float | str | None = None,
         each: float | str | None = None,
-        during: Sequence[float | str] | None = None,
+        during: Sequence[float | str | datetime.date] | None = None,
+        at: Any = None,
         **unknown: Any,
     ) -> None:
         """Require that at most ``max_breach`` of patients spend ``within`` or longer.
@@ -270,9 +323,10 @@ class Hospital:
         patients : list of str or function, optional
             Which pathways or groups count, pooled; by default all. Or those for whom a function
             of the patient is true when they leave.
-        measure : {"wait", "elapsed"} or str
+        measure : {"wait", "elapsed", "list"} or str
             The sum of the waits at those steps, or the time from reaching the first of them to
-            finishing the last. Or the name of a number that patients ``record``.
+            finishing the last. "list" is about those who at a moment have reached the first and
+            not started the last. Or the name of a number that patients ``record``.
         max_mean : number or str, optional
             A limit on the mean, in place of ``within`` and ``max_breach``.
         each : number or str, optional
@@ -280,10 +334,12 @@ class Hospital:
             of the day or week, or of ``during``.
         during : (start, end), optional
             The norm is about those who arrive then, counted from time 0 with the backlog.
+        at : moment or list, optional
+            When the list is looked at. Without it, the list counts on average over time.
         """
         self._make_room(name, self.norms, "norm", limits.NORMS)
         checks.known_keys(unknown, NormSpec.__slots__, f"norm {name!r}")
-        spec = NormSpec(within, max_breach, phases, patients, measure, max_mean, each, during)
+        spec = NormSpec(within, max_breach, phases, patients, measure, max_mean, each, during, at)
         try:
             self._read_norm(name, spec, self._routes)
         except ModelError:
@@ -323,7 +379,7 @@ class Hospital:
 
     @property
     def _units(self) -> Units:
-        return Units.checked(self.time_unit, self.hours_per_day, self.hours_per_week)
+        return Units.checked(self.time_unit, self.hours_per_day, self.hours_per_week, self.today)
 
     @staticmethod
     def _make_room(name: str, existing: Collection[str], kind: str, limit: int) -> None:
@@ -359,8 +415,11 @@ def with_demand(hospital: Hospital, factors: Mapping[str, float]) -> Hospital:
     return hospital
 
 
-def snapshot(hospital: Hospital) -> Network:
-    """Check the whole hospital as it stands now, and give it in numbers."""
+def snapshot(hospital: Hospital, horizon: Any = None) -> Network:
+    """Check the whole hospital as it stands now, and give it in numbers.
+
+    With a ``today`` and no ``until``, the `horizon` of a run is the time that is studied.
+    """
     if not isinstance(hospital, Hospital):
         raise ModelError(f"expected a Hospital, not {checks.shown(hospital)}")
     units = hospital._units
@@ -372,7 +431,30 @@ def snapshot(hospital: Hospital) -> Network:
         read_station(name, options, units, name in assisting)
         for name, options in hospital.graph.nodes.data()
     ]
-    hospital._edges.renew(hospital.graph, routes)
     norms = [hospital._read_norm(name, spec, routes) for name, spec in hospital.norms.items()]
+    usual = _USUAL_STUDY if horizon is None else horizon
+    if until := time_studied(hospital.until, usual, norms, units):
+        routes = [route.between(0.0, until) for route in routes]
+        norms = [norm.studied_until(until) for norm in norms]
+    hospital._edges.renew(hospital.graph, routes)
     name = checks.name(hospital.name, "the name of the hospital")
-    return build_network(name, units, stations, routes, norms)
+    variation = read_daily_variation(hospital.daily_variation, units)
+    if variation and not any(route.arrivals.is_by_rate for route in routes):
+        raise ModelError("daily_variation acts on each pathway's rate, but no pathway has a rate")
+    caveats = read_caveats(hospital.caveats)
+    return build_network(name, units, stations, routes, norms, until, variation, caveats)
+
+
+def read_caveats(given: Any) -> list[str]:
+    caveats = [] if given is None else [given] if isinstance(given, str) else given
+    if not isinstance(caveats, list | tuple):
+        raise ModelError(f"caveats must be a list of sentences, not {checks.shown(given)}")
+    checks.within_limit(len(caveats), limits.CAVEATS, "caveats")
+    return [
+        checks.name(
+            " ".join(text.split()) if isinstance(text, str) else text,
+            f"caveat {n}",
+            limits.LETTERS_IN_CAVEAT,
+        )
+        for n, text in enumerate(caveats, 1)
+    ]

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,15 @@ _CACHED_STRUCTURE = [
 ]
 
 
+class CapacityChange(NamedTuple):
+    """What all of a station's changes together make of it, from `time` until the next."""
+
+    time: float
+    add: int
+    is_closed: bool
+    speed: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Network(Structure):
     speed: np.ndarray
@@ -32,8 +42,8 @@ class Network(Structure):
 
     @property
     def warnings(self) -> list[str]:
-        """Where the model may not say what was meant."""
-        return misreadings(self)
+        """Its own caveats, and where it may not say what was meant."""
+        return [*self.caveats, *misreadings(self)]
 
     @property
     def claimed(self) -> np.ndarray:
@@ -56,17 +66,59 @@ class Network(Structure):
     @cached_property
     def schedules(self) -> dict[int, Schedule]:
         """The servers on duty, at the stations where that varies."""
-        return {at: Schedule(self.servers[at], roster) for at, roster in self.rosters.items()}
+        return {
+            at: Schedule(self.servers[at], self.rosters.get(at), station.changes)
+            for at, station in enumerate(self.stations)
+            if station.roster or station.changes
+        }
 
     @cached_property
     def mean_servers(self) -> np.ndarray:
+        """With changes, over the time studied. It is never quite 0, so that it can divide."""
         servers = self.servers.copy()
         servers[list(self.rosters)] = [roster.mean for roster in self.rosters.values()]
+        for at in np.flatnonzero(self.has_changes).tolist():
+            servers[at] = max(self.schedules[at].mean(0.0, self.until), 1e-9)
         return servers
+
+    @cached_property
+    def most_servers(self) -> np.ndarray:
+        """The most that are ever on duty."""
+        most = self.servers.copy()
+        for at in np.flatnonzero(self.has_changes).tolist():
+            most[at] += max(0, *(change.add for change in self.capacity_changes(at)))
+        return most
+
+    def capacity_changes(self, at: int) -> list[CapacityChange]:
+        changes = self.stations[at].changes
+        times = sorted(
+            {time for change in changes for time in (change.start, change.end)} - {np.inf}
+        )
+        states = []
+        for time in times:
+            current = [change for change in changes if change.start <= time < change.end]
+            added = sum(change.add or 0 for change in current)
+            is_closed = any(change.factor == 0 for change in current)
+            speed = next((change.speed for change in current if change.speed), self.speed[at])
+            states.append(CapacityChange(time, added, is_closed, float(speed)))
+        return states
+
+    def capacity_between(self, at: int, start: float, end: float) -> float:
+        """The mean of a station's speed times its servers on duty."""
+        schedule = self.schedules.get(at) or Schedule(self.servers[at])
+        work = self.speed[at] * schedule.mean(start, end) * (end - start)
+        for change in self.stations[at].changes:
+            if change.speed:
+                window = np.clip([change.start, change.end], start, end)
+                work += (change.speed - self.speed[at]) * np.diff(schedule.integral(window))[0]
+        return float(work / (end - start))
 
     @property
     def capacity(self) -> np.ndarray:
-        return self.speed * self.mean_servers
+        capacity = self.speed * self.mean_servers
+        for at in np.flatnonzero(self.has_speed_changes).tolist():
+            capacity[at] = max(self.capacity_between(at, 0.0, self.until), 1e-9)
+        return capacity
 
     @property
     def utilisation(self) -> np.ndarray:
@@ -126,4 +178,5 @@ class Network(Structure):
                 "only a backlog comes, so there is no long run: simulate with a horizon, or give a "
                 "pathway a rate"
             )
-        return replace(self, routes=tuple(replace(route, backlog=0) for route in self.routes))
+        routes = (replace(route, backlog=0, waited=None, census={}) for route in self.routes)
+        return replace(self, routes=tuple(routes))

@@ -101,6 +101,10 @@ class Norm:
             f"into {whole}"
         )
 
+    def studied_until(self, until: float) -> Norm:
+        """In a dated model, a norm without a window is about all the time that is studied."""
+        return self if self.during else replace(self, during=(0.0, until))
+
     def over(self, horizon: float) -> Norm:
         """For a run from time 0 that is not the long run: `each` then divides its horizon."""
         if not self.each or self.during or self.stretches > 1:

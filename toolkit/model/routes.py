@@ -32,6 +32,7 @@ from toolkit.model.links import (
     with_ways_to_every_id,
 )
 from toolkit.model.parallel import Fork, visits_of
+from toolkit.model.present import read_backlog, read_census
 from toolkit.model.steps import Delay, Parallel, PathwaySpec, Step, Visit
 from toolkit.model.units import Units
 
@@ -48,10 +49,12 @@ class Route:
     name: str
     group: str | None
     arrivals: Arrivals
-    rate: float  # patients per time unit
+    rate: float  # patients per time unit; with dates, on average over the time studied
     uncertainty: float  # the standard error of that, as a share
     priority: int
     backlog: int
+    waited: Law | None  # by those in the backlog, at time 0
+    census: Mapping[int, int]  # by step: those who are in the middle of it at time 0
     steps: tuple[Step, ...]
     places: tuple[str, ...]  # of the steps, for messages
     forks: Mapping[int, Fork]  # by each step that is a visit of a Parallel
@@ -86,7 +89,17 @@ class Route:
 
     @property
     def has_patients(self) -> bool:
-        return bool(self.rate or self.backlog)
+        return bool(self.rate or self.backlog or any(self.census.values()))
+
+    @property
+    def starts_today(self) -> bool:
+        """Whether it says who is there at time 0, so that nobody comes before."""
+        return bool(self.backlog or self.census or self.waited)
+
+    def between(self, start: float, end: float) -> Route:
+        """With the mean rate of that time."""
+        factor = self.arrivals.schedule.mean_factor(start, end)
+        return replace(self, rate=self.arrivals.rate * factor)
 
     @property
     def chooses_steps(self) -> bool:
@@ -160,7 +173,7 @@ def read_route(
 ) -> Route:
     name = checks.name(name, "the name of a pathway")
     place = f"pathway {name!r}"
-    backlog = checks.whole(spec.backlog, f"{place}: backlog", most=limits.BACKLOG)
+    backlog, waited = read_backlog(spec.backlog, units, f"{place}: backlog")
     arrivals = read_arrivals(spec, units, place)
     steps, places, forks = _written_out(spec.steps, parts, place)
     laws = [read_step(s, stations, units, at) for s, at in zip(steps, places, strict=True)]
@@ -176,6 +189,8 @@ def read_route(
         uncertainty=_uncertainty(spec.uncertainty, f"{place}: uncertainty"),
         priority=_priority(spec.priority, place),
         backlog=backlog,
+        waited=waited,
+        census=read_census(spec.census, steps, ids, entry, forks, f"{place}: census"),
         steps=tuple(steps),
         laws=tuple(law for law, _ in laws),
         patience=tuple(patience for _, patience in laws),

@@ -10,8 +10,8 @@ import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
-from toolkit.model.cycles import Cycle
-from toolkit.model.units import Units, clock_time
+from toolkit.model.cycles import Cycle, read_moments, since_today
+from toolkit.model.units import Units, has_weekday
 
 _DIGITS = 9  # a shift that ends as another begins leaves no gap, whatever the rounding
 
@@ -87,33 +87,27 @@ def read_shifts(given: Any, units: Units, place: str) -> Shifts:
             checks.table(table, ("from", "length"), ("staff", "days", "cost", "min", "max"), at),
             at,
         )
-    is_weekly = any(
-        t.get("days") is not None or _has_weekday(t["from"]) for t, _ in tables.values()
-    )
+    is_weekly = any(t.get("days") is not None or has_weekday(t["from"]) for t, _ in tables.values())
     period = units.time("1 week" if is_weekly else "1 day", place)
     return Shifts(period, tuple(_shift(name, *x, period, units) for name, x in tables.items()))
 
 
-def entries_as_shifts(roster: Cycle, given: Mapping[str, Any]) -> Shifts:
+def entries_as_shifts(given: Mapping[str, Any], units: Units, place: str) -> Shifts:
     """Each open entry of a cycle, named by its moment as the user wrote it. It stays open."""
-    skipped = len(roster.starts) - len(given["from"])  # the last entry, as it runs on past 0
-    starts, values = roster.starts[skipped:], roster.values[skipped:]
-    lengths = np.diff(starts, append=starts[0] + roster.period)
-    entries = zip(given["from"], starts.tolist(), lengths.tolist(), values.tolist(), strict=True)
+    period, starts, _ = read_moments(given, "from", units, place)
+    lengths = np.diff(starts, append=starts[0])
+    lengths += period * (lengths <= 0)
+    entries = zip(given["from"], starts, lengths.tolist(), given["values"], strict=True)
     shifts = [
         Shift(str(name), (at,), length, int(n), min=1) for name, at, length, n in entries if n
     ]
-    return Shifts(roster.period, tuple(shifts))
-
-
-def _has_weekday(moment: Any) -> bool:
-    return bool((on_the_clock := clock_time(moment)) and on_the_clock[1])
+    return Shifts(period, tuple(shifts))
 
 
 def _shift(name: str, table: Mapping[str, Any], place: str, period: float, units: Units) -> Shift:
     day, start = units.time("1 day", place), units.moment(table["from"], f"{place}: from")
     days = np.arange(0, period * (1 - 1e-9), day).tolist()
-    if _has_weekday(table["from"]):
+    if has_weekday(table["from"]):
         if table.get("days") is not None:
             raise ModelError(f"{place}: give the weekday either in from or in days")
         days = [0.0]
@@ -137,9 +131,12 @@ def _shift(name: str, table: Mapping[str, Any], place: str, period: float, units
         if table.get(key) is not None
     }
     cost = checks.number(table.get("cost", 1), f"{place}: cost")
+    starts = {(x + start) % period for x in days}
+    if period > day:
+        starts = {since_today(moment, period, units) for moment in starts}
     shift = Shift(
         name,
-        tuple(sorted({(x + start) % period for x in days})),
+        tuple(sorted(starts)),
         length,
         **{"staff": 1} | counts,
         cost=cost,

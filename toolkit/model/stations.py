@@ -9,9 +9,11 @@ from typing import Any
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
+from toolkit.model.changes import station_changes
 from toolkit.model.components import subclass
 from toolkit.model.cycles import Cycle, read_cycle
 from toolkit.model.distributions import Law, resolve
+from toolkit.model.schedule import Change
 from toolkit.model.shifts import Shifts, entries_as_shifts, read_shifts
 from toolkit.model.units import Units
 
@@ -39,6 +41,7 @@ DEFAULTS: dict[str, Any] = {
     "preemptive": None,
     "breakdowns": None,
     "overtime": None,
+    "changes": None,
     "component": None,
 }
 # What networkx users put on nodes and edges for drawing. It has no effect on any figure.
@@ -70,6 +73,7 @@ class StationSettings:
     unit: str | None
     roster: Cycle | None
     shifts: Shifts | None  # that make the roster
+    changes: tuple[Change, ...]
     waiting_room: float
     blocking: bool
     turnover: Law | None
@@ -139,12 +143,12 @@ def read_station(
     given = {**DEFAULTS, **attributes}
     is_plan_default = isinstance(given["plan"], ByDefault)
     plan = default_plan(given, assists) if is_plan_default else given["plan"]
-    plan = checks.known(plan, ("speed", "servers", "shifts", "fixed"), place, "plan")
+    plan = checks.known(plan, ("speed", "servers", "shifts", "changes", "fixed"), place, "plan")
 
     def planned(key: str) -> float | None:
         if given[key] is None:
             return None
-        if plan in ("servers", "shifts"):
+        if plan in ("servers", "shifts", "changes"):
             least = 0 if key == "min" else 1
             most = limits.SERVERS_AT_STATION
             return checks.whole(given[key], f"{place}: {key}", least=least, most=most)
@@ -157,9 +161,18 @@ def read_station(
     least, most = planned("min"), planned("max")
     if least is not None and most is not None and least > most:
         raise ModelError(f"{place}: min ({least:g}) is above max ({most:g})")
-    servers, roster, shifts = _staffing(given, plan, units, place)
+    changes = optional("changes", station_changes, units) or ()
+    adds = [change.add for change in changes if change.add is not None]
+    if plan == "changes" and not adds:
+        raise ModelError(f'{place}: plan = "changes" needs one of changes with an add')
+    # A ward may be open only for the winter.
+    is_opened_by_changes = adds and isinstance(given["servers"], int) and given["servers"] == 0
+    is_shut = is_opened_by_changes and given["shifts"] is None and plan != "shifts"
+    servers, roster, shifts = (0, None, None) if is_shut else _staffing(given, plan, units, place)
     if is_unlimited := _is_unlimited(given["servers"]):
         _refuse_limits(given, plan, place)
+        if adds or any(change.factor == 0 for change in changes):
+            raise ModelError(f'{place}: changes can give servers = "unlimited" only another speed')
     room = optional("waiting_room", checks.whole, most=limits.WAITING_ROOM)
     reserved, reserved_for = optional("reserved", _reserved, servers) or (0, frozenset())
     turnover = optional("turnover", resolve, units)
@@ -174,6 +187,7 @@ def read_station(
         unit=optional("unit", checks.name),
         roster=roster,
         shifts=shifts,
+        changes=changes,
         waiting_room=math.inf if room is None else room,
         blocking=bool(optional("blocking", checks.flag)),
         turnover=turnover if turnover and turnover.mean else None,
@@ -213,7 +227,9 @@ def _staffing(
         return (
             servers,
             roster,
-            entries_as_shifts(roster, given["servers"]) if roster and plan == "shifts" else None,
+            entries_as_shifts(given["servers"], units, place)
+            if roster and plan == "shifts"
+            else None,
         )
     if given["servers"] != DEFAULTS["servers"]:
         raise ModelError(

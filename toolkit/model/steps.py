@@ -115,13 +115,17 @@ class PathwaySpec:
     gaps: Any = None
     group: str | None = None
     priority: int = 0
-    backlog: int = 0
+    backlog: int | Mapping[str, Any] = 0
     component: type | None = None
     patient: type | None = None
     batch: Any = None
     appointments: Any = None
     start: Mapping[str, float] | None = None
     uncertainty: float | None = None
+    season: Mapping[str, float] | None = None
+    growth: float | str | None = None
+    changes: Mapping[str, Mapping[str, Any]] | None = None
+    census: int | Mapping[str, int] | None = None
 
 
 @dataclass(slots=True)
@@ -136,3 +140,4 @@ class NormSpec:
     max_mean: Any = None
     each: Any = None
     during: Any = None
+    at: Any = None

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import spsolve
 
 from toolkit.model.arrivals import Appointments
 from toolkit.model.cycles import Cycle
+from toolkit.model.distributions import Law
 from toolkit.model.needs import Needs
 from toolkit.model.norms import Norm
 from toolkit.model.routes import Route
@@ -48,6 +49,9 @@ class Structure:
     load_variance: np.ndarray  # of the work that arrives, per time unit, in the long run
     norm_stations: np.ndarray  # norms x stations: whether what happens there counts
     needs: Needs
+    until: float  # see Timeframe
+    daily_variation: Law | None  # of the factor on each day's rates
+    caveats: tuple[str, ...]
     is_thinned: bool = False  # whether the flows already leave out who was lost earlier
 
     @property
@@ -67,6 +71,14 @@ class Structure:
     @cached_property
     def is_unlimited(self) -> np.ndarray:
         return self.setting("is_unlimited")
+
+    @cached_property
+    def has_changes(self) -> np.ndarray:
+        return self.setting("changes")
+
+    @cached_property
+    def has_speed_changes(self) -> np.ndarray:
+        return np.array([any(change.speed for change in s.changes) for s in self.stations])
 
     @property
     def has_priorities(self) -> bool:
@@ -181,7 +193,7 @@ class Structure:
 
     @cached_property
     def timeframe(self) -> Timeframe:
-        return Timeframe.of(self.norms, {cycle.period for cycle in self.cycles})
+        return Timeframe.of(self.until, self.norms, {cycle.period for cycle in self.cycles})
 
     @property
     def period(self) -> float:
@@ -201,7 +213,14 @@ class Structure:
 
     @property
     def has_backlog(self) -> bool:
-        return any(route.backlog for route in self.routes)
+        """Whether the model puts patients there at time 0, to wait or in a census."""
+        return any(route.backlog or any(route.census.values()) for route in self.routes)
+
+    @property
+    def census(self) -> np.ndarray:
+        """Per station."""
+        counts = [route.census.get(n, 0) for route in self.routes for n in range(len(route.steps))]
+        return self.per_station(np.array(counts, float))
 
     @property
     def step_flow_without_losses(self) -> np.ndarray:

@@ -4,10 +4,12 @@ import datetime
 import math
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from toolkit.errors import ModelError
 from toolkit.model import checks
+from toolkit.model.dates import Calendar, date_in, has_time_of_day
 
 _SPELLINGS = {
     "second": ("s", "sec", "secs", "seconds"),
@@ -33,15 +35,65 @@ class Units:
     time_unit: str
     hours_per_day: float
     hours_per_week: float
+    today: datetime.date | None = None
 
     @classmethod
-    def checked(cls, time_unit: Any, hours_per_day: Any, hours_per_week: Any) -> "Units":
+    def checked(
+        cls, time_unit: Any, hours_per_day: Any, hours_per_week: Any, today: Any = None
+    ) -> "Units":
         unit = unit_named(time_unit, "time_unit")
         day = checks.number(hours_per_day, "hours_per_day", positive=True, most=24)
         week = checks.number(hours_per_week, "hours_per_week", positive=True, most=168)
         if week < day:
             raise ModelError(f"hours_per_week ({week:g}) is less than hours_per_day ({day:g})")
-        return cls(unit, day, week)
+        if today is None:
+            return cls(unit, day, week)
+        date = date_in(today, "today")
+        if date is None or has_time_of_day(date):
+            raise ModelError(f"today must be a date such as 2026-10-05, not {checks.shown(today)}")
+        if week > 7 * day:
+            raise ModelError(
+                f"with a today, hours_per_week ({week:g}) must fit in seven days of {day:g} hours"
+            )
+        return cls(unit, day, week, datetime.date(date.year, date.month, date.day))
+
+    @cached_property
+    def calendar(self) -> Calendar | None:
+        if self.today is None:
+            return None
+        return Calendar(self.today, self.time("1 day", "day"), self.time("1 week", "week"))
+
+    @property
+    def since_monday(self) -> float:
+        """At time 0."""
+        return self.calendar.since_monday if self.calendar else 0.0
+
+    @property
+    def counts_every_hour(self) -> bool:
+        return (self.hours_per_day, self.hours_per_week) == (24, 168)
+
+    def require_today(self, place: str) -> Calendar:
+        if not self.calendar:
+            raise ModelError(
+                f"{place} goes by the date, so the hospital needs a today, as in today = 2026-10-05"
+            )
+        return self.calendar
+
+    def instant(self, value: Any, place: str) -> float:
+        """A time since time 0, or a date. A date before today gives a negative time."""
+        date = date_in(value, place)
+        if date is None:
+            return self.time(value, place)
+        if has_time_of_day(date) and not self.counts_every_hour:
+            raise ModelError(
+                f"{place}: {date} has a time on the clock, but this hospital counts working hours "
+                "only: give a date"
+            )
+        return self.require_today(place).time_of(date)
+
+    def date_words(self, time: float) -> str:
+        """An instant, as a date if there is a calendar."""
+        return self.calendar.label(time) if self.calendar else self.words(time)
 
     def time(self, value: Any, place: str, *, positive: bool = False) -> float:
         """A number in ``time_unit``, from a number or from text such as ``"15 min"``."""
@@ -74,10 +126,10 @@ class Units:
         return checks.number(float(count[1]), place) / self.time(span, place, positive=True)
 
     def moment(self, value: Any, place: str) -> float:
-        """A time within a cycle, or "08:00" or "Mon 08:00". Time 0 is Monday 00:00."""
+        """A time within a cycle, or "08:00" or "Mon 08:00", which counts from Monday 00:00."""
         if not (match := clock_time(value)):
             return self.time(value, place)
-        if (self.hours_per_day, self.hours_per_week) != (24, 168):
+        if not self.counts_every_hour:
             raise ModelError(
                 f"{place}: {checks.shown(value)} is a time on the clock, but this hospital counts "
                 "working hours only: give the hours since opening, as in '2 h'"
@@ -104,10 +156,11 @@ class Units:
     def clock(self, time: float, period: float) -> str:
         """A moment in a period: as "08:00" or "Mon 08:00" where it is on the calendar."""
         days = period * self._seconds(self.time_unit) / 86_400
-        is_calendar = (self.hours_per_day, self.hours_per_week) == (24, 168)
-        if not (is_calendar and (days <= 1 + 1e-9 or math.isclose(days, 7))):
+        if not (self.counts_every_hour and (days <= 1 + 1e-9 or math.isclose(days, 7))):
             return f"{self.time_unit} {time:,.6g}"
-        day, minutes = divmod(round(time * self._seconds(self.time_unit) / 60), 24 * 60)
+        day, minutes = divmod(
+            round((time + self.since_monday) * self._seconds(self.time_unit) / 60), 24 * 60
+        )
         weekday = f"{_WEEKDAYS[day % 7][:3].title()} " * (days > 2)
         return f"{weekday}{minutes // 60:02}:{minutes % 60:02}"
 
@@ -141,3 +194,7 @@ def clock_time(value: Any) -> re.Match[str] | None:
 def unit_named(word: Any, place: str) -> str:
     spelling = word.strip().lower() if isinstance(word, str) else ""
     return _UNITS.get(spelling) or checks.known(word, _SPELLINGS, place, "unit")
+
+
+def has_weekday(moment: Any) -> bool:
+    return bool((on_the_clock := clock_time(moment)) and on_the_clock[1])

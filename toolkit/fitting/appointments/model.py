@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from toolkit.files.logs.options import Account
 from toolkit.files.logs.visits import Visits
@@ -22,7 +23,10 @@ def fit_appointments(visits: Visits, account: Account) -> Fitted:
     journeys = trace(visits.table, period)
     fitter = PathwayFitter(journeys, period)
 
-    clock = {"hours_per_day": options.hours_per_day, "hours_per_week": options.hours_per_week}
+    clock: dict[str, Any] = {
+        "hours_per_day": options.hours_per_day,
+        "hours_per_week": options.hours_per_week,
+    }
     hospital = Hospital(options.name, time_unit="hour", **clock)
     loads = (fitter.hours / period.working_hours).tolist()
     for name, load in zip(fitter.stations, loads, strict=True):
