@@ -1,8 +1,8 @@
 """The earliest of a fixed set of times, kept in a winner tree. Ties go to the lowest leaf.
 
 A heap's comparisons cannot be predicted, and mispredictions were most of the event loop's time.
-An update here has no branch that depends on the data. Times are held as their bit patterns,
-which order as the times do, since none is negative.
+An update here has no branch that depends on the data. Times are held as whole numbers that
+order as the times do: their bit patterns, with the magnitude negated for a negative time.
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ from toolkit.simulation.jit import inlined, record
 
 NODE = record(("key", "i8"), ("leaf", "i8"))
 NEVER = int(np.float64(np.inf).view(np.int64))
+_SIGN_BIT = -(2**63)
 
 
 def new_tree(times: np.ndarray) -> np.ndarray:
@@ -18,7 +19,8 @@ def new_tree(times: np.ndarray) -> np.ndarray:
     size = 1 << (len(times) - 1).bit_length()
     tree = np.zeros(2 * size, NODE)
     tree["key"][size:] = NEVER
-    tree["key"][size : size + len(times)] = np.asarray(times, float).view(np.int64)
+    magnitudes = np.abs(times, dtype=float).view(np.int64)
+    tree["key"][size : size + len(times)] = np.where(times < 0, -magnitudes, magnitudes)
     tree["leaf"][size:] = np.arange(size)
     while size > 1:
         left, right = tree[size : 2 * size : 2], tree[size + 1 : 2 * size : 2]
@@ -29,12 +31,18 @@ def new_tree(times: np.ndarray) -> np.ndarray:
 
 @inlined
 def key_of(time: float) -> int:
-    return int(np.float64(time).view(np.int64))
+    return _ordered(int(np.float64(time).view(np.int64)))
 
 
 @inlined
 def time_of(key: int) -> float:
-    return float(np.int64(key).view(np.float64))
+    return float(np.int64(_ordered(key)).view(np.float64))
+
+
+@inlined
+def _ordered(bits: int) -> int:
+    """From a sign and a magnitude to two's complement, or back."""
+    return bits if bits >= 0 else _SIGN_BIT - bits
 
 
 @inlined
@@ -44,7 +52,7 @@ def set_key(tree: np.ndarray, leaf: int, key: int) -> None:
     tree[node].key = key
     while node > one:
         rival = tree[node ^ one]
-        rival_wins = (rival.key - key - np.int64(node & one)) >> 63
+        rival_wins = -np.int64(rival.key < key + np.int64(node & one))
         key ^= (key ^ rival.key) & rival_wins
         leaf ^= (leaf ^ rival.leaf) & rival_wins
         node >>= one

@@ -1,4 +1,4 @@
-"""Between blocks, forget the patients who have left."""
+"""Between blocks: forget the patients who have left, and convert their times."""
 
 import numpy as np
 
@@ -48,6 +48,17 @@ def keep_present(run: State, rules: Rules | None, moved_to: np.ndarray) -> int:
     for timer in run.timers[: counts.timers]:
         timer.row = moved_to[timer.row]
     return kept_rows
+
+
+@kernel
+def add_to_times(patients: np.ndarray, rows: np.ndarray, offset: float) -> None:
+    """Onto the engine's clock, or with a negative offset back to the model's time."""
+    for patient in patients:
+        patient.arrival += offset
+    for row in rows:
+        row.reached += offset
+        row.started += offset
+        row.ended += offset
 
 
 @inlined

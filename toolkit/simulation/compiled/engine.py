@@ -1,4 +1,8 @@
-"""Takes the event loop through a run, one block of patients at a time."""
+"""Takes the event loop through a run, one block of patients at a time.
+
+The loop counts on the engines' clock (see `clock`), and all else in the model's time. The ledger
+is put on the clock once a block is drawn, and taken off it before it is tallied.
+"""
 
 from __future__ import annotations
 
@@ -8,15 +12,18 @@ import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model.network import Network
-from toolkit.simulation.compiled.compaction import keep_present
+from toolkit.simulation.clock import clock_offset
+from toolkit.simulation.compiled.compaction import add_to_times, keep_present
 from toolkit.simulation.compiled.event_loop import advance, advance_with_rules
 from toolkit.simulation.compiled.rules import Rules, lay_out_rules
 from toolkit.simulation.compiled.state import UNLIMITED_PLACES, empty_hospital
 from toolkit.simulation.compiled.steps import is_log_full
+from toolkit.simulation.compiled.timetable import Timetable
 from toolkit.simulation.deadlock import deadlock_error
 from toolkit.simulation.demand.station_times import KINDS, UP_TIME, station_times
 from toolkit.simulation.ledger import IDLE, Ledger, grown
 from toolkit.simulation.run import MOST_PRESENT, Report, RunControl, RunSpec
+from toolkit.simulation.shifts import opening_log
 from toolkit.simulation.statistics.stretches import DOWNTIME, time_spent
 from toolkit.simulation.statistics.tallies import Tallies
 
@@ -45,33 +52,56 @@ class _Engine:
         self._control, self._network = control, control.spec.network
         self._ledger, self._moved_to = Ledger(), np.zeros(0, np.int32)
         self._rules: Rules | None = None
+        spec = control.spec
+        self._offset = clock_offset(spec.start)
+        self._is_in_lead_in = spec.start < 0
+        self._timetable = Timetable(spec.network, spec.start)
+        rosters = self._timetable.rosters
         network, queues, failures = self._network, None, np.zeros(0)
         if network.has_rules.any():
-            self._times = station_times(network, control.spec.seed)
-            failures = self._first_failures(network)
-            self._rules = lay_out_rules(network, self._times)
+            self._times = station_times(network, spec.seed)
+            failures = (spec.start + self._offset) + self._first_failures(network)
+            self._rules = lay_out_rules(network, self._times, rosters)
             queues = len(self._rules.bottlenecks)
-        self._run = empty_hospital(network, queues, failures, control.spec.details)
+        self._run = empty_hospital(network, self._timetable, queues, failures, spec.details)
+        on_duty = dict(rosters[["station", "on_duty"]].tolist())
+        control.note_changes(opening_log(spec.start, network, on_duty))
 
     def run_to_the_end(self) -> Tallies:
-        control, ledger, now = self._control, self._ledger, 0.0
+        control, ledger, now = self._control, self._ledger, self._control.spec.start
         while True:
-            has_arrivals = self._draw()
-            patients = self._run.patients
-            now = float(patients[-1]["arrival"]) if has_arrivals else control.pause_after(now)
-            if now >= control.spec.stop:
-                now, has_arrivals = control.spec.stop, False
-            while (moment := control.next_reading) <= now:
-                self._advance(moment, has_arrivals)
-                control.read_servers(self._time_spent(moment))
-            self._advance(np.nextafter(now, np.inf), has_arrivals)
+            now = self._play_block(now)
             control.tally(self._with_progress(ledger), now)
             ledger.row_count = keep_present(self._run, self._rules, self._moved_to)
             ledger.patient_count = int(self._run.counts[0]["arrived"])
-            oldest = float(patients[0]["arrival"]) if ledger.patient_count else now
+            oldest = float(ledger.patients[0]["arrival"]) if ledger.patient_count else now
             if control.is_over(now, oldest, ledger.patient_count, self._waiting):
-                control.finish(self._with_progress(ledger), now, self._run.stations["caught_up"])
+                caught_up = self._run.stations["caught_up"] - self._offset
+                control.finish(self._with_progress(ledger), now, caught_up)
                 return control.result()
+
+    def _play_block(self, now: float) -> float:
+        """Gives the time at which it ends."""
+        control, offset = self._control, self._offset
+        has_arrivals = self._draw()
+        self._add_to_times(offset)
+        if has_arrivals:
+            end = float(self._run.patients[-1]["arrival"])
+        else:
+            end = control.pause_after(now) + offset
+        is_stopped = end >= control.spec.stop + offset
+        if is_stopped:
+            end, has_arrivals = control.spec.stop + offset, False
+        while (moment := control.next_reading + offset) <= end:
+            self._advance(moment, has_arrivals)
+            control.read_servers(self._time_spent(moment))
+        self._advance(np.nextafter(end, np.inf), has_arrivals)
+        self._add_to_times(-offset)
+        return control.spec.stop if is_stopped else end - offset
+
+    def _add_to_times(self, offset: float) -> None:
+        if offset:
+            add_to_times(self._run.patients, self._run.rows[: self._ledger.row_count], offset)
 
     def _time_spent(self, now: float) -> np.ndarray:
         columns = (self._run.servers[key] for key in ("station", "spent", "activity", "since"))
@@ -92,6 +122,19 @@ class _Engine:
         return len(patients) > present
 
     def _advance(self, before: float, ends_with_arrivals: bool) -> None:
+        """Play the events `before` a time, or only until the last of the patients has arrived."""
+        after_time_0 = np.nextafter(self._offset, np.inf)
+        if self._is_in_lead_in and before > after_time_0:
+            self._advance(after_time_0, ends_with_arrivals)
+            self._run.stations["caught_up"] = np.inf  # today's backlog has only now come
+            self._is_in_lead_in = False
+        while self._timetable.known_until < before:
+            self._play(self._timetable.known_until, ends_with_arrivals)
+            self._timetable.refill()
+            self._run = self._run._replace(shifts=self._timetable.shifts)
+        self._play(before, ends_with_arrivals)
+
+    def _play(self, before: float, ends_with_arrivals: bool) -> None:
         run, rules = self._run, self._rules
         is_paused = True
         while is_paused:
@@ -103,7 +146,9 @@ class _Engine:
                 advance(run, before, ends_with_arrivals)
             is_paused = is_log_full(run) or bool(rules and rules.signals[0]["needs_draws"])
             is_paused &= not (rules and rules.signals[0]["is_deadlocked"])
-            self._control.note_changes(run.changes[: run.counts[0]["changes"]])
+            changes = run.changes[: run.counts[0]["changes"]]
+            changes["time"] -= self._offset
+            self._control.note_changes(changes)
             run.counts["changes"] = 0
         self._refuse_outgrown()
         if rules and rules.signals[0]["is_deadlocked"]:
@@ -111,7 +156,7 @@ class _Engine:
             stuck = run.servers[rules.claims["is_stuck"] & (group == rules.signals[0]["group"])]
             needs = [self._network.needs.of_step[n] for n in run.rows["step"][stuck["row"]]]
             waits = zip(stuck["station"].tolist(), filter(None, needs), strict=True)
-            raise deadlock_error(self._network, rules.signals[0]["time"], waits)
+            raise deadlock_error(self._network, rules.signals[0]["time"] - self._offset, waits)
 
     def _refuse_outgrown(self) -> None:
         """Servers are taken from the front, so a team's worth at the back must be untouched."""
@@ -135,6 +180,7 @@ class _Engine:
         if self._rules:
             for key in ("interrupted", "served_at", "released"):
                 setattr(ledger, key, self._rules.progress[key][: ledger.row_count].copy())
+            ledger.released -= self._offset
         return ledger
 
     def _waiting(self) -> np.ndarray:

@@ -165,13 +165,12 @@ def _ring(run: State, now: float) -> tuple[int, int]:
 def _change_shift(run: State, index: int, now: float) -> int:
     """Gives the station."""
     roster = run.rosters[index]
-    on_duty, is_last = run.shifts[roster.next_shift].servers, roster.next_shift == roster.last_shift
-    run.stations[roster.station].free += on_duty - roster.on_duty
-    steps.log_change(run, roster.station, 0, on_duty - roster.on_duty, now)
-    roster.on_duty = on_duty
-    roster.periods_gone += is_last
-    roster.next_shift = roster.first_shift if is_last else roster.next_shift + 1
     shift = run.shifts[roster.next_shift]
-    then = (roster.periods_gone * roster.period + shift.start) * shift.early
-    set_key(run.events, index, key_of(then))
+    station = run.stations[roster.station]
+    station.free += shift.servers - roster.on_duty
+    station.speed = shift.speed
+    steps.log_change(run, roster.station, 0, shift.servers - roster.on_duty, now)
+    roster.on_duty = shift.servers
+    roster.next_shift += 1
+    set_key(run.events, index, key_of(run.shifts[roster.next_shift].time))
     return roster.station

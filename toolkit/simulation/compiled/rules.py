@@ -81,7 +81,7 @@ class Rules(NamedTuple):
     signals: np.ndarray
 
 
-def lay_out_rules(network: Network, times: Pool) -> Rules:
+def lay_out_rules(network: Network, times: Pool, rosters: np.ndarray) -> Rules:
     """There is a queue for each need and one for each station, numbered group by group."""
     group = network.needs.group
     distinct = list(dict.fromkeys(need for need in network.needs.of_step if need))
@@ -105,7 +105,7 @@ def lay_out_rules(network: Network, times: Pool) -> Rules:
         claims,
         *_steps(network, distinct),
         *_needs(network, distinct, queue),
-        _stations(network, queue[len(distinct) :]),
+        _stations(network, queue[len(distinct) :], rosters),
         groups,
         np.argsort(group, kind="stable"),
         bottlenecks,
@@ -139,11 +139,11 @@ def _needs(
     return np.array(needs, NEED), np.array(parts, PART)
 
 
-def _stations(network: Network, mixed_queues: np.ndarray) -> np.ndarray:
+def _stations(network: Network, mixed_queues: np.ndarray, rosters: np.ndarray) -> np.ndarray:
     stations = np.zeros(len(network.stations), STATION)
     stations["group"], stations["mixed_queue"] = network.needs.group, mixed_queues
     stations["on_duty"] = network.servers
-    stations["on_duty"][list(network.rosters)] = [r.values[0] for r in network.rosters.values()]
+    stations["on_duty"][rosters["station"]] = rosters["on_duty"]
     stations["blocks"], stations["preempts"] = (
         network.setting("blocking"),
         network.setting("preemptive"),

@@ -8,9 +8,9 @@ import numpy as np
 
 from toolkit.model.network import Network
 from toolkit.simulation.compiled.timers import TIMER
+from toolkit.simulation.compiled.timetable import Timetable
 from toolkit.simulation.jit import record
 from toolkit.simulation.ledger import ACTIVITIES, CHANGE, PATIENT, ROW
-from toolkit.simulation.shifts import SHIFT, shift_changes
 from toolkit.simulation.tournament import new_tree
 
 NOBODY = -1
@@ -37,11 +37,6 @@ SERVER = record(
     ("station", "i8"),
     ("activity", "i8"),
 )
-ROSTER = record(
-    ("period", "f8"),
-    ("periods_gone", "i8"),
-    *((key, "i8") for key in ("station", "on_duty", "first_shift", "last_shift", "next_shift")),
-)
 COUNTS = record(("arrived", "i8"), ("timers", "i8"), ("changes", "i8"))
 # The log is emptied once it is half full. The other half has room for whatever one event does.
 _LEAST_CHANGES, _CHANGES_PER_SERVER = 16_384, 16
@@ -66,7 +61,11 @@ class State(NamedTuple):
 
 
 def empty_hospital(
-    network: Network, queues: int | None, failures: np.ndarray, keeps_log: bool
+    network: Network,
+    timetable: Timetable,
+    queues: int | None,
+    failures: np.ndarray,
+    keeps_log: bool,
 ) -> State:
     """With rules, they say how many `queues` there are, and give each server's first failure."""
     sizes = network.servers.astype(int)
@@ -79,9 +78,10 @@ def empty_hospital(
     servers = np.zeros(sizes.sum(), SERVER)
     servers["row"], servers["station"] = NOBODY, np.repeat(np.arange(len(sizes)), sizes)
     servers["next_idle"] = np.arange(1, len(servers) + 1)
-    rosters, shifts = _rosters(network)
+    rosters = timetable.rosters
     stations["free"][rosters["station"]] = rosters["on_duty"]
-    first_changes = (shifts["start"] * shifts["early"])[rosters["first_shift"]]
+    stations["speed"][rosters["station"]] = timetable.at_start["speed"]
+    first_changes = timetable.shifts["time"][rosters["next_shift"]]
     return State(
         patients=np.zeros(0, PATIENT),
         rows=np.zeros(0, ROW),
@@ -89,7 +89,7 @@ def empty_hospital(
         queues=_queues(network) if queues is None else np.full(queues, NOBODY).astype(QUEUE),
         servers=servers,
         rosters=rosters,
-        shifts=shifts,
+        shifts=timetable.shifts,
         events=new_tree(
             np.concatenate([first_changes, np.full(len(servers) + 1, np.inf), failures])
         ),
@@ -106,15 +106,3 @@ def _queues(network: Network) -> np.ndarray:
     for queue, station in list(enumerate(network.queue_station))[len(last) :]:
         queues["less_urgent"][last[station]] = last[station] = queue
     return queues
-
-
-def _rosters(network: Network) -> tuple[np.ndarray, np.ndarray]:
-    rosters = np.zeros(len(network.rosters), ROSTER)
-    shifts = [shift_changes(roster) for roster in network.rosters.values()]
-    counts = np.array([len(changes) for changes in shifts], int)
-    rosters["station"] = list(network.rosters)
-    rosters["period"] = [roster.period for roster in network.rosters.values()]
-    rosters["on_duty"] = [round(roster.values[0]) for roster in network.rosters.values()]
-    rosters["first_shift"] = rosters["next_shift"] = np.cumsum(counts) - counts
-    rosters["last_shift"] = np.cumsum(counts) - 1
-    return rosters, np.concatenate([np.zeros(0, SHIFT), *shifts]).view(SHIFT)

@@ -29,7 +29,6 @@ from toolkit.simulation.ledger import (
     NO_PLACE,
     PAUSED,
     PREEMPTED,
-    ROUNDING,
     SKIPPED,
     UNDER_WAY,
     WORKING,
@@ -252,14 +251,14 @@ class Attendance:
         if record.patience == math.inf:
             self.patient.passivate(mode="waiting")
         else:
-            deadline = (record.reached + record.patience) * (1 + ROUNDING)
+            deadline = self.env.just_after(record.reached, record.patience)
             self.patient.hold(till=deadline, mode="waiting", priority=PATIENCE_ENDS + self.number)
 
     def wait_at_the_door(self) -> None:
         """For a place that may yet come at this same moment."""
         self.record.state = NO_PLACE
         self.is_at_the_door = True
-        until = self.env.now() * (1 + ROUNDING)
+        until = self.env.just_after(self.env.now())
         self.patient.hold(till=until, mode="waiting", priority=NO_PLACE_CAME + self.number)
 
     # Being seen
@@ -282,7 +281,7 @@ class Attendance:
 
     def ends_now(self) -> bool:
         """Whether a visit under way has ended but for rounding."""
-        return self.patient.scheduled_time() <= self.env.now() * (1 + ROUNDING)
+        return self.patient.scheduled_time() <= self.env.just_after(self.env.now())
 
     def preempt(self) -> None:
         """Go back to the old turn in the queue. The servers need no turnover."""

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from toolkit.model.cycles import Cycle
 from toolkit.model.network import Network
 from toolkit.simulation.components import environment as order
 from toolkit.simulation.components.attendance import Attendance
@@ -42,7 +41,7 @@ from toolkit.simulation.ledger import (
     StepRecord,
 )
 from toolkit.simulation.run import RunControl
-from toolkit.simulation.shifts import shift_changes
+from toolkit.simulation.shifts import Shift, changing_stations, each_shift_from, opening_log
 from toolkit.simulation.statistics.measures import Observation
 from toolkit.simulation.statistics.stretches import DOWNTIME, EXTRA_DUTY, time_spent
 
@@ -77,7 +76,7 @@ class SalabimRun:
         self.control, self.spec, self._is_live = control, control.spec, is_live
         network = self.spec.network
         self.is_observed = is_live or network.is_custom  # whether a user's code can see the parts
-        self.env = Environment(network.units, self.spec.seed)
+        self.env = Environment(network.units, self.spec.seed, self.spec.start)
         # Is told of each patient who reaches a step (False) or leaves (True).
         self.watcher: Callable[[Attendance, bool], None] | None = None
         self.present: dict[int, Attendance] = {}
@@ -95,6 +94,9 @@ class SalabimRun:
         self.stations: dict[str, Station] = {}
         self.pathways: dict[str, Pathway] = {}
         self.pools: list[Pool] = []
+        self._shifts = {
+            at: each_shift_from(self.spec.start, network, at) for at in changing_stations(network)
+        }
         self.routers = [Router(self, index) for index in range(len(network.routes))]
         with self.env.turn():
             Timekeeper(name="timekeeper", run=self, suppress_trace=True)
@@ -118,9 +120,12 @@ class SalabimRun:
     def _make_stations(self) -> None:
         network = self.spec.network
         groups = {number: Group(self) for number in network.needs.group.tolist()}
+        at_start = {at: next(shifts) for at, shifts in self._shifts.items()}
+        on_duty = {at: servers for at, (_, servers, _) in at_start.items()}
+        self.changes += opening_log(self.spec.start, network, on_duty).tolist()
         for index, settings in enumerate(network.stations):
             group = groups[network.needs.group[index]]
-            self.pools.append(Pool(self, index, group))
+            self.pools.append(Pool(self, index, group, at_start.get(index)))
             group.pools.append(self.pools[index])
             self.stations[settings.name] = (settings.component or Station)(self, index)
 
@@ -130,8 +135,8 @@ class SalabimRun:
         for at, is_fed_by in zip(late.tolist(), feeds.T, strict=True):
             earlier = [self.pools[other] for other in late[is_fed_by]]
             overtime[at] = Overtime(name="overtime", pool=self.pools[at], earlier=earlier)
-        for at, roster in self.spec.network.rosters.items():
-            Roster(name="roster", pool=self.pools[at], roster=roster, overtime=overtime.get(at))
+        for at, shifts in self._shifts.items():
+            Roster(name="roster", pool=self.pools[at], shifts=shifts, overtime=overtime.get(at))
 
     def new_queue(self, name: str) -> sim.Queue:
         """Its monitors keep a history only in a live run, so that memory stays flat elsewhere."""
@@ -178,8 +183,7 @@ class SalabimRun:
         self.control.draw(block, len(self.present))
         return block
 
-    def close_block(self) -> None:
-        now = self.env.now()
+    def close_block(self, now: float) -> None:
         self.tally_departed()
         oldest = next(iter(self.present.values())).arrival if self.present else now
         self.is_over = self.control.is_over(now, oldest, len(self.present), self._waiting)
@@ -249,31 +253,28 @@ class FrontDoor(Helper):
                 yield self.hold(till=referral.arrival, priority=order.ARRIVES)
                 self.run.admit(referral)
             yield self.hold(priority=order.AT_ONCE + 1)  # the last patient takes their first step
-            self.run.close_block()
+            self.run.close_block(self.env.now())
 
 
 class Roster(Helper):
     """Brings a station's staff on and off duty."""
 
     pool: Pool
-    roster: Cycle
+    shifts: Iterator[Shift]
     overtime: Overtime | None
 
     def process(self) -> Iterator[Any]:
         pool = self.pool
-        changes = shift_changes(self.roster).tolist()
         before = pool.on_duty
-        for periods_gone in itertools.count():
-            for start, early, rostered in changes:
-                time = (periods_gone * self.roster.period + start) * early
-                yield self.hold(till=time, priority=order.SHIFT_CHANGES + pool.index)
-                pool.run.changes.append((time, pool.index, 0, rostered - before, 0))
-                before = rostered
-                pool.is_closed = bool(self.overtime) and not rostered
-                staff = pool.on_duty if pool.is_closed else rostered
-                pool.staff(staff, staff)
-                if self.overtime and pool.is_closed and self.overtime.ispassive():
-                    self.overtime.activate(priority=order.SHIFT_CHANGES - 1)
+        for time, rostered, _ in self.shifts:
+            yield self.hold(till=time, priority=order.SHIFT_CHANGES + pool.index)
+            pool.run.changes.append((time, pool.index, 0, rostered - before, 0))
+            before = rostered
+            pool.is_closed = bool(self.overtime) and not rostered
+            staff = pool.on_duty if pool.is_closed else rostered
+            pool.staff(staff, staff)
+            if self.overtime and pool.is_closed and self.overtime.ispassive():
+                self.overtime.activate(priority=order.SHIFT_CHANGES - 1)
 
 
 class Timekeeper(Helper):
@@ -287,7 +288,7 @@ class Timekeeper(Helper):
             self.run.control.read_servers(self.run.time_spent())
         if self.run.spec.stops_at_horizon:
             yield self.hold(priority=order.BLOCK_ENDS)
-            self.run.close_block()
+            self.run.close_block(self.run.spec.stop)  # which the clock may have rounded down
 
 
 def _referrals(block: Ledger) -> Iterator[Referral]:

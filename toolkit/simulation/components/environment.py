@@ -15,8 +15,10 @@ import numpy as np
 from toolkit.errors import ModelError
 from toolkit.model.units import Units
 from toolkit.random_state import random_state_kept
+from toolkit.simulation.clock import clock_offset
 from toolkit.simulation.components.salabim_import import sim
 from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.ledger import ROUNDING
 
 # salabim's priorities for events at the same time, in the order of `compiled.event_loop`. Each
 # leaves room to add a station's, a server's or a patient's number. Users' own events have 0.
@@ -35,7 +37,9 @@ _turn = threading.RLock()
 class Environment(sim.Environment):
     """While it runs it is salabim's default, and the global generators follow the run's seed."""
 
-    def __init__(self, units: Units, seed: Seed) -> None:
+    def __init__(self, units: Units, seed: Seed, start: float) -> None:
+        self._time_0 = clock_offset(start)  # on salabim's inner clock
+        self._is_in_run = False
         self.units, self.is_playing, self._has_turn = units, False, False
         first, second = seed.stream("salabim").integers(2**32, size=2).tolist()
         self._chance = random.Random(first).getstate(), np.random.RandomState(second).get_state()
@@ -43,6 +47,9 @@ class Environment(sim.Environment):
             # An empty seed is the only one that leaves the global generators alone.
             super().__init__(random_seed="", yieldless=False, time_unit=_salabim_unit(units))
         self.main().status.monitor(False)
+        if start < 0:
+            self.run(till=start + self._time_0)
+            super().reset_now(self.now() - self._time_0)
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[None]:
@@ -66,7 +73,20 @@ class Environment(sim.Environment):
 
     def run(self, *arguments: Any, **options: Any) -> None:
         with self.turn():
-            super().run(*arguments, **options)
+            self._is_in_run = True
+            try:
+                super().run(*arguments, **options)
+            finally:
+                self._is_in_run = False
+
+    def peek(self) -> float:
+        """salabim answers by its inner clock, which only its own animation loop must be given."""
+        is_salabim_asking = self._is_in_run and not self.is_playing
+        return super().peek() if is_salabim_asking else super().peek() - self._time_0
+
+    def just_after(self, time: float, duration: float = 0.0) -> float:
+        """The last moment that is, but for rounding, so long after `time`."""
+        return (time + self._time_0 + duration) * (1 + ROUNDING) - self._time_0
 
     def step(self) -> None:
         if not self._has_turn:

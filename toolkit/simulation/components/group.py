@@ -17,7 +17,7 @@ from toolkit.simulation.components.pool import Pool
 from toolkit.simulation.components.salabim_import import sim
 from toolkit.simulation.components.station import Station
 from toolkit.simulation.deadlock import deadlock_error
-from toolkit.simulation.ledger import ROUNDING, TURNOVER, WORKING
+from toolkit.simulation.ledger import TURNOVER, WORKING
 
 if TYPE_CHECKING:
     from toolkit.simulation.components.engine import SalabimRun
@@ -43,6 +43,8 @@ class Group:
     def carry_on(self) -> None:
         """Dispatch servers that have come free, and note where one then finds nobody waiting."""
         self.dispatch()
+        if self._run.spec.lead_in and self._run.env.now() <= 0:  # today's backlog is yet to come
+            return
         for pool in self.pools:
             if not pool.room.queue and pool.free() > 0:
                 pool.caught_up = min(pool.caught_up, self._run.env.now())
@@ -59,7 +61,7 @@ class Group:
 
     def frees_within_rounding(self) -> bool:
         """Whether a visit or a turnover has ended but for rounding, so that room may yet come."""
-        soon = self._run.env.now() * (1 + ROUNDING)
+        soon = self._run.env.just_after(self._run.env.now())
         if self._run.env.peek() > soon:
             return False
         servers = [server for pool in self.pools for server in pool.all]

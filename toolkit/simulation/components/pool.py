@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from toolkit.simulation.components.server import Breakdowns, Server
 from toolkit.simulation.components.waiting_room import WaitingRoom
 from toolkit.simulation.ledger import ASSISTING, DOWN, IDLE, PAUSED, WORKING
+from toolkit.simulation.shifts import Shift
 
 if TYPE_CHECKING:
     from toolkit.simulation.components.attendance import Attendance
@@ -24,7 +25,8 @@ if TYPE_CHECKING:
 class Pool:
     station: Station
 
-    def __init__(self, run: SalabimRun, index: int, group: Group) -> None:
+    def __init__(self, run: SalabimRun, index: int, group: Group, shift: Shift | None) -> None:
+        """`shift` is the one under way at the start, if the station's capacity changes."""
         network = run.spec.network
         self.run = run
         self.env = run.env
@@ -41,8 +43,9 @@ class Pool:
         self.is_closed = False  # whether the roster has closed a station that works overtime
         self.caught_up = math.inf  # when a server first found nobody waiting
         self._add_servers(0 if self.settings.is_unlimited else int(network.servers[index]))
-        roster = network.rosters.get(index)
-        self.on_duty: Any = round(roster.values[0]) if roster else len(self.all) or math.inf
+        self.on_duty: Any = len(self.all) or math.inf
+        if shift:
+            _, self.on_duty, self.speed = shift
         self.rostered = self.on_duty
         self._extra_duty = self._duty_since = 0.0
         self._stood_still: list[Patient] = []
