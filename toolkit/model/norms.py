@@ -27,22 +27,30 @@ class Norm:
     name: str
     within: float  # infinite for a norm on losses alone
     max_breach: float  # NaN for a norm on the mean
-    elapsed: bool
+    measure: str  # one of MEASURES, or the name of a number that patients record
     steps: dict[int, tuple[int, ...]]  # per route that it applies to: the steps that count
 
     is_of_mean: bool = False  # then `within` is the limit on the mean
-    recorded: str | None = None  # the name of a patient's own number, which is then their total
     chooses: Callable[[Any], Any] | None = None  # says of a patient who leaves whether they count
     during: tuple[float, float] | None = None
+    has_own_window: bool = True  # if not, `during` is all the time that a dated model studies
     each: float | None = None  # the length of the stretches in which it must hold apart
-    # Its patients are also counted by when they arrive, in so many stretches of this length.
-    stretches: int = 1
-    stretch: float = math.inf
+    # Its patients are also counted by when they arrive, in the stretches between these times.
+    edges: tuple[float, ...] = ()
     # Whether the stretches are parts of the model's period, and so come round again.
     follows_the_cycle: bool = False
     # What it names to no effect.
     idle_phases: tuple[str, ...] = ()
     idle_patients: tuple[str, ...] = ()
+
+    @property
+    def elapsed(self) -> bool:
+        return self.measure == "elapsed"
+
+    @property
+    def recorded(self) -> str | None:
+        """The name of a patient's own number, which is then their total."""
+        return None if self.measure in MEASURES else self.measure
 
     @property
     def limit(self) -> float:
@@ -54,9 +62,23 @@ class Norm:
         return bool(self.during or self.each and self.stretches > 1)
 
     @property
-    def origin(self) -> float:
-        """When its first stretch begins."""
-        return self.during[0] if self.during and not self.follows_the_cycle else 0.0
+    def holds_apart(self) -> bool:
+        """Whether each of its stretches must meet the limit by itself."""
+        return bool(self.each)
+
+    @property
+    def starts(self) -> tuple[float, ...]:
+        """When each of its stretches begins."""
+        return self.edges[:-1]
+
+    @property
+    def stretches(self) -> int:
+        return max(len(self.starts), 1)
+
+    @property
+    def stretch(self) -> float:
+        """The mean length of its stretches."""
+        return (self.edges[-1] - self.edges[0]) / self.stretches if self.edges else math.inf
 
     def target(self, units: Units) -> str:
         words = "seen, not lost"
@@ -67,13 +89,17 @@ class Norm:
             words = f"{verb} under {units.words(self.within)}"
         if self.is_of_mean:
             words += " on average"
-        if self.during:
+        if self.during and self.has_own_window:
             words += ", if they come from {} to {}".format(*map(units.words, self.during))
         if self.each:
             words += f", in each {units.words(self.each).removeprefix('1 ')}"
         if self.each and self.during and self.follows_the_cycle:
             words += " of the cycle"
         return words
+
+    def studied_until(self, until: float) -> Norm:
+        """In a dated model, a norm without a window is about all the time that is studied."""
+        return self if self.during else replace(self, during=(0.0, until), has_own_window=False)
 
     def in_stretches(self, period: float, usual: float, units: Units) -> Norm:
         """With stretches that divide the model's `period`, or else its own window.
@@ -114,7 +140,9 @@ class Norm:
 
     def _divided(self, stretch: float, parts: int, follows_the_cycle: bool = False) -> Norm:
         checks.within_limit(parts, limits.STRETCHES, "stretches", f"norm {self.name!r}")
-        return replace(self, stretches=parts, stretch=stretch, follows_the_cycle=follows_the_cycle)
+        origin = self.during[0] if self.during and not follows_the_cycle else 0.0
+        edges = tuple(origin + number * stretch for number in range(parts + 1))
+        return replace(self, edges=edges, follows_the_cycle=follows_the_cycle)
 
 
 def _whole_times(part: float, whole: float) -> int:
@@ -163,10 +191,9 @@ def read_norm(
         name=name,
         within=within,
         max_breach=max_breach,
-        elapsed=measure == "elapsed",
+        measure=measure,
         steps=steps,
         is_of_mean=spec.max_mean is not None,
-        recorded=None if measure in MEASURES else measure,
         chooses=chooses,
         during=during,
         each=each,

@@ -58,7 +58,7 @@ class Comparison(Result):
         on_means = {norm.name for norm in first.norms if norm.is_of_mean}
         means = {name: c for name, c in self.norms.items() if name in on_means}
         shares = {name: c for name, c in self.norms.items() if name not in on_means}
-        apart = [f"{norm.name!r}" for norm in first.norms if norm.each and norm.stretches > 1]
+        apart = [repr(norm.name) for norm in first.norms if norm.holds_apart and norm.stretches > 1]
         return [
             f"First {first.name}, then {other}, on the same patients. Times are in "
             f"{first.units.time_unit}s, with {self.first.confidence * 100:g}% intervals.",

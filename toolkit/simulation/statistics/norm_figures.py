@@ -142,9 +142,9 @@ class NormFigure:
         by_time = []
         for number, (measurement, sums) in enumerate(self._stretches):
             own = interval(measurement)
-            if norm.each and sums.any():
+            if norm.holds_apart and sums.any():
                 bounds.append(own.high)
-            time = float(f"{norm.origin + number * norm.stretch:.12g}")
+            time = float(f"{norm.starts[number]:.12g}")
             if norm.is_of_mean:
                 by_time.append(Stretch(time, own, UNOBSERVED))
             else:
@@ -158,7 +158,7 @@ class NormFigure:
     @cached_property
     def _judged(self) -> tuple[Measurement, np.ndarray]:
         """All stretches pass if the worst does, so they need not share the risk."""
-        seen = [pair for pair in self._stretches if self.norm.each and pair[1].any()]
+        seen = [pair for pair in self._stretches if self.norm.holds_apart and pair[1].any()]
         if not seen:
             return self._measured(self._all_sums, self.batches), self._all_sums
         return max(seen, key=lambda pair: pair[0].interval(_ALPHA).high)

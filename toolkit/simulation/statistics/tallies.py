@@ -52,10 +52,9 @@ _NORM = record(
     ("is_elapsed", "u1"),
     ("is_of_mean", "u1"),
     ("is_recorded", "u1"),  # whether it is about a number that patients record
+    ("follows_the_cycle", "u1"),
     ("opens", "f8"),  # it is about those who arrive from then
     ("closes", "f8"),
-    ("origin", "f8"),  # of its stretches
-    ("stretch", "f8"),
     ("stretches", "u4"),
     ("first_stretch", "u4"),  # in Tallies.stretches, if it has several
     # The patient at hand:
@@ -171,6 +170,7 @@ class _Norms(NamedTuple):
     of_step: np.ndarray
     route_starts: np.ndarray
     of_route: np.ndarray
+    stretch_starts: np.ndarray  # beside the rows of Tallies.stretches
 
 
 class _Sums(NamedTuple):
@@ -202,9 +202,10 @@ class Tallier:
         norms["is_recorded"] = [bool(norm.recorded) for norm in network.norms]
         for state, norm, first in zip(norms, network.norms, first_stretches(network), strict=False):
             state["opens"], state["closes"] = norm.during or (0, np.inf)
-            state["origin"] = norm.origin
-            state["stretch"], state["stretches"] = norm.stretch, norm.stretches
-            state["first_stretch"], state["is_of_mean"] = first, norm.is_of_mean
+            state["follows_the_cycle"] = norm.follows_the_cycle
+            state["stretches"] = norm.stretches
+            state["first_stretch"] = first
+            state["is_of_mean"] = norm.is_of_mean
         of_step: list[list[int]] = [[] for _ in network.step_station]
         of_route: list[list[int]] = [[] for _ in network.routes]
         for index, norm in enumerate(network.norms):
@@ -212,7 +213,8 @@ class Tallier:
                 of_route[route].append(index)
                 for step in steps:
                     of_step[network.first_step[route] + step].append(index)
-        self._norms = _Norms(norms, *_ragged(of_step), *_ragged(of_route))
+        starts = [start for norm in network.norms if norm.stretches > 1 for start in norm.starts]
+        self._norms = _Norms(norms, *_ragged(of_step), *_ragged(of_route), np.array(starts, float))
         self._sums = _Sums(*(getattr(self.tallies, key) for key in _Sums._fields))
 
     def add(self, ledger: Ledger, now: float, at_end: bool) -> None:
@@ -418,11 +420,26 @@ def _judge(
             misses = (total >= norm.within - ROUNDING * ended) & (total > 0) | is_unfinished
         _count(sums.norms[batch, which], misses, total)
         if norm.stretches > 1:
-            since = patient.arrival * (1 + ROUNDING) - norm.origin
-            stretch = norm.first_stretch + int(since / norm.stretch) % norm.stretches
+            stretch = _stretch_of(norm, norms.stretch_starts, patient.arrival * (1 + ROUNDING))
             _count(sums.stretches[batch, stretch], misses, total)
         place_in_bins = BINS if is_unfinished else max(total, 0.0) * norm.bins_per_time
         sums.histograms[which, np.uint64(min(place_in_bins, BINS - 1))] += 1
+
+
+@inlined
+def _stretch_of(norm: Any, starts: np.ndarray, time: float) -> Any:
+    """A row of Tallies.stretches. Only those of a cycle are sure to be of one length."""
+    first = np.int64(norm.first_stretch)
+    if norm.follows_the_cycle:
+        return first + int(time / starts[first + 1]) % np.int64(norm.stretches)
+    beyond = first + np.int64(norm.stretches)
+    while beyond - first > 1:
+        middle = (first + beyond) // 2
+        if starts[middle] <= time:
+            first = middle
+        else:
+            beyond = middle
+    return first
 
 
 @inlined
