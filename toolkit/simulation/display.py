@@ -11,6 +11,8 @@ import numpy as np
 from toolkit.model.network import Network
 from toolkit.model.norms import Norm
 from toolkit.model.stations import StationSettings
+from toolkit.simulation import date_tables
+from toolkit.simulation.date_words import size_in_words
 from toolkit.simulation.statistics.figures import Occupancy, StationResult
 from toolkit.simulation.statistics.intervals import Estimate
 from toolkit.simulation.statistics.norm_figures import NormResult
@@ -38,7 +40,12 @@ def enough(network: Network, name: str, occupancy: Occupancy) -> str:
     if math.isnan(needed):
         return "-"
     overflows = network.per_station(network.step_has_alternatives)[at]
-    may_be_more = (network.can_lose[at] or overflows) and needed >= network.servers[at]
+    changed = [
+        0 if change.is_closed else network.servers[at] + change.add
+        for change in network.capacity_changes(at)
+    ]
+    was_full = needed >= min([network.servers[at], *changed])
+    may_be_more = (network.can_lose[at] or overflows) and was_full
     return f"{needed:,.0f} or more" if may_be_more else f"{needed:,.0f}"
 
 
@@ -70,10 +77,10 @@ def summary(result: Any) -> Sections:
     ]
     blocks = int(network.setting("blocking").any())
     in_use = [
-        [given.name, given.size, with_interval(s.occupancy.mean)]
+        [given.name, size_in_words(network, at), with_interval(s.occupancy.mean)]
         + [enough(network, given.name, s.occupancy), *[figure(s.blocked.mean)] * blocks]
-        for given, s in stations
-        if given.unit or given.blocking or given.is_unlimited
+        for at, (given, s) in enumerate(stations)
+        if given.unit or given.blocking or given.is_unlimited or given.changes
     ]
     losses = [
         [given.name, with_interval(s.lost, percent), with_interval(s.abandoned, percent)]
@@ -87,7 +94,7 @@ def summary(result: Any) -> Sections:
     ]
     cleared = [
         [name, *(figure(result.queue[n].waiting[name].mean) for n in (0, -1))]
-        + [percent(c.share.mean), with_interval(c.time) if c.time else "not always"]
+        + [percent(c.share.mean), _when(network, c.time)]
         for name, c in result.cleared.items()
     ]
     pathways = [
@@ -108,11 +115,25 @@ def summary(result: Any) -> Sections:
         Table(["backlog at", "at the start", "at the end", "runs that clear it", "when"], cleared),
         Table(["pathway", "mean time", "95% take at most"], pathways),
         Table(["recorded", "mean"], [[name, str(x)] for name, x in result.measures.items()]),
+        *date_tables.in_summary(result),
         norm_table(network, result.norms),
+        date_tables.futures_table(result),
     ]
 
 
+def _when(network: Network, time: Estimate | None) -> str:
+    if time is None:
+        return "not always"
+    if not (calendar := network.units.calendar):
+        return with_interval(time)
+    return with_interval(time, calendar.label)
+
+
 def run_in_words(result: Any) -> str:
+    if calendar := result._network.units.calendar:
+        futures = f"{result.replications:,} futures" if result.replications > 1 else "one future"
+        end = result.warmup + result.horizon
+        return f"{futures} from {calendar.label(result.warmup)} to {calendar.label(end)}"
     runs = f"{result.replications:,} runs of " if result.replications > 1 else ""
     unit = result._network.units.time_unit
     return f"{runs}{figure(result.horizon)} {unit}s after a warm-up of {figure(result.warmup)}"
@@ -144,6 +165,7 @@ def details(result: Any) -> Sections:
         Table(["time in pathway", *shares, f"finished {span}"], pathways),
         Table(["station: pathway", *titles][:columns], [row[:columns] for row in by_pathway]),
     ]
+    sections += date_tables.in_details(result)
     for given, station in zip(network.stations, result.stations.values(), strict=True):
         if given.unit or given.is_unlimited or given.servers > 1:
             sections.append(_occupancy_table(given, station))

@@ -15,6 +15,7 @@ from toolkit.simulation.run import RunSpec
 from toolkit.simulation.statistics import tallies as column
 from toolkit.simulation.statistics.estimator import Estimator
 from toolkit.simulation.statistics.figures import Figures, PathwayResult, StationResult
+from toolkit.simulation.statistics.futures import NormInFutures, norms_in_futures
 from toolkit.simulation.statistics.intervals import Estimate
 from toolkit.simulation.statistics.norm_figures import NormResult, norm_figures
 from toolkit.simulation.statistics.replications import by_replication
@@ -40,11 +41,15 @@ class PatientCounts:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SimulationResult(Result):
-    """Estimates with intervals, by name of station, pathway, norm and recorded measure."""
+    """Estimates with intervals, by name of station, pathway, norm and recorded measure.
+
+    In a model with a ``today``, ``futures`` says how each norm fares in single replications.
+    """
 
     stations: dict[str, StationResult]
     pathways: dict[str, PathwayResult]
     norms: dict[str, NormResult]
+    futures: dict[str, NormInFutures]
     measures: dict[str, Estimate]
     patients: PatientCounts
     queue: list[Moment]
@@ -81,12 +86,15 @@ class SimulationResult(Result):
     def _data(self) -> dict[str, Any]:
         """What is a list or a table within a station gets a table of its own."""
         data = self.to_dict()
-        tables: dict[str, list[Any]] = {"by_pathway": [], "by_time": [], "occupancy": []}
+        tables: dict[str, list[Any]] = {
+            key: [] for key in ("by_pathway", "by_time", "by_date", "occupancy")
+        }
         for name, figures in data["stations"].items():
             station, occupancy = {"station": name}, figures["occupancy"]
             by_pathway = figures["by_pathway"].items()
             tables["by_pathway"] += [station | {"pathway": key} | row for key, row in by_pathway]
             tables["by_time"] += [station | slot for slot in figures["by_time"]]
+            tables["by_date"] += [station | dated for dated in figures["by_date"]]
             levels = enumerate(zip(occupancy["shares"], occupancy["delay"], strict=True))
             tables["occupancy"] += [
                 station | {"in_use": n, "share": share, "delay": delay}
@@ -102,9 +110,11 @@ class SimulationResult(Result):
 
     def _brief(self) -> dict[str, Any]:
         """The figures that fit in one row of a table."""
-        data = strict({key: getattr(self, key) for key in ("stations", "pathways", "norms")})
+        keys = ("stations", "pathways", "norms", "futures")
+        data = strict({key: getattr(self, key) for key in keys})
         for station in data["stations"].values():
-            del station["by_time"], station["occupancy"]["shares"], station["occupancy"]["delay"]
+            del station["by_time"], station["by_date"]
+            del station["occupancy"]["shares"], station["occupancy"]["delay"]
         for norm in data["norms"].values():
             del norm["by_time"]
         return data
@@ -129,6 +139,7 @@ def read_run(
         stations={s.name: figures.station(n) for n, s in enumerate(network.stations)},
         pathways={r.name: figures.pathway(n) for n, r in enumerate(network.routes)},
         norms={own.norm.name: own.result(alpha) for own in norm_figures(estimator)},
+        futures=norms_in_futures(network, estimator.tallies, alpha),
         measures=estimator.measures(alpha),
         patients=PatientCounts(arrivals, finished, lost, arrivals - finished - lost),
         queue=queue,

@@ -30,6 +30,8 @@ _NEGLIGIBLE = 0.01
 
 def contradictions(network: Network, tallies: Tallies) -> list[str]:
     """The reasons why a run that followed a warm-up is not a sample of the long run."""
+    if network.timeframe.is_dated:  # it is not meant to be one
+        return []
     memory = memory_of(network, tallies)
     found = _wrong_loads(network, tallies, memory)
     found += _wrong_downtime(network, tallies)

@@ -21,6 +21,7 @@ from toolkit.simulation.ledger import (
     Ledger,
 )
 from toolkit.simulation.statistics import histograms
+from toolkit.simulation.statistics.date_sums import DateGatherer, DateSums
 from toolkit.simulation.statistics.histograms import Histograms, empty_histograms
 from toolkit.simulation.statistics.levels import LevelCounter, NeedCounter
 from toolkit.simulation.statistics.slots import slot_at, slots_of, spread
@@ -37,6 +38,7 @@ class BatchSums(NamedTuple):
     slot_time: np.ndarray  # slots
     by_pathway: np.ndarray  # `pairs` x the columns of Tallies.stations
     visits_done: np.ndarray  # stations, by when the visit started
+    work: np.ndarray  # stations: that of the measured patients' visits, at speed 1
     patients_ended: np.ndarray  # pathways
     overtime: np.ndarray  # stations
     full: np.ndarray  # stations: the time with all in use
@@ -55,6 +57,7 @@ class Details:
     needs: list[np.ndarray]  # the same with those who wait, in one slot
     times: sparse.csr_array  # histograms of each station's waits, then of each pathway's times
     slot_waits: sparse.csr_array  # histograms, station by station
+    dates: DateSums | None  # of a model with a calendar
     runs: int = 1
     groups: int = 1  # of runs that share their batches
 
@@ -70,6 +73,8 @@ class Details:
         self.times, self.slot_waits = self.times + run.times, self.slot_waits + run.slot_waits
         self.levels = list(map(_sum_of_levels, self.levels, run.levels))
         self.needs = list(map(_sum_of_levels, self.needs, run.needs))
+        if self.dates and run.dates:
+            self.dates.add(run.dates)
 
 
 def _sum_of_levels(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -100,7 +105,7 @@ class DetailGatherer:
     def __init__(self, network: Network, edges: np.ndarray, skips_unfinished: bool) -> None:
         (slots, width), (met, step_pair) = slots_of(network), pairs(network)
         batches, stations, routes = len(edges) - 1, len(network.stations), len(network.routes)
-        shapes = [(slots,), (len(met), STATION_COLUMNS), (stations,), (routes,)]
+        shapes = [(slots,), (len(met), STATION_COLUMNS), (stations,), (stations,), (routes,)]
         shapes += [(stations,)] * 3 + [(stations, slots)] * 4
         self._sums = BatchSums(*(np.zeros((batches, *shape)) for shape in shapes))
         for batch, slot_time in enumerate(self._sums.slot_time):
@@ -116,10 +121,15 @@ class DetailGatherer:
         sums = self._sums
         self._levels = LevelCounter(network, edges, width, sums.in_use, sums.overtime, sums.full)
         self._needs = NeedCounter(network, edges)
+        self._dates = None
+        if calendar := network.units.calendar:
+            self._dates = DateGatherer(network, calendar, edges[[0, -1]], skips_unfinished)
 
     def note_changes(self, changes: np.ndarray) -> None:
         self._levels.add(changes)
         self._needs.add(changes)
+        if self._dates:
+            self._dates.note_changes(changes)
 
     def add(self, ledger: Ledger, now: float, at_end: bool) -> None:
         """Add those who have left; or, at the end of the run, everyone."""
@@ -127,11 +137,18 @@ class DetailGatherer:
         extras = ledger.interrupted, ledger.served_at, ledger.lingered
         into = self._sums, self._times, self._slot_waits
         _add(patients, ledger.rows, *extras, now, at_end, self._layout, *into)
+        if self._dates:
+            self._dates.add(ledger, now, at_end)
 
     def until(self, now: float) -> Details:
         times, slot_waits = map(histograms.packed, (self._times, self._slot_waits))
         return Details(
-            self._sums, self._levels.until(now), self._needs.until(now), times, slot_waits
+            sums=self._sums,
+            levels=self._levels.until(now),
+            needs=self._needs.until(now),
+            times=times,
+            slot_waits=slot_waits,
+            dates=self._dates.result() if self._dates else None,
         )
 
 
@@ -177,10 +194,12 @@ def _add(
             if row.station == NO_STATION or row.state in (PLANNED, SKIPPED):
                 continue
             is_seen = row.state == DONE or (row.state in BEING_SEEN and not layout.skips_unfinished)
+            where = np.uint64(served_at[place]) if len(served_at) else at
             if is_seen and opens <= row.started < closes:
                 by_clock = _batch_at(layout.edges, row.started, by_clock)
-                where = np.uint64(served_at[place]) if len(served_at) else at
                 sums.visits_done[by_clock, where] += 1
+            if is_seen and is_measured:
+                sums.work[batch, where] += row.work
             wait = wait_and_end(row, interrupted[place] if len(interrupted) else 0.0, until)[0]
             if slots > 1 and wait:
                 started = until if row.state in QUEUEING else row.started
@@ -190,7 +209,8 @@ def _add(
             add_wait(sums.by_pathway[batch, layout.step_pair[row.step]], row.state, wait)
             if row.state != LOST:
                 histograms.count(times, at, wait)
-            if row.state != LOST and slots > 1:
+            # A wait that began before today belongs to no hour of the time studied.
+            if row.state != LOST and slots > 1 and row.reached >= 0:
                 slot = slot_at(row.reached, slots, layout.slot_width)
                 sums.seen[batch, at, slot] += 1
                 sums.wait[batch, at, slot] += wait
@@ -222,5 +242,5 @@ def _add_waiting(
         spread(sums.waiting[batch, at], layout.slot_width, start, end, 1.0)
     period, is_held_over = layout.roster_period[at], False
     for closing in layout.closings[layout.first_closing[at] : layout.first_closing[at + 1]]:
-        is_held_over |= (closing - reached) % period < started - reached
+        is_held_over |= (closing - start) % period < started - start
     sums.held_over[batch, at] += is_held_over and is_measured

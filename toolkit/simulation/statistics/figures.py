@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from toolkit.model.network import ratio
 from toolkit.simulation.ledger import ASSISTING, BLOCKED, IN_USE
 from toolkit.simulation.statistics import tallies as column
+from toolkit.simulation.statistics.by_date import DatedFigures, by_date
 from toolkit.simulation.statistics.details import Details, pairs
+from toolkit.simulation.statistics.duty import time_on_duty, time_open
 from toolkit.simulation.statistics.estimator import Estimator
 from toolkit.simulation.statistics.histograms import percentiles
 from toolkit.simulation.statistics.intervals import NONE, Batches, Estimate
@@ -78,6 +80,7 @@ class StationResult:
     overtime: Estimate
     by_pathway: dict[str, PathwayAtStation]
     by_time: list[Slot]
+    by_date: list[DatedFigures] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -100,19 +103,17 @@ class Figures:
         batches = self._estimator.batches("stations", at)
         sums, time, grouped = tallies.stations[:, at].T, tallies.lengths, self._grouped(batches)
         mean_wait, sd_wait, p_wait = self._estimator.waits(at, alpha)
-        on_duty, overtime = time * network.servers[at], NONE
+        overtime = NONE
         if roster := network.rosters.get(at):
-            on_duty = np.diff(roster.integral(tallies.spans))[:, 0]
             # A run that is shorter than the roster counts as one of its periods.
             period = min(roster.period, tallies.duration / tallies.replications)
             overtime = grouped.mean(details.sums.overtime[:, at], self._time / period, alpha)
-        on_duty = on_duty + tallies.time_in(EXTRA_DUTY)[:, at]
-        work = sums[column.WORK] + tallies.time_in(ASSISTING)[:, at]
+        on_duty = time_on_duty(network, at, tallies.spans) + tallies.time_in(EXTRA_DUTY)[:, at]
         in_use = tallies.time_in(*IN_USE)[:, at]
         own = np.flatnonzero(self._pairs[:, 0] == at).tolist()
         return StationResult(
             # Work arrives whether or not the queue is long, so its memory is short.
-            load=replace(batches, memory=0.0).mean(work * network.stations[at].speed, time, alpha),
+            load=self._load(at, replace(batches, memory=0.0)),
             # Work after hours is overtime, and makes nobody more than fully used.
             utilisation=batches.mean(in_use, on_duty * ~network.is_unlimited[at], alpha).at_most(1),
             mean_wait=mean_wait,
@@ -129,6 +130,7 @@ class Figures:
                 for pair in own
             },
             by_time=self._by_time(at, grouped),
+            by_date=self._by_date(at),
         )
 
     def pathway(self, index: int) -> PathwayResult:
@@ -147,6 +149,18 @@ class Figures:
         """As the details have them."""
         runs, groups = self._details.runs, self._details.groups
         return replace(batches, replications=groups, length=batches.length * runs / groups)
+
+    def _load(self, at: int, batches: Batches) -> Estimate:
+        network, tallies = self._network, self._tallies
+        speed = network.stations[at].speed
+        assisting = tallies.time_in(ASSISTING)[:, at]
+        if not network.has_speed_changes[at]:
+            work = (tallies.stations[:, at, column.WORK] + assisting) * speed
+            return batches.mean(work, tallies.lengths, self._alpha)
+        # The time that visits took no longer tells their work.
+        in_teams = speed * assisting.sum() / tallies.duration
+        work = self._details.sums.work[:, at] + in_teams * self._time
+        return self._grouped(batches).mean(work, self._time, self._alpha)
 
     def _losses(
         self, at: int, is_impatient: bool, sums: np.ndarray, batches: Batches, time: np.ndarray
@@ -184,24 +198,25 @@ class Figures:
     def _occupancy(self, at: int, mean: Estimate) -> Occupancy:
         times = np.trim_zeros(self._details.levels[at].sum(axis=1), "b")
         if not self._network.is_unlimited[at]:
-            times = np.pad(times, (0, max(int(self._network.servers[at]) + 1 - len(times), 0)))
+            most = int(self._network.most_servers[at])
+            times = np.pad(times, (0, max(most + 1 - len(times), 0)))
         shares, delay = ratio(times, times.sum()), ratio(times, times.cumsum(), 1.0)
         needs = self._details.needs[at][:, 0] * self._network.stations[at].is_counted
         full = self._details.sums.full[:, at].sum()
+        opening_hours = time_open(self._network, at, self._tallies.spans)
         return Occupancy(
             mean=mean,
             percentiles=_levels_at(times, _PERCENTILES),
             shares=shares.tolist(),
             delay=delay.tolist(),
             needed=_levels_at(needs, _PERCENTILES),
-            all_in_use=min(float(ratio(full, self._time_open(at), np.nan)), 1.0),
+            all_in_use=min(float(ratio(full, opening_hours, np.nan)), 1.0),
         )
 
-    def _time_open(self, at: int) -> float:
-        if not (roster := self._network.rosters.get(at)):
-            return self._tallies.duration
-        is_open = replace(roster, values=1.0 * (roster.values > 0))
-        return float(np.diff(is_open.integral(self._tallies.spans)).sum())
+    def _by_date(self, at: int) -> list[DatedFigures]:
+        if not (sums := self._details.dates):
+            return []
+        return by_date(self._network, sums, at, sums.fine, self._alpha)
 
     def _by_time(self, at: int, batches: Batches) -> list[Slot]:
         (count, width), sums, alpha = slots_of(self._network), self._details.sums, self._alpha

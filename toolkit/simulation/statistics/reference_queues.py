@@ -37,6 +37,8 @@ class ReferenceQueues:
 
 def are_reliable(network: Network) -> bool:
     """Whether theory gives their means, and a run comes near them without freak visits."""
+    if network.timeframe.is_dated or network.daily_variation:
+        return False
     routes = [route for route in network.routes if route.rate]
     is_steady = all(route.arrivals.is_poisson for route in routes) and not network.period
     return is_steady and not network.is_work_uncertain and not network.has_long_visits.any()

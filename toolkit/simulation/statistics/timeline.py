@@ -79,6 +79,16 @@ def _add(
                 changes[row.station, point] += change
 
 
+def _may_have_backlog(network: Network) -> np.ndarray:
+    """Per station. In a hospital that is full today, others may have a queue by chance."""
+    if not network.timeframe.is_dated:
+        return np.ones(len(network.stations), bool)
+    is_first = np.zeros(len(network.step_station))
+    for first, route in zip(network.first_step, network.routes, strict=False):
+        is_first[first + np.array(route.together(0))] = bool(route.backlog)
+    return network.per_station(is_first) > 0
+
+
 def read_timelines(
     network: Network, timelines: list[tuple[np.ndarray, np.ndarray]], end: float, alpha: float
 ) -> tuple[list[Moment], dict[str, Clearance]]:
@@ -95,7 +105,7 @@ def read_timelines(
         for point, time in enumerate(np.linspace(0, end, POINTS).tolist())
     ]
     cleared = {}
-    for index in np.flatnonzero(waiting[:, :, 0].any(axis=0)):
+    for index in np.flatnonzero(waiting[:, :, 0].any(axis=0) & _may_have_backlog(network)):
         in_time = caught_up[:, index] <= end
         share = Proportion(float(in_time.mean()), len(ones), np.inf).interval(alpha)
         time = runs.mean(caught_up[:, index], ones, alpha) if in_time.all() else None

@@ -1,0 +1,108 @@
+"""The tables of a dated result: stations by month, and how far one future may be from the mean."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from toolkit.simulation.statistics.by_date import by_date
+from toolkit.simulation.statistics.futures import FEWEST_FUTURES
+from toolkit.tables import Table, figure, percent
+
+# Each takes a dozen lines. The details have the other stations.
+MOST_IN_SUMMARY = 3
+_RANGE = "9 in 10 futures"
+
+
+def stations_by_interest(result: Any) -> list[str]:
+    """Those whose capacity changes come first, and then those with the longest queues."""
+    network = result._network
+
+    def interest(at: int) -> tuple[bool, float, float]:
+        dates = result.stations[network.stations[at].name].by_date
+        return (
+            bool(network.stations[at].changes),
+            max(dated.waiting.mean for dated in dates),
+            max(dated.occupancy.mean for dated in dates),
+        )
+
+    if not network.units.calendar:
+        return []
+    ranked = sorted(range(len(network.stations)), key=interest, reverse=True)
+    return [network.stations[at].name for at in ranked]
+
+
+def in_summary(result: Any) -> list[str | Table]:
+    if not (names := stations_by_interest(result)):
+        return []
+    unit = result._estimator.tallies.details.dates.coarse.unit
+    note = (
+        f'"{_RANGE}" is the range of a {unit}\'s mean from one future to another. Single days go '
+        "higher and lower."
+    )
+    if result.replications < FEWEST_FUTURES:
+        note = f"The range from one future to another takes {FEWEST_FUTURES} replications or more."
+    if len(names) > MOST_IN_SUMMARY:
+        note += " The details have the other stations."
+    return [*_station_tables(result, names[:MOST_IN_SUMMARY]), note]
+
+
+def in_details(result: Any) -> list[Table]:
+    return _station_tables(result, stations_by_interest(result)[MOST_IN_SUMMARY:])
+
+
+def futures_table(result: Any) -> Table:
+    """A norm is judged on the mean over all futures, so one that is met may be missed in some."""
+    rows = []
+    for name, futures in result.futures.items():
+        is_share = math.isnan(result.norms[name].max_mean)
+        spread = _between(futures.percentiles, percent if is_share else figure)
+        what = "{} miss it" if is_share else "mean {}"
+        missed = futures.missed.in_words("{:.0%}".format, unseen="nobody came")
+        rows.append([name, spread if spread == "-" else what.format(spread), missed])
+    return Table(["norm, in a single future", _RANGE, "futures that miss the norm"], rows)
+
+
+def _station_tables(result: Any, names: Sequence[str]) -> list[Table]:
+    return [_station_table(result, result._network.station_names.index(name)) for name in names]
+
+
+def _station_table(result: Any, at: int) -> Table:
+    network = result._network
+    station = network.stations[at]
+    sums = result._estimator.tallies.details.dates
+    unit = sums.coarse.unit
+    dates = by_date(network, sums, at, sums.coarse, 1 - result.confidence)
+
+    columns = [(f"{station.name}, by {unit}", [_label(d.date, unit) for d in dates])]
+    if not station.is_unlimited:
+        title = f"{station.unit or 'servers'}{', on average' if station.roster else ''}"
+        columns.append((title, [f"{round(d.servers, 1):,g}" for d in dates]))
+    columns.append(("mean in use", [_patients(d.occupancy.mean) for d in dates]))
+    columns.append((_RANGE, [_between(d.occupancy_futures, _patients) for d in dates]))
+    if any(d.waiting.mean for d in dates):
+        columns.append(("mean waiting", [_patients(d.waiting.mean) for d in dates]))
+        columns.append((_RANGE, [_between(d.waiting_futures, _patients) for d in dates]))
+        columns.append(("mean wait", [figure(d.mean_wait.mean) for d in dates]))
+    if result.replications < FEWEST_FUTURES:
+        columns = [column for column in columns if column[0] != _RANGE]
+    rows = zip(*(cells for _, cells in columns), strict=True)
+    return Table([title for title, _ in columns], list(rows))
+
+
+def _label(date: datetime.date, unit: str) -> str:
+    if unit == "year":
+        return str(date.year)
+    return f"{date:%b %Y}" if unit == "month" else f"{date.day} {date:%b %Y}"
+
+
+def _patients(mean: float) -> str:
+    """A thousandth of a patient is of no use to a reader."""
+    return f"{mean:.2f}" if mean < 1 else figure(mean)
+
+
+def _between(percentiles: dict[str, float], show: Callable[[float], str]) -> str:
+    low, high = percentiles["5"], percentiles["95"]
+    return "-" if math.isnan(low) else f"{show(low)} to {show(high)}"

@@ -1,0 +1,67 @@
+"""Dates, and a station's changes by date, as a reader would say them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from toolkit.model.network import Network
+from toolkit.model.schedule import Change
+from toolkit.simulation.statistics.duty import on_duty
+
+# More would not fit in a table's cell, so they are summed up.
+_MOST_TOLD = 2
+
+
+def size_in_words(network: Network, at: int) -> str:
+    """Such as "30 beds, 6 more from 1 Dec to 1 Mar"."""
+    size = replace(network.stations[at], servers=round(network.servers[at])).size
+    changes = changes_studied(network, at)
+    if len(changes) <= _MOST_TOLD:
+        told = [
+            f"{effect_in_words(change)} {window_in_words(network, change)}" for change in changes
+        ]
+        return ", ".join([size, *told])
+    size += f", with {len(changes):,} changes"
+    _, servers = on_duty(network, at, 0.0, network.timeframe.until)
+    if servers.min() == servers.max():
+        return size
+    return f"{size}: from {servers.min():,.0f} to {servers.max():,.0f}"
+
+
+def changes_studied(network: Network, at: int) -> list[Change]:
+    """Those that have an effect between today and the end of the time studied, by their start."""
+    changes = [
+        change
+        for change in network.stations[at].changes
+        if change.end > 0 and change.start < network.timeframe.until and effect_in_words(change)
+    ]
+    return sorted(changes, key=lambda change: change.start)
+
+
+def effect_in_words(change: Change) -> str:
+    """Empty if it has none."""
+    effects = []
+    if change.factor == 0:
+        effects.append("closed")
+    if change.add:
+        effects.append(f"{abs(change.add):,} {'more' if change.add > 0 else 'fewer'}")
+    if change.speed:
+        effects.append(f"at speed {change.speed:g}")
+    return " and ".join(effects)
+
+
+def window_in_words(network: Network, change: Change) -> str:
+    if change.start <= 0:
+        return "from today" if math.isinf(change.end) else f"until {_day(network, change.end)}"
+    start = f"from {_day(network, change.start)}"
+    return start if math.isinf(change.end) else f"{start} to {_day(network, change.end)}"
+
+
+def _day(network: Network, time: float) -> str:
+    """The year goes without saying if no more than one is studied."""
+    words = network.units.date_words(time)
+    year = network.units.time("366 days" if network.units.counts_every_hour else "1 year", "year")
+    if max(time, network.timeframe.until) <= year:
+        return words.rpartition(" ")[0]
+    return words
