@@ -18,6 +18,8 @@ def event_log(result: SimulationResult, layout: str = "visits") -> pd.DataFrame:
     "visits" has a row for each visit that starts within the horizon, as an export of that period
     would, and :func:`fit` reads it back. "vidigi" follows the measured patients from arrival to
     departure, for the animation package of that name. In both, the horizon starts at time 0.
+
+    In a model with a ``today``, times count from 00:00 on that date, in every replication.
     """
     if not isinstance(result, SimulationResult):
         raise ModelError(f"event_log needs a simulation's result, not {checks.shown(result)}")
@@ -32,8 +34,10 @@ def _visits(result: SimulationResult) -> pd.DataFrame:
         result.warmup, result.warmup + result.horizon, "left"
     )
     rows, at = rows[is_shown], at[is_shown]
-    # Replications follow each other, so that the log has the model's rate of arrivals.
-    shift = rows["replication"] * result.horizon - result.warmup
+    # Replications follow each other, so that the log has the model's rate of arrivals. Futures
+    # cannot: each has the same dates.
+    calendar = network.units.calendar
+    shift = 0.0 if calendar else rows["replication"] * result.horizon - result.warmup
     hours = 1 / network.units.time("1 hour", "hour")
     groups = {route.name: route.group for route in network.routes}
     log = pd.DataFrame(
@@ -58,7 +62,12 @@ def _visits(result: SimulationResult) -> pd.DataFrame:
         first_step = network.first_step[rows["pathway"].cat.codes]
         log["queued at"], log["also"] = rows["queued_at"], teams[first_step + rows["step"]]
         log["released (hours)"] = (rows["released"] + shift) * hours
-    return log.sort_values("start (hours)", kind="stable", ignore_index=True)
+    order = ["start (hours)"]
+    if calendar:
+        log["future"] = rows["replication"] + 1
+        log["starts on"] = [calendar.datetime_of(time).date() for time in at]
+        order.insert(0, "future")
+    return log.sort_values(order, kind="stable", ignore_index=True)
 
 
 def _team_in_words(step: Step) -> str:
@@ -90,13 +99,14 @@ def _vidigi(result: SimulationResult) -> pd.DataFrame:
         ("resource_use_end", station + "_ends", "released", is_seen),
         ("arrival_departure", "depart", "left", is_last),
     ]
+    origin = 0.0 if result._network.units.calendar else result.warmup
     parts = []
     for kind, event, time, is_there in kinds:
         columns = {
             "entity_id": rows["patient"],
             "event_type": kind,
             "event": event,
-            "time": rows[time] - result.warmup,
+            "time": (rows[time] - origin).clip(lower=0),  # a backlog is there from the start
             "resource_id": rows["server"].where(np.full(len(rows), kind.startswith("resource"))),
             "pathway": rows["pathway"],
             "run": rows["replication"] + 1,
