@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from toolkit.simulation.simulation import Simulation
     from toolkit.twin.twin import Twin
     from toolkit.views.animation.animation import Animation
+    from toolkit.views.date_plots import plot_by_date
     from toolkit.views.network_plot import plot_network
     from toolkit.views.plots import (
         plot_curve,
@@ -74,6 +75,7 @@ _LAZY = {
     "Animation": "views.animation.animation",
     "report": "views.report",
     "sweep": "what_if",
+    "plot_by_date": "views.date_plots",
     "plot_by_time": "views.result_plots",
     "plot_occupancy": "views.result_plots",
     "plot_sweep": "views.result_plots",
@@ -117,6 +119,7 @@ __all__ = [
     "export",
     "fit",
     "load",
+    "plot_by_date",
     "plot_by_time",
     "plot_curve",
     "plot_network",

@@ -5,13 +5,18 @@ from __future__ import annotations
 import textwrap
 from typing import Any
 
+import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.transforms import offset_copy
+from numpy.typing import ArrayLike
 
+from toolkit.model.network import Network
 from toolkit.views import palette
 
 SIZE = (6.4, 4.4)
 DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)))
+_MOST_DATES = 12  # so that a winter has each month named, and a year every other
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
@@ -45,3 +50,23 @@ def legend_below(ax: Axes, columns: int = 2, drop: int = 36) -> None:
         named, [artist.get_label() for artist in named], loc="upper center", ncols=columns,
         bbox_to_anchor=(0.5, 0), bbox_transform=below, frameon=False, labelcolor=palette.INK,
     )  # fmt: skip
+
+
+def on_axis(network: Network, times: ArrayLike) -> np.ndarray:
+    """Where times stand on an axis: at their dates, if the model has a calendar."""
+    if not (calendar := network.units.calendar):
+        return np.atleast_1d(times)
+    return np.asarray(dates.date2num([calendar.datetime_of(time) for time in np.atleast_1d(times)]))
+
+
+def mark_time(ax: Axes, network: Network, start: float, end: float) -> None:
+    """Let the horizontal axis, with places from `on_axis`, run from `start` to `end`."""
+    ax.set_xlim(*on_axis(network, [start, end]))
+    if not (calendar := network.units.calendar):
+        ax.set_xlabel(f"time ({network.units.time_unit}s)")
+        return
+    ticks = dates.AutoDateLocator(minticks=3, maxticks=_MOST_DATES)
+    ax.xaxis_date()
+    ax.xaxis.set_major_locator(ticks)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, show_offset=False))
+    ax.set_xlabel(f"{calendar.label(start)} to {calendar.label(end)}")

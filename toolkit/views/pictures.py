@@ -15,9 +15,11 @@ from matplotlib.figure import Figure
 from toolkit.fitting.result import Fit
 from toolkit.planning.plan import Plan
 from toolkit.simulation.comparison import Comparison
+from toolkit.simulation.date_tables import stations_by_interest
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.sweep import Sweep
 from toolkit.views import fit_plots, plots
+from toolkit.views.date_plots import plot_by_date
 from toolkit.views.network_plot import network_size, plot_network
 from toolkit.views.result_plots import plot_by_time, plot_occupancy, plot_sweep
 from toolkit.views.roster_plots import plot_norm_by_time, plot_roster
@@ -49,7 +51,10 @@ def of_plan(plan: Plan) -> list[Picture]:
     for name in with_shifts[:_MOST_OF_A_KIND]:
         caption = "Staff on duty, and the work that patients bring as they reach the hospital."
         pictures.append(_drawn(partial(plot_roster, plan, name), caption))
-    if plan._course:
+    if plan._course and plan._network.units.calendar:
+        for name in stations_by_interest(plan._course)[:_MOST_OF_A_KIND]:
+            pictures += _by_date(plan._course, name, "Under this plan. ")
+    elif plan._course:
         caption = "The mean number waiting under this plan, from today to the deadline."
         pictures.append(_drawn(partial(plots.plot_queue, plan), caption))
     if plan._estimator:
@@ -72,8 +77,10 @@ def of_plan(plan: Plan) -> list[Picture]:
 
 
 def of_run(result: SimulationResult) -> list[Picture]:
-    pictures = [p for name in _fullest(result)[:_MOST_OF_A_KIND] for p in _of_station(result, name)]
-    if result.queue:
+    names = stations_by_interest(result) or _fullest(result)
+    pictures = [p for name in names[:_MOST_OF_A_KIND] for p in _of_station(result, name)]
+    # By date, each station has its own queue drawn.
+    if result.cleared or result.queue and not result._network.units.calendar:
         caption = "The mean number waiting, with its interval."
         pictures.append(_drawn(partial(plots.plot_queue, result), caption))
     return pictures + _of_norms(result)
@@ -124,8 +131,9 @@ def _fullest(result: SimulationResult) -> list[str]:
 
 
 def _of_station(result: SimulationResult, name: str, label: str = "") -> list[Picture]:
+    pictures = _by_date(result, name, label)
     caption = f"{label}How often so many are in use at once."
-    pictures = [_drawn(partial(plot_occupancy, result, name), caption)]
+    pictures.append(_drawn(partial(plot_occupancy, result, name), caption))
     if result.stations[name].by_time:
         caption = f"{label}How many are in use as the period goes by."
         pictures.append(_drawn(partial(plot_by_time, result, name), caption))
@@ -133,6 +141,19 @@ def _of_station(result: SimulationResult, name: str, label: str = "") -> list[Pi
         caption = f"{label}How long patients wait, by when they reach the station."
         pictures.append(_drawn(partial(plot_by_time, result, name, show="wait"), caption))
     return pictures
+
+
+def _by_date(result: SimulationResult, name: str, label: str) -> list[Picture]:
+    dates = result.stations[name].by_date
+    captions = {}
+    if dates:
+        captions["occupancy"] = "How many are in use. These are means: single hours are fuller."
+    if any(dated.waiting.mean for dated in dates):
+        captions["waiting"] = "How many wait. The one future that comes may be far from the mean."
+    return [
+        _drawn(partial(plot_by_date, result, name, show=show), label + caption)
+        for show, caption in captions.items()
+    ]
 
 
 def _of_norms(result: Plan | SimulationResult) -> list[Picture]:

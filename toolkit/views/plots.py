@@ -13,7 +13,7 @@ from toolkit.errors import ModelError
 from toolkit.model import checks
 from toolkit.model.cycles import whole_periods
 from toolkit.model.hospital import Hospital, snapshot
-from toolkit.model.network import ratio
+from toolkit.model.network import Network, ratio
 from toolkit.planning.plan import Plan
 from toolkit.planning.questions import Curve
 from toolkit.planning.rounds import Round
@@ -32,7 +32,7 @@ from toolkit.twin.relaxation import relaxation_time
 from toolkit.twin.stability import unstable
 from toolkit.twin.twin import predicted, predicted_tail
 from toolkit.views import palette
-from toolkit.views.axes import DASHES, SIZE, axes_or_new, legend_below, plain
+from toolkit.views.axes import DASHES, SIZE, axes_or_new, legend_below, mark_time, on_axis, plain
 
 _PLAIN_NUMBERS = "{x:,.10g}"
 
@@ -95,7 +95,7 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
         label="simulation",
     )
     is_beyond_twin = rule.during or rule.recorded or rule.chooses or unstable(network).any()
-    if network.step_flow.any() and not is_beyond_twin:
+    if network.step_flow.any() and not (is_beyond_twin or network.timeframe.is_dated):
         ax.plot(
             times, predicted_tail(network, index, times), "--", color=palette.ORANGE, label="twin"
         )
@@ -244,7 +244,8 @@ def plot_queue(result: SimulationResult | Plan, ax: Axes | None = None) -> Axes:
             "plot_queue needs a run of fixed length: run(horizon, warmup=0, replications=30)"
         )
     ax = axes_or_new(ax, SIZE)
-    times = [moment.time for moment in result.queue]
+    network = result._network
+    times = on_axis(network, [moment.time for moment in result.queue])
     series = {
         name: np.array([astuple(moment.waiting[name]) for moment in result.queue]).T
         for name in result.stations
@@ -254,18 +255,27 @@ def plot_queue(result: SimulationResult | Plan, ax: Axes | None = None) -> Axes:
         mean, low, high = series[name]
         label = plain(name, 24)
         if (clearance := result.cleared.get(name)) and clearance.time:
-            label += f"\ncleared at {figure(clearance.time.mean)}, on average"
-            ax.plot(clearance.time.mean, 0, "v", color=colour, markersize=9, clip_on=False)
+            label += f"\ncleared {_when(network, clearance.time.mean)}, on average"
+            place = on_axis(network, clearance.time.mean)
+            ax.plot(place, 0, "v", color=colour, markersize=9, clip_on=False)
         ax.plot(times, mean, color=colour, linestyle=dashes, label=label)
         ax.fill_between(
             times, low, np.where(np.isinf(high), low, high), color=colour, alpha=0.15, lw=0
         )
-    unit, runs = result._network.units.time_unit, result.replications
-    ax.set(xlim=(0, times[-1]), ylim=(0, None), xlabel=f"time ({unit}s)", ylabel="patients waiting")
-    ax.set_title("Queues over time" + f", averaged over {runs:,} runs" * (runs > 1))
+    mark_time(ax, network, 0, result.queue[-1].time)
+    ax.set(ylim=(0, None), ylabel="patients waiting", title="Queues over time")
+    if result.replications > 1:
+        runs = "futures" if network.units.calendar else "runs"
+        ax.set_title(f"Queues over time, averaged over {result.replications:,} {runs}")
     ax.grid(color=palette.CARD)
     legend_below(ax)
     return ax
+
+
+def _when(network: Network, time: float) -> str:
+    if calendar := network.units.calendar:
+        return f"on {calendar.label(time)}"
+    return f"at {figure(time)}"
 
 
 def _in_all(plans: list[Plan]) -> tuple[str, np.ndarray, np.ndarray]:

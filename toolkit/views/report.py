@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -16,11 +15,13 @@ from toolkit.model.network import Network
 from toolkit.model.norms import Norm
 from toolkit.planning import display
 from toolkit.planning.plan import Plan
+from toolkit.simulation import date_tables
 from toolkit.simulation.comparison import Comparison
-from toolkit.simulation.display import limited_figure
+from toolkit.simulation.date_words import effect_in_words, size_in_words, window_in_words
+from toolkit.simulation.display import limited_figure, run_in_words
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.sweep import Sweep, shown
-from toolkit.tables import figure, percent
+from toolkit.tables import Table, figure, percent
 from toolkit.views import pictures
 from toolkit.writing import PathLike, replacing
 
@@ -73,7 +74,8 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
         "counted": display.unit_table(plan),
         "about_demand": display.assured_demand(plan) + display.about_demand(plan),
         "margin": display.margin(plan),
-        "by_the_clock": [*display.rosters(plan), *display.to_the_deadline(plan)],
+        "by_the_clock": [_changes(plan), *display.rosters(plan), *display.to_the_deadline(plan)],
+        "by_date": _course(plan),
         "neighbours": display.neighbours(plan),
         "units": network.units,
         "routes": network.routes,
@@ -87,18 +89,38 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
     }
 
 
+def _changes(plan: Plan) -> Table:
+    rows = []
+    for station, given in zip(plan._network.stations, plan._given.stations, strict=True):
+        for change, today in zip(station.changes, given.changes, strict=True):
+            effects = [effect_in_words(own) or "none" for own in (change, today)]
+            when = window_in_words(plan._network, change)
+            rows.append([f"{station.name}: {change.name}", when, *effects])
+    return Table(["change", "when", "plan", "today"], rows)
+
+
+def _course(plan: Plan) -> list[str | Table]:
+    """What the plan brings month by month, and in a single future."""
+    if not (plan._course and plan._network.timeframe.is_dated):
+        return []
+    return [
+        f"A separate run of this plan, at the expected demand: {run_in_words(plan._course)}.",
+        date_tables.futures_table(plan._course),
+        *date_tables.in_summary(plan._course),
+    ]
+
+
 def _in_all(network: Network, hours: float) -> str:
     """Such as "30 beds and 41.50 hours a week"."""
     units, parts = [station.unit for station in network.stations], []
-    for station, servers, capacity in zip(
-        network.stations, network.servers, network.capacity, strict=True
-    ):
-        size = replace(station, servers=round(servers)).size
+    for at, station in enumerate(network.stations):
+        if not station.unit:
+            continue
+        size = size_in_words(network, at)
         if station.shifts:
-            size = f"{capacity * network.units.hours_per_week:,.0f} hours a week of {station.unit}"
-        parts += [size + f" ({station.name})" * (units.count(station.unit) > 1)] * bool(
-            station.unit
-        )
+            hours_of_staff = network.capacity[at] * network.units.hours_per_week
+            size = f"{hours_of_staff:,.0f} hours a week of {station.unit}"
+        parts.append(f"{size} ({station.name})" if units.count(station.unit) > 1 else size)
     if len(parts) > _MOST_NAMED:
         parts = [f"the numbers in the table at {len(parts)} stations"]
     return _and([*parts, *[f"{hours:,.2f} hours a week"] * (None in units)])

@@ -15,6 +15,7 @@ from toolkit.model import checks
 from toolkit.model.cycles import Cycle
 from toolkit.model.network import Network
 from toolkit.model.stations import StationSettings
+from toolkit.simulation.date_words import size_in_words
 from toolkit.simulation.display import enough
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.statistics.figures import StationResult
@@ -23,14 +24,14 @@ from toolkit.tables import figure, percent
 from toolkit.views import palette
 from toolkit.views.axes import DASHES, SIZE, axes_or_new, legend_below, plain
 
-_SHARES = ("breach", "utilisation", "p_wait", "lost", "abandoned")
+_SHARES = ("breach", "utilisation", "p_wait", "lost", "abandoned", "missed")
 
 
 def plot_occupancy(
     result: SimulationResult, station: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """The share of time with 0, 1, 2, ... servers in use, against how many the station has."""
-    given, figures = _station(result, station, "plot_occupancy")
+    given, figures = chosen_station(result, station, "plot_occupancy")
     occupancy, unit = figures.occupancy, plain(given.unit or "servers")
     ax, shares = axes_or_new(ax, SIZE), np.array(occupancy.shares)
     ax.bar(np.arange(len(shares)), shares, 0.85 if len(shares) < 100 else 1, color=palette.SKY)
@@ -41,9 +42,7 @@ def plot_occupancy(
         label += enough(result._network, given.name, occupancy)
         ax.axvline(needed, color=palette.INK, linestyle=":", label=label)
     if not given.is_unlimited:
-        label = f"{plain(given.size)}: all in use {percent(occupancy.all_in_use)} of the time"
-        label += " on duty" if given.roster else ""
-        ax.axvline(given.servers + 0.5, color=palette.ORANGE, linewidth=2, label=label)
+        _draw_size(ax, result._network, given, occupancy.all_in_use)
     first = np.flatnonzero(shares > 1e-3 * shares.max()).min(initial=len(shares))
     last = np.nanmax([len(shares), needed])
     ax.set(xlim=(first - 0.8, last + 0.5), xlabel=f"{unit} in use", ylabel="share of time")
@@ -55,6 +54,16 @@ def plot_occupancy(
     return ax
 
 
+def _draw_size(ax: Axes, network: Network, station: StationSettings, all_in_use: float) -> None:
+    at = network.station_names.index(station.name)
+    label = f"{size_in_words(network, at)}: all in use {percent(all_in_use)} of the time"
+    label += " on duty" if station.roster else ""
+    ax.axvline(station.servers + 0.5, color=palette.ORANGE, linewidth=2, label=plain(label, 55, 4))
+    if (most := network.most_servers[at]) > station.servers:
+        label = plain(f"at most, with the changes: {station.counted(most)}")
+        ax.axvline(most + 0.5, color=palette.ORANGE, linestyle="--", label=label)
+
+
 def plot_by_time(
     result: SimulationResult,
     station: str | None = None,
@@ -63,7 +72,7 @@ def plot_by_time(
     show: str = "occupancy",
 ) -> Axes:
     """A station's "occupancy" or "wait" over the day or week, with its 5th to 95th percentile."""
-    given, figures = _station(result, station, "plot_by_time")
+    given, figures = chosen_station(result, station, "plot_by_time")
     is_wait = checks.known(show, ("occupancy", "wait"), "plot_by_time: show", "figure") == "wait"
     if not (slots := figures.by_time):
         raise ModelError("plot_by_time needs a model with a roster, a cycle or appointments")
@@ -82,15 +91,18 @@ def plot_by_time(
             if given.roster
             else ([0, network.period], [given.servers] * 2)
         )
-        ax.step(starts, counts, "--", where="post", color=palette.ORANGE, label=f"{unit} available")
+        label = f"{unit} available" + (", without the changes" if given.changes else "")
+        ax.step(starts, counts, "--", where="post", color=palette.ORANGE, label=label)
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_ylabel(f"wait ({network.units.time_unit}s)" if is_wait else f"{unit} in use")
     ax.set(xlim=(0, network.period), ylim=(0, None))
     what = "waits, by time of arrival" if is_wait else "occupancy over time"
+    if network.timeframe.is_dated:
+        what = f"{'waits' if is_wait else 'occupancy'}, all dates together"
     ax.set_title(f"{plain(given.name, 28)}: {what}")
     mark_period(ax, network)
     ax.grid(color=palette.CARD)
-    legend_below(ax, 3)
+    legend_below(ax, 1 if given.changes else 3)
     return ax
 
 
@@ -155,6 +167,7 @@ def _name_figure(ax: Axes, column: str, sweep: Sweep) -> None:
         "mean_wait": f"mean wait ({unit}s)",
         "mean_time": f"mean time ({unit}s)",
         "occupancy.mean": "mean in use",
+        "missed": "futures that miss the norm",
         "throughput": f"seen per {unit}",
     }
     ax.set(title=plain(name, 44), ylabel=plain(words.get(key, key)))
@@ -179,7 +192,9 @@ def as_percent(share: float, _: Any) -> str:
     return f"{100 * share:g}%"
 
 
-def _station(result: Any, name: str | None, place: str) -> tuple[StationSettings, StationResult]:
+def chosen_station(
+    result: Any, name: str | None, place: str
+) -> tuple[StationSettings, StationResult]:
     if not isinstance(result, SimulationResult):
         raise ModelError(f"{place} needs a simulation's result, not {checks.shown(result)}")
     names = list(result.stations)

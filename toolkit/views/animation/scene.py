@@ -90,9 +90,13 @@ def figures(stage: Stage, at_stations: Sequence[Places]) -> Figures:
         zip(stage.stations, stage.mean_wait.tolist(), strict=True)
     ):
         staff = _staff(network.stations[at], station.servers, stage.busy[at])
+        if network.timeframe.is_dated:  # the twin's mean over all dates says little of this one
+            staff = _staff_now(network.stations[at], station.servers, at_stations[at].in_use)
         staff += f", {stage.lost[at]:,.0f} lost" * bool(network.can_lose[at] or stage.lost[at])
         so_far = "-" if math.isnan(waited) else duration(waited, network.units)
         waits = f"wait {so_far}, twin {_expected(stage.predicted[at], network)}"
+        if network.timeframe.is_dated:
+            waits = f"mean wait so far {so_far}"
         captions.append((staff, "" if network.nobody_waits[at] else waits))
     in_sight = {n for x in at_stations for n in (*x.queue, *(patient for _, patient in x.servers))}
     delayed = sum(not (patient.places or patient.branches) for patient in present.values())
@@ -150,6 +154,12 @@ def _staff(station: StationSettings, servers: float, utilisation: float) -> str:
     if station.is_unlimited:
         return station.size
     return f"{station.counted(servers) if servers else 'closed'}, {min(utilisation, 1):.0%} used"
+
+
+def _staff_now(station: StationSettings, servers: float, in_use: int) -> str:
+    if station.is_unlimited:
+        return f"{station.size}, {in_use:,} in use"
+    return f"{station.counted(servers) if servers else 'closed'}, {in_use:,} in use"
 
 
 def _expected(wait: float, network: Network) -> str:

@@ -92,7 +92,7 @@ class Scenery:
             BLOCKED: network.setting("blocking").any(),
             CLEANING: network.setting("turnover").any(),
             DOWN: network.setting("breakdowns").any() or network.is_custom,
-            OFF: network.rosters or network.is_custom,
+            OFF: network.schedules or network.is_custom,
         }
         return [FREE, BUSY, *(look for look, is_there in applies.items() if is_there)]
 
@@ -110,4 +110,4 @@ def scenery_of(hospital: Hospital, network: Network, positions: Any, markers: Ma
 def usual_servers(network: Network) -> np.ndarray:
     """Of an unlimited station, so many are drawn as it will seldom need more."""
     enough = np.ceil(network.claimed + 3 * np.sqrt(network.claimed) + 1)
-    return np.where(network.is_unlimited, enough, network.servers).astype(int)
+    return np.where(network.is_unlimited, enough, network.most_servers).astype(int)

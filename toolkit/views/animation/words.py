@@ -25,10 +25,16 @@ def pace(time: float, units: Units) -> str:
 
 
 def clock(network: Network, now: float, start: float, per_second: float) -> str:
-    """With cycles, the day and the time. Otherwise, how long the film has run."""
+    """The date; or with cycles, the day and the time; or else how long the film has run."""
     units = network.units
     day, hour, week = (units.time(f"1 {unit}", unit) for unit in ("day", "hour", "week"))
-    if network.period and (units.hours_per_day, units.hours_per_week) == (24, 168):
+    if units.calendar:
+        date = units.calendar.label(now)
+        if units.counts_every_hour and per_second < day:  # or the hours would be a blur
+            moment = units.calendar.datetime_of(now)
+            return f"{moment:%a} {date} {moment:%H:%M}"
+        return date
+    if network.period and units.counts_every_hour:
         return units.clock(now % week, week)
     since = now - (start // week * week if network.period else start)
     if per_second >= day:
