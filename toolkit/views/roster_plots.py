@@ -15,7 +15,7 @@ from toolkit.planning.plan import Plan
 from toolkit.simulation.results import SimulationResult
 from toolkit.twin.fluid import load_over_time
 from toolkit.views import palette
-from toolkit.views.axes import SIZE, axes_or_new, legend_below, plain
+from toolkit.views.axes import SIZE, axes_or_new, legend_below, mark_time, on_axis, plain
 from toolkit.views.result_plots import as_percent, mark_period, on_duty
 
 _POINTS = 336
@@ -62,26 +62,29 @@ def plot_norm_by_time(result: Plan | SimulationResult, norm: str, ax: Axes | Non
     if not (stretches := found.by_time):
         raise ModelError(f"norm {norm!r} was not counted by time: give it each, such as '1 hour'")
     network, ax, is_share = result._network, axes_or_new(ax, SIZE), math.isnan(found.max_mean)
-    edges = [s.time for s in stretches] + [2 * stretches[-1].time - stretches[-2].time]
+    rule = next(rule for rule in network.norms if rule.name == norm)
+    times = [stretch.time for stretch in stretches]
+    times.append(rule.edges[-1] if rule.edges else 2 * times[-1] - times[-2])
+    edges = np.array(times) if rule.follows_the_cycle else on_axis(network, times)
     mean, low, high = np.array(
         [astuple(s.breach if is_share else s.mean) for s in [*stretches, stretches[-1]]]
     ).T
     limit = found.max_breach if is_share else found.max_mean
     ax.fill_between(edges, low, high, step="post", color=palette.SKY, alpha=0.35, lw=0)
     ax.step(edges, mean, where="post", color=palette.BLUE, label="with its interval")
-    rule = next(rule for rule in network.norms if rule.name == norm)
     ax.axhline(
         limit, color=palette.INK, ls=":", label=f"limit, {'in each' if rule.each else 'over all'}"
     )
-    ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.3 * np.nanmax([limit, *mean])))
-    ax.set(
-        title=f"{plain(norm, 28)}: by time of arrival", xlabel=f"time ({network.units.time_unit}s)"
-    )
+    ax.set_ylim(0, 1.3 * np.nanmax([limit, *mean]))
+    ax.set_title(f"{plain(norm, 28)}: by time of arrival")
     ax.set_ylabel("share who miss it" if is_share else f"mean ({network.units.time_unit}s)")
     if is_share:
         ax.yaxis.set_major_formatter(FuncFormatter(as_percent))
     if rule.follows_the_cycle:
+        ax.set_xlim(times[0], times[-1])
         mark_period(ax, network)
+    else:
+        mark_time(ax, network, times[0], times[-1])
     ax.grid(color=palette.CARD)
     legend_below(ax)
     return ax

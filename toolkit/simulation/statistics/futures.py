@@ -62,7 +62,7 @@ def norms_in_futures(network: Network, tallies: Tallies, alpha: float) -> dict[s
 
 def _figure_by_future(network: Network, tallies: Tallies, index: int) -> np.ndarray:
     norm = network.norms[index]
-    sums = by_stretch(network, tallies, index) if norm.each else tallies.norms[:, [index]]
+    sums = by_stretch(network, tallies, index) if norm.holds_apart else tallies.norms[:, [index]]
     sums = sums.reshape(tallies.replications, -1, *sums.shape[1:]).sum(axis=1)
     figures = ratio(totals_of(norm, sums), sums[..., column.PATIENTS], np.nan)
     return np.fmax.reduce(figures, axis=1)
