@@ -1,7 +1,13 @@
-"""A norm, checked and tied to the steps that it counts."""
+"""A norm, checked and tied to the steps that it counts.
+
+Its ``measure`` says what is limited. Most measures give each patient one total, and its window and
+stretches then pick patients by when they arrive. The measure "list" is about those who are waiting
+at a moment, so its window and stretches are times on the clock.
+"""
 
 from __future__ import annotations
 
+import datetime
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,9 +18,10 @@ from toolkit.model import checks, limits
 from toolkit.model.cycles import is_list
 from toolkit.model.routes import Route
 from toolkit.model.steps import NormSpec
+from toolkit.model.stretches import dated_edges, months_in, whole_times
 from toolkit.model.units import Units
 
-MEASURES = ("wait", "elapsed")
+MEASURES = ("wait", "elapsed", "list")
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class Norm:
     during: tuple[float, float] | None = None
     has_own_window: bool = True  # if not, `during` is all the time that a dated model studies
     each: float | None = None  # the length of the stretches in which it must hold apart
+    at: tuple[float, ...] = ()  # the moments at which a list is counted, each a stretch of its own
     # Its patients are also counted by when they arrive, in the stretches between these times.
     edges: tuple[float, ...] = ()
     # Whether the stretches are parts of the model's period, and so come round again.
@@ -46,6 +54,15 @@ class Norm:
     @property
     def elapsed(self) -> bool:
         return self.measure == "elapsed"
+
+    @property
+    def is_of_list(self) -> bool:
+        return self.measure == "list"
+
+    @property
+    def spans_steps(self) -> bool:
+        """Whether all the time between the first and the last step that counts is part of it."""
+        return self.elapsed or self.is_of_list
 
     @property
     def recorded(self) -> str | None:
@@ -64,12 +81,12 @@ class Norm:
     @property
     def holds_apart(self) -> bool:
         """Whether each of its stretches must meet the limit by itself."""
-        return bool(self.each)
+        return bool(self.each) or len(self.at) > 1
 
     @property
     def starts(self) -> tuple[float, ...]:
         """When each of its stretches begins."""
-        return self.edges[:-1]
+        return self.at or self.edges[:-1]
 
     @property
     def stretches(self) -> int:
@@ -84,18 +101,46 @@ class Norm:
         words = "seen, not lost"
         if self.recorded:
             words = f"{self.recorded} under {self.within:g}"
+        elif self.is_of_list:
+            words = f"on the list for under {units.words(self.within)}"
         elif math.isfinite(self.within):
             verb = "take" if self.elapsed else "wait"
             words = f"{verb} under {units.words(self.within)}"
         if self.is_of_mean:
             words += " on average"
-        if self.during and self.has_own_window:
-            words += ", if they come from {} to {}".format(*map(units.words, self.during))
+        if self.at:
+            words += f", {self.at_in_words(units)}"
+        elif self.during and self.has_own_window:
+            opens, closes = map(units.date_words, self.during)
+            who = "" if self.is_of_list else "if they come "
+            words += f", {who}from {opens} to {closes}"
         if self.each:
-            words += f", in each {units.words(self.each).removeprefix('1 ')}"
+            words += f", in each {self.each_in_words(units)}"
         if self.each and self.during and self.follows_the_cycle:
             words += " of the cycle"
         return words
+
+    def at_in_words(self, units: Units) -> str:
+        moments = [units.date_words(moment) for moment in self.at]
+        if len(moments) > 2:
+            return f"at {len(moments)} moments from {moments[0]} to {moments[-1]}"
+        return ("on " if units.calendar else "at ") + " and ".join(moments)
+
+    def each_in_words(self, units: Units) -> str:
+        """Such as "week" or "3 months"."""
+        assert self.each
+        if months := months_in(self.each, units):
+            return "month" if months == 1 else f"{months} months"
+        return units.words(self.each).removeprefix("1 ")
+
+    def date_of(self, stretch: int, units: Units) -> datetime.date | None:
+        """When a stretch begins; None without a calendar, or if it comes round again."""
+        if not units.calendar or self.follows_the_cycle:
+            return None
+        date = units.calendar.datetime_of(self.starts[stretch]).date()
+        # On a clock of working hours, a month that begins in a weekend seems to begin on Monday.
+        is_month = stretch and self.each and months_in(self.each, units)
+        return date.replace(day=1) if is_month else date
 
     def studied_until(self, until: float) -> Norm:
         """In a dated model, a norm without a window is about all the time that is studied."""
@@ -105,20 +150,25 @@ class Norm:
         """With stretches that divide the model's `period`, or else its own window.
 
         Without `each` they have the `usual` length, if there is one, and only serve to show.
+        On a calendar, stretches of a day or more follow each other whatever the cycles.
         """
-        stretch = self.each or usual
+        stretch = self.each or (0.0 if self.is_of_list else usual)
         if not stretch:
             return self
-        if (parts := _whole_times(stretch, period)) > 1:
+        is_by_date = units.calendar and stretch >= units.calendar.day * (1 - 1e-9)
+        if self.each and self.during and is_by_date:
+            edges = dated_edges(self.during, stretch, units, f"norm {self.name!r}")
+            return replace(self, edges=edges)
+        if (parts := whole_times(stretch, period)) > 1:
             return self._divided(stretch, parts, follows_the_cycle=True)
         if not self.each:
             return self
         if self.during:
             window = self.during[1] - self.during[0]
-            if parts := _whole_times(stretch, window):
+            if parts := whole_times(stretch, window):
                 return self._divided(stretch, parts)
             whole = f"during, which is {units.words(window)}"
-        elif not period or _whole_times(period, stretch):
+        elif not period or whole_times(period, stretch):
             return self  # in the long run, all such stretches are alike
         else:
             whole = f"the period of the cycles, which is {units.words(period)}"
@@ -126,10 +176,6 @@ class Norm:
             f"norm {self.name!r}: each ({units.words(stretch)}) must go a whole number of times "
             f"into {whole}"
         )
-
-    def studied_until(self, until: float) -> Norm:
-        """In a dated model, a norm without a window is about all the time that is studied."""
-        return self if self.during else replace(self, during=(0.0, until))
 
     def over(self, horizon: float) -> Norm:
         """For a run from time 0 that is not the long run: `each` then divides its horizon."""
@@ -145,12 +191,6 @@ class Norm:
         return replace(self, edges=edges, follows_the_cycle=follows_the_cycle)
 
 
-def _whole_times(part: float, whole: float) -> int:
-    """How often `part` goes into `whole`; 0 if that is no whole number."""
-    times = round(whole / part)
-    return times if math.isclose(times * part, whole) else 0
-
-
 def read_norm(
     name: str, spec: NormSpec, routes: Sequence[Route], units: Units, may_record: bool = False
 ) -> Norm:
@@ -163,6 +203,12 @@ def read_norm(
         checks.known(measure, MEASURES, place, "measure")
     if measure not in MEASURES and math.isinf(within):
         raise ModelError(f"{place}: within is missing, the value of {measure!r} that misses it")
+    if measure == "list" and math.isinf(within):
+        raise ModelError(
+            f"{place}: within is missing, the time on the list that misses it. Those who are lost "
+            "are not on the list, so it cannot limit losses"
+        )
+    at = _moments(spec, units, place)
     chooses = spec.patients if callable(spec.patients) else None
     if chooses:
         spec = replace(spec, patients=None)
@@ -179,7 +225,10 @@ def read_norm(
     ):
         raise ModelError(f"{place} applies to nobody: no patient who arrives takes its steps")
     during = None if spec.during is None else _window(spec.during, units, f"{place}: during")
-    if during and during[0] > 0 and not any(routes[index].rate for index in steps):
+    if at:
+        during = 0.0, at[-1] or within  # even for today's list, a run needs some length
+    is_by_arrival = measure != "list"
+    if is_by_arrival and during and during[0] > 0 and not any(routes[r].rate for r in steps):
         raise ModelError(
             f"{place}: nobody arrives during its window, since its patients are all in the "
             "backlog, which is there at time 0. Let during start at 0"
@@ -197,6 +246,7 @@ def read_norm(
         chooses=chooses,
         during=during,
         each=each,
+        at=at,
         idle_phases=tuple(x for x in checks.listed(spec.phases) if x not in counted_phases),
         idle_patients=tuple(x for x in checks.listed(spec.patients) if x not in counted_patients),
     )
@@ -221,10 +271,41 @@ def _window(given: Any, units: Units, place: str) -> tuple[float, float]:
             f'{place} must be a start and an end, as in ["40 weeks", "52 weeks"], not '
             f"{checks.shown(given)}"
         )
-    start, end = (units.time(time, place) for time in given)
+    start, end = (_from_today(time, units, place) for time in given)
     if end <= start:
-        raise ModelError(f"{place} must end after it starts, but it is from {start:g} to {end:g}")
+        opens, closes = (units.date_words(t) if units.calendar else f"{t:g}" for t in (start, end))
+        raise ModelError(f"{place} must end after it starts, but it is from {opens} to {closes}")
     return start, end
+
+
+def _moments(spec: NormSpec, units: Units, place: str) -> tuple[float, ...]:
+    if spec.at is None:
+        return ()
+    if spec.measure != "list":
+        raise ModelError(
+            f'{place}: at is the moment at which a list is counted, so it needs measure = "list". '
+            "For the patients who come in a certain time, give during"
+        )
+    for key in ("during", "each"):
+        if getattr(spec, key) is not None:
+            raise ModelError(
+                f"{place}: give either at, for the list at some moments, or {key}, for its average "
+                "over time"
+            )
+    given = spec.at if is_list(spec.at) else [spec.at]
+    if not len(given):
+        raise ModelError(f"{place}: at must be a moment, or a list of one or more")
+    checks.within_limit(len(given), limits.STRETCHES, "moments", place)
+    return tuple(sorted({_from_today(moment, units, f"{place}: at") for moment in given}))
+
+
+def _from_today(given: Any, units: Units, place: str) -> float:
+    time = units.instant(given, place)
+    if time < 0:
+        raise ModelError(
+            f"{place}: {units.date_words(time)} is before today, {units.date_words(0)}"
+        )
+    return time
 
 
 def _chosen_routes(spec: NormSpec, routes: Sequence[Route], place: str) -> list[int]:
