@@ -35,13 +35,14 @@ _SKEW = 1.2
 
 
 def corrected(figure: NormFigure) -> Measurement:
-    """The best estimate of a norm's figure. Only a breach over all patients can be corrected."""
+    """The best estimate of a norm's figure. Only a breach over all who arrive is corrected."""
     network, tallies = figure.estimator.network, figure.estimator.tallies
     norm, batches, counted = figure.index, figure.batches, figure.measurement
     # Where batches overlap, their spread cannot show how much a correction leaves unexplained.
     if (
         not (tallies.references and counted.events > 3)
         or figure.norm.is_of_mean
+        or figure.norm.is_of_list
         or figure.norm.goes_by_the_clock
         or batches.overlap(batches.length) > SLIGHT_OVERLAP
     ):

@@ -5,6 +5,7 @@ Simulations, comparisons, searches and certificates all read a norm from here.
 
 from __future__ import annotations
 
+import datetime
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,6 +15,7 @@ import numpy as np
 from toolkit.model.network import Network, ratio
 from toolkit.model.norms import Norm
 from toolkit.simulation.statistics import tallies as column
+from toolkit.simulation.statistics import waiting_list
 from toolkit.simulation.statistics.estimator import Estimator
 from toolkit.simulation.statistics.intervals import (
     FEW_EVENTS,
@@ -33,15 +35,22 @@ _ALPHA = 0.05
 # Until a run has seen spells beyond a limit on the mean, one such spell is taken to have times of
 # so many limits. A run without any wait then needs some 75 relaxation times to pass.
 _UNSEEN_SPELL = 20
+# The shorter a list usually is, the more a rare event weighs on it. One whose patients wait less
+# than this share of the target is as good as empty, and is taken to be that long.
+_SHORTEST_LIST = 0.01
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """Those who arrive from ``time`` on."""
+    """Those who arrive from ``time`` on; or a list from then on, or at that moment.
+
+    ``date`` is that time's, if the model has a ``today`` and the stretch does not come round again.
+    """
 
     time: float
     mean: Estimate
     breach: Estimate
+    date: datetime.date | None = None
 
 
 @dataclass(frozen=True)
@@ -95,13 +104,25 @@ def totals_of(norm: Norm, sums: np.ndarray) -> np.ndarray:
 
 
 def by_stretch(network: Network, tallies: Tallies, index: int) -> np.ndarray:
-    """Batches x stretches x columns: a norm's tallies."""
+    """Batches x stretches x columns: a norm's tallies, in patients."""
+    norm = network.norms[index]
+    sums = _as_tallied(network, tallies, index)
+    if not norm.is_of_list:
+        return sums
+    seen = waiting_list.time_seen(norm, tallies.spans)
+    return waiting_list.as_patients(network, norm, sums, seen)
+
+
+def _as_tallied(network: Network, tallies: Tallies, index: int) -> np.ndarray:
     first, beyond = first_stretches(network)[index : index + 2]
     return tallies.stretches[:, first:beyond] if beyond > first else tallies.norms[:, [index]]
 
 
 def norm_figures(estimator: Estimator) -> list[NormFigure]:
-    return [NormFigure(estimator, index) for index in range(len(estimator.network.norms))]
+    return [
+        (ListFigure if norm.is_of_list else NormFigure)(estimator, index)
+        for index, norm in enumerate(estimator.network.norms)
+    ]
 
 
 class NormFigure:
@@ -126,7 +147,10 @@ class NormFigure:
 
     @cached_property
     def shortfall(self) -> Shortfall:
-        return self.estimator.rare_events.of_norm(self.index, self.norm.is_of_mean)
+        return self._shortfall(self.norm.is_of_mean)
+
+    def _shortfall(self, is_of_mean: bool) -> Shortfall:
+        return self.estimator.rare_events.of_norm(self.index, is_of_mean)
 
     def result(self, alpha: float, corrected: Measurement | None = None) -> NormResult:
         """`corrected` replaces the plain count."""
@@ -145,12 +169,13 @@ class NormFigure:
             if norm.holds_apart and sums.any():
                 bounds.append(own.high)
             time = float(f"{norm.starts[number]:.12g}")
+            date = norm.date_of(number, self.estimator.network.units)
             if norm.is_of_mean:
-                by_time.append(Stretch(time, own, UNOBSERVED))
+                by_time.append(Stretch(time, own, UNOBSERVED, date))
             else:
-                by_time.append(Stretch(time, self._mean_time(sums, alpha), own))
+                by_time.append(Stretch(time, self._mean_time(sums, alpha), own, date))
         is_met = self._covers_window() and all(bound <= norm.limit for bound in bounds)
-        long_times = self.estimator.rare_events.of_norm(self.index, is_of_mean=True)
+        long_times = self._shortfall(is_of_mean=True)
         mean = self._mean_time(self.sums, alpha)
         mean = mean.allowing_for(self.estimator.unseen(long_times, alpha))
         return replace(NormResult.of(norm, figure, mean, is_met), by_time=by_time)
@@ -165,22 +190,29 @@ class NormFigure:
 
     @cached_property
     def _stretches(self) -> list[tuple[Measurement, np.ndarray]]:
-        norm, batches = self.norm, self.batches
-        if norm.stretches == 1:
+        if self.norm.stretches == 1:
             return []
+        parts = by_stretch(self.estimator.network, self.estimator.tallies, self.index)
+        batches = self._batches_of_stretch()
+        return [(self._measured(sums, batches), sums) for sums in parts.swapaxes(0, 1)]
+
+    def _batches_of_stretch(self) -> Batches:
+        norm = self.norm
+        batches = self.batches
         # One spell can hit all who come in a stretch, though they are few of the run's patients.
         spells_in_stretch = float(ratio(norm.stretch, min(batches.memory, batches.spell), 1.0))
         concentration = float(np.clip(norm.stretches * spells_in_stretch, 1, norm.stretches))
-        batches = replace(batches, concentration=concentration)
-        parts = by_stretch(self.estimator.network, self.estimator.tallies, self.index)
-        return [(self._measured(sums, batches), sums) for sums in parts.swapaxes(0, 1)]
+        return replace(batches, concentration=concentration)
 
     def _measured(self, sums: np.ndarray, batches: Batches) -> Measurement:
         totals, counts, squares = sums.T[[column.TOTAL, column.PATIENTS, column.TOTAL_SQUARED]]
         bunching = batches.bunching(totals, squares, counts)
         beyond = batches.share(sums[:, column.BREACHES], counts, bunching)
-        if not self.norm.is_of_mean:
-            return beyond
+        return self._measured_mean(sums, batches, beyond) if self.norm.is_of_mean else beyond
+
+    def _measured_mean(self, sums: np.ndarray, batches: Batches, beyond: Proportion) -> Mean:
+        """`beyond` is the share whose own total is over the limit on the mean."""
+        totals, counts = sums.T[[column.TOTAL, column.PATIENTS]]
         if not counts.any():
             return Mean(math.nan, 0.0, math.inf)
         mean = float(totals.sum() / counts.sum())
@@ -213,3 +245,46 @@ class NormFigure:
         opens, closes = self.norm.during
         spans = self.estimator.tallies.spans
         return bool(spans.min() <= opens and spans.max() >= closes * (1 - 1e-9))
+
+
+class ListFigure(NormFigure):
+    """A norm on a waiting list, whose sums are not of patients who arrive. See `waiting_list`."""
+
+    @cached_property
+    def _judged(self) -> tuple[Measurement, np.ndarray]:
+        seen = [pair for pair in self._parts if pair[1].any()]
+        return max(seen or self._parts, key=lambda pair: pair[0].interval(_ALPHA).high)
+
+    @cached_property
+    def _stretches(self) -> list[tuple[Measurement, np.ndarray]]:
+        return self._parts if self.norm.stretches > 1 else []
+
+    @cached_property
+    def _parts(self) -> list[tuple[Measurement, np.ndarray]]:
+        """Per stretch, even if there is only one."""
+        network = self.estimator.network
+        tallies = self.estimator.tallies
+        tallied = _as_tallied(network, tallies, self.index)
+        scaled = by_stretch(network, tallies, self.index)
+        seen = waiting_list.time_seen(self.norm, tallies.spans)
+        return [
+            (self._of_stretch(tallied[:, n], scaled[:, n], seen[:, n]), scaled[:, n])
+            for n in range(self.norm.stretches)
+        ]
+
+    def _of_stretch(self, tallied: np.ndarray, scaled: np.ndarray, seen: np.ndarray) -> Measurement:
+        share = waiting_list.share_over_target(self.norm, tallied, seen, self.batches)
+        if not self.norm.is_of_mean:
+            return share
+        patients = max(waiting_list.members_of(self.norm, tallied, seen), share.sample)
+        sums = scaled * ratio(patients, scaled[:, column.PATIENTS].sum())
+        return self._measured_mean(sums, self.batches, share)
+
+    def _shortfall(self, is_of_mean: bool) -> Shortfall:
+        """`RareEvents` takes patients to stay on the list for the target. The run says how long."""
+        norm = self.norm
+        rate = sum(self.estimator.network.routes[index].rate for index in norm.steps)
+        seen = waiting_list.time_seen(norm, self.estimator.tallies.spans)
+        watched = np.count_nonzero(seen) if norm.at else seen.sum()
+        wait = ratio(self._all_sums[:, column.PATIENTS].sum(), watched * rate, norm.within)
+        return super()._shortfall(is_of_mean).times(1 / max(wait / norm.within, _SHORTEST_LIST))

@@ -59,6 +59,9 @@ class Shortfall:
             np.concatenate([self.causes, other.causes]),
         )
 
+    def times(self, factor: float | np.ndarray) -> Shortfall:
+        return Shortfall(self.rates, self.effects * factor, self.causes)
+
     def bound(self, duration: float, alpha: float) -> float:
         """How far a run of this length falls short at most, but with a chance of alpha / 2.
 
@@ -127,6 +130,8 @@ class RareEvents:
         norm = network.norms[index]
         steps = np.concatenate([network.first_step[r] + own for r, own in norm.steps.items()])
         stations = network.norm_stations[index]
+        if norm.is_of_list:
+            return self._of_list(steps, None if is_of_mean else norm.within, stations, norm.within)
         found = self._of_waits(steps, None if is_of_mean else norm.within, stations)
         return found + self._of_own_times(steps) if is_of_mean and norm.elapsed else found
 
@@ -142,6 +147,20 @@ class RareEvents:
             while duration < most and self.beside_limit(index, duration) > _SLIGHT:
                 duration = min(2 * duration, most)
         return duration
+
+    def _of_list(
+        self, steps: np.ndarray, within: float | None, stations: np.ndarray, usual_wait: float
+    ) -> Shortfall:
+        """A patient weighs on a list by their wait: that of a shock, beside the `usual_wait`."""
+        found = self._of_waits(steps, within, stations)
+        if not self._shocks:
+            return found
+        lengths = self._columns[2][self._bear_on(stations)]
+        return found.times(lengths / usual_wait)
+
+    def _bear_on(self, stations: np.ndarray) -> np.ndarray:
+        """Per shock. The queue of an earlier station floods the later ones once it clears."""
+        return np.asarray((stations | self._network.before(stations))[self._columns[0]])
 
     def _of_waits(
         self, steps: np.ndarray, within: float | None, stations: np.ndarray | None = None
@@ -163,9 +182,7 @@ class RareEvents:
     ) -> Shortfall:
         if not self._shocks:
             return NOTHING
-        # The queue of an earlier station floods the later ones once it clears.
-        matters = stations | self._network.before(stations)
-        chosen = matters[self._columns[0]]
+        chosen = self._bear_on(stations)
         at, rates, lengths, servers, patients, causes = (x[chosen] for x in self._columns)
         effects = _effects(self._network, at, lengths, servers, patients, within)
         if weights is not None:

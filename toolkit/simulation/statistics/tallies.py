@@ -28,6 +28,7 @@ from toolkit.simulation.ledger import (
 )
 from toolkit.simulation.records import kept_rows
 from toolkit.simulation.statistics.conduct import Conduct
+from toolkit.simulation.statistics.list_tallies import LIST_COLUMNS, ListTallier, dates_shown
 from toolkit.simulation.statistics.measures import Measures, add_observations, joined_measures
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY, SERVER_COLUMNS
 
@@ -71,7 +72,8 @@ _NORM = record(
 class Tallies:
     """Sums over the measured patients, in batches by their time of arrival.
 
-    Only `servers` goes by the clock: the time that each station's servers spent in each activity.
+    Two things go by the clock: `servers`, the time that each station's servers spent in each
+    activity, and the sums of a norm on a list.
     """
 
     stations: np.ndarray
@@ -94,6 +96,8 @@ class Tallies:
     measures: Measures = field(default_factory=dict)
     # Beside `records`: what patients have recorded, by their number.
     own_records: list[dict[int, dict[str, float | str]]] = field(default_factory=list)
+    # By norm on a list, and then per replication: its sums at each of the `dates_shown`.
+    lists: dict[int, list[np.ndarray]] = field(default_factory=dict)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -153,6 +157,7 @@ class Tallies:
             evasions=sum((run.evasions for run in runs), Counter()),
             measures=joined_measures([run.measures for run in runs], [len(r.spans) for r in runs]),
             own_records=[by_patient for run in runs for by_patient in run.own_records],
+            lists={n: [sums for run in runs for sums in run.lists[n]] for n in runs[0].lists},
             remarks={remark for run in runs for remark in run.remarks},
         )
 
@@ -186,7 +191,13 @@ class Tallier:
     """Adds patients to the tallies of one run."""
 
     def __init__(
-        self, network: Network, warmup: float, horizon: float, batches: int, skips_unfinished: bool
+        self,
+        network: Network,
+        warmup: float,
+        horizon: float,
+        batches: int,
+        skips_unfinished: bool,
+        details: bool = False,
     ) -> None:
         self._skips_unfinished = skips_unfinished
         self.edges = np.linspace(0, horizon, batches + 1)
@@ -209,6 +220,8 @@ class Tallier:
         of_step: list[list[int]] = [[] for _ in network.step_station]
         of_route: list[list[int]] = [[] for _ in network.routes]
         for index, norm in enumerate(network.norms):
+            if norm.is_of_list:
+                continue
             for route, steps in norm.steps.items():
                 of_route[route].append(index)
                 for step in steps:
@@ -216,6 +229,16 @@ class Tallier:
         starts = [start for norm in network.norms if norm.stretches > 1 for start in norm.starts]
         self._norms = _Norms(norms, *_ragged(of_step), *_ragged(of_route), np.array(starts, float))
         self._sums = _Sums(*(getattr(self.tallies, key) for key in _Sums._fields))
+        self._first_stretches = first_stretches(network)
+        shows_dates = details and not warmup
+        dates = dates_shown(network, horizon) if shows_dates else np.zeros(0)
+        self._lists = {
+            index: ListTallier(network, index, self.edges, dates)
+            for index, norm in enumerate(network.norms)
+            if norm.is_of_list
+        }
+        if shows_dates:
+            self.tallies.lists = {index: [own.by_date] for index, own in self._lists.items()}
 
     def add(self, ledger: Ledger, now: float, at_end: bool) -> None:
         """Add those who have left; or, at the end of the run, everyone."""
@@ -225,6 +248,7 @@ class Tallier:
         )
         when = now, at_end, self._skips_unfinished
         _add(patients, ledger.rows, *extras, self.edges, *when, self._norms, self._sums)
+        self._add_to_lists(ledger, at_end)
         if self.tallies.conduct:
             records = kept_rows(ledger, self.edges[0], self.edges[-1], at_end)
             is_measured = (records["arrival"] >= self.edges[0]) & (
@@ -238,6 +262,14 @@ class Tallier:
             norm = self._norms.state[index]
             if max(self.edges[0], norm["opens"]) <= arrival < min(self.edges[-1], norm["closes"]):
                 self.tallies.evasions[index] += 1
+
+    def _add_to_lists(self, ledger: Ledger, at_end: bool) -> None:
+        for index, own in self._lists.items():
+            own.add(ledger, at_end)
+            self.tallies.norms[:, index, :LIST_COLUMNS] = own.by_stretch.sum(axis=1)
+            first, beyond = self._first_stretches[index : index + 2]
+            if beyond > first:
+                self.tallies.stretches[:, first:beyond, :LIST_COLUMNS] = own.by_stretch
 
 
 def _ragged(lists: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
@@ -279,7 +311,10 @@ def _add(
             batch += one  # patients come in order of arrival
         until = final.ended if has_left else now
         departure = until + lingered[index] if len(lingered) else until
-        began = forked = patient.arrival
+        # One of the backlog may have reached their first step before time 0.
+        has_waited = rows[first].reached < 0 and rows[first].state != PLANNED
+        referred = min(patient.arrival, rows[first].reached) if has_waited else patient.arrival
+        began = forked = referred
         for place in range(first, stop):
             row, pause = rows[place], interrupted[place] if len(interrupted) else 0.0
             wait, ended = wait_and_end(row, pause, until)
@@ -307,7 +342,7 @@ def _add(
         if final.state == DONE:
             finished += departure <= closes
             sums.pathways[batch, patient.pathway, FINISHED] += 1
-            sums.pathways[batch, patient.pathway, TIME] += departure - patient.arrival
+            sums.pathways[batch, patient.pathway, TIME] += departure - referred
         elif has_left:
             lost += departure <= closes
         else:
