@@ -22,6 +22,7 @@ from toolkit.simulation.ledger import (
     NOT_COUNTED,
     NOT_RECORDED,
     PLANNED,
+    QUEUEING,
     SKIPPED,
     StepRecord,
     wait_in_parallel,
@@ -113,11 +114,45 @@ class Stage:
 
     @property
     def breach(self) -> np.ndarray:
-        return ratio(self._breaches, self.judged, np.nan)
+        """Per norm: the figure of those who have left, or of a list as it stands now."""
+        return ratio(*self._with_lists(), np.nan)
+
+    @property
+    def judged(self) -> np.ndarray:
+        """Per norm: how many patients make up that figure."""
+        return self._with_lists()[1]
 
     def is_late(self, patient: Attendance) -> bool:
         norms = self.network.norms
-        return any(miss and not norms[n].is_of_mean for n, miss in self._standing(patient))
+        standing = self._standing(patient) + self._on_lists(patient)
+        return any(miss and not norms[n].is_of_mean for n, miss in standing)
+
+    def _with_lists(self) -> tuple[np.ndarray, np.ndarray]:
+        breaches = self._breaches.copy()
+        judged = self._judged.copy()
+        if any(norm.is_of_list for norm in self.network.norms):
+            for patient in self.run.present.values():
+                for index, miss in self._on_lists(patient):
+                    judged[index] += 1
+                    breaches[index] += miss
+        return breaches, judged
+
+    def _on_lists(self, patient: Attendance) -> list[tuple[int, float]]:
+        """For each list that the patient is on: whether they are over its target, or their wait.
+
+        A norm's function chooses patients only when they leave, so its list cannot be shown.
+        """
+        now = max(self.now, self.run.env.now())
+        standing: list[tuple[int, float]] = []
+        for index, norm, steps in self._norms_of_route[patient.router.index]:
+            if not norm.is_of_list or norm.chooses or patient.is_lost:
+                continue
+            counted = [row for row in patient.itinerary if row.step in steps]
+            reached = [row.reached for row in counted if row.state not in (PLANNED, SKIPPED)]
+            if reached and any(row.state in (PLANNED, *QUEUEING) for row in counted):
+                waited = now - min(reached)
+                standing.append((index, waited if norm.is_of_mean else waited >= norm.within))
+        return standing
 
     def _changed(self) -> None:
         changed = snapshot(with_growth(self.hospital, self._growth))
@@ -132,7 +167,7 @@ class Stage:
 
     def _restart_figures(self) -> None:
         self._waited, self._seen, self.lost = np.zeros((3, len(self.stations)))
-        self._breaches, self.judged = np.zeros((2, len(self.network.norms)))
+        self._breaches, self._judged = np.zeros((2, len(self.network.norms)))
 
     def _see(self, patient: Attendance, is_leaving: bool) -> None:
         steps = _by_step(patient, patient.itinerary[: patient.at + 1])
@@ -141,7 +176,7 @@ class Stage:
             self._count(visit)
         if is_leaving:
             for index, miss in self._standing(patient):
-                self.judged[index] += 1
+                self._judged[index] += 1
                 self._breaches[index] += miss
         now = self.run.env.now()
         if now < self.spec.warmup - TRAVEL_SECONDS * self.pace:
@@ -175,6 +210,8 @@ class Stage:
         rows = [row for row in patient.itinerary if row.state not in (PLANNED, SKIPPED)]
         ahead = {row.step for row in patient.itinerary[len(rows) :]}
         for index, norm, steps in self._norms_of_route[patient.router.index]:
+            if norm.is_of_list:
+                continue
             if norm.during and not norm.during[0] <= patient.arrival < norm.during[1]:
                 continue
             own = own_total(patient, norm)
