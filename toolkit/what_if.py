@@ -54,7 +54,7 @@ def sweep(
     """
     name, grid = snapshot(hospital).name, _combinations(values)
     study = Study(
-        [snapshot(with_values(hospital, point)) for point in grid],
+        [snapshot(with_values(hospital, point), horizon) for point in grid],
         Seed(chosen_seed(seed)),
         engine,
         horizon=horizon,

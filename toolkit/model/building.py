@@ -18,6 +18,7 @@ from toolkit.model.needs import Needs, read_needs
 from toolkit.model.network import NO_STATION, Network
 from toolkit.model.norms import Norm
 from toolkit.model.routes import Route
+from toolkit.model.schedule import Schedule
 from toolkit.model.stations import StationSettings
 from toolkit.model.steps import Visit
 from toolkit.model.units import Units
@@ -36,10 +37,6 @@ def build_network(
     daily_variation: Law | None = None,
     caveats: Sequence[str] = (),
 ) -> Network:
-    if not stations:
-        raise ModelError("the hospital has no stations")
-    if not any(route.has_patients for route in routes):
-        raise ModelError("no patient arrives: the hospital needs a pathway with a rate above 0")
     servers = np.array([station.servers for station in stations], float)
     checks.within_limit(int(servers.sum()), limits.SERVERS_IN_ALL, "servers")
     checks.within_limit(sum(r.backlog for r in routes), limits.BACKLOG, "patients in its backlog")
@@ -96,7 +93,6 @@ def build_network(
         daily_variation=daily_variation,
         caveats=tuple(caveats),
     )
-    _refuse_crowded_census(network)
     # A planned roster is judged by the hour, whatever its norms ask.
     usual = _usual_stretch(network) if any(s.plan == "shifts" for s in stations) else 0.0
     network = replace(
@@ -110,32 +106,41 @@ def build_network(
 
 
 def with_routes(network: Network, routes: Sequence[Route]) -> Network:
-    """At the same capacities."""
+    """At the same capacities, for theory. A norm keeps its stations, whoever comes."""
     rebuilt = build_network(
         network.name,
         network.units,
         network.stations,
         routes,
-        network.norms,
+        [],
         network.until,
         network.daily_variation,
         network.caveats,
     )
+    rebuilt = replace(rebuilt, norms=network.norms, norm_stations=network.norm_stations)
     servers = np.where(network.is_unlimited, rebuilt.servers, network.servers)
     return rebuilt.with_capacity(network.speed, servers)
 
 
-def _refuse_crowded_census(network: Network) -> None:
+def too_small_for_census(network: Network) -> np.ndarray:
+    """Per station: how many servers it lacks at time 0 for those in the middle of a visit."""
+    lacking = np.zeros(len(network.stations))
     for at in np.flatnonzero((network.census > 0) & ~network.is_unlimited).tolist():
+        schedule = network.schedules.get(at) or Schedule(network.servers[at])
+        _, on_duty = schedule.pieces(0.0, 1e-9)
+        lacking[at] = max(network.census[at] - on_duty[0], 0)
+    return lacking
+
+
+def refuse_crowded_census(network: Network) -> None:
+    lacking = too_small_for_census(network)
+    for at in np.flatnonzero(lacking):
         station, present = network.stations[at], network.census[at]
-        schedule = network.schedules.get(at)
-        servers = schedule.pieces(0.0, 1e-9)[1][0] if schedule else station.servers
-        if present > servers:
-            raise ModelError(
-                f"station {station.name!r}: the census puts {present:,.0f} patients in the middle "
-                f"of a visit there, but at time 0 it has {station.counted(servers)}. Give those "
-                "who wait for one as a backlog"
-            )
+        raise ModelError(
+            f"station {station.name!r}: the census puts {present:,.0f} patients in the middle of a "
+            f"visit there, but at time 0 it has {station.counted(present - lacking[at])}. Give "
+            "those who wait for one as a backlog"
+        )
 
 
 def _usual_stretch(network: Network) -> float:

@@ -42,6 +42,10 @@ class Cycle:
     def open_share(self) -> float:
         return float((self.values > 0) @ self.lengths / self.period)
 
+    @property
+    def least_open(self) -> float:
+        return float(self.values[self.values > 0].min())
+
     def with_peak(self, peak: float) -> Cycle:
         """The same number added to every open shift, so that the largest has `peak`."""
         added = peak - self.values.max()

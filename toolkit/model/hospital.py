@@ -12,7 +12,7 @@ import networkx as nx
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
 from toolkit.model.arrivals import grow, read_daily_variation
-from toolkit.model.building import build_network
+from toolkit.model.building import build_network, refuse_crowded_census
 from toolkit.model.edges import Edges
 from toolkit.model.from_graph import read_graph
 from toolkit.model.network import Network
@@ -438,11 +438,17 @@ def snapshot(hospital: Hospital, horizon: Any = None) -> Network:
         norms = [norm.studied_until(until) for norm in norms]
     hospital._edges.renew(hospital.graph, routes)
     name = checks.name(hospital.name, "the name of the hospital")
+    if not stations:
+        raise ModelError("the hospital has no stations")
+    if not any(route.has_patients for route in routes):
+        raise ModelError("no patient arrives: the hospital needs a pathway with a rate above 0")
     variation = read_daily_variation(hospital.daily_variation, units)
     if variation and not any(route.arrivals.is_by_rate for route in routes):
         raise ModelError("daily_variation acts on each pathway's rate, but no pathway has a rate")
     caveats = read_caveats(hospital.caveats)
-    return build_network(name, units, stations, routes, norms, until, variation, caveats)
+    network = build_network(name, units, stations, routes, norms, until, variation, caveats)
+    refuse_crowded_census(network)
+    return network
 
 
 def read_caveats(given: Any) -> list[str]:

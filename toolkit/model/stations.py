@@ -114,6 +114,11 @@ class StationSettings:
         roster = shifts.roster()
         return replace(self, shifts=shifts, roster=roster, servers=int(roster.values.max()))
 
+    def with_added(self, change: int, servers: int) -> StationSettings:
+        changes = list(self.changes)
+        changes[change] = replace(changes[change], add=servers)
+        return replace(self, changes=tuple(changes))
+
     def counted(self, servers: float) -> str:
         return counted(f"{servers:,.0f}", self.unit)
 

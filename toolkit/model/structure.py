@@ -216,7 +216,7 @@ class Structure:
         """Whether the model puts patients there at time 0, to wait or in a census."""
         return any(route.backlog or any(route.census.values()) for route in self.routes)
 
-    @property
+    @cached_property
     def census(self) -> np.ndarray:
         """Per station."""
         counts = [route.census.get(n, 0) for route in self.routes for n in range(len(route.steps))]

@@ -40,6 +40,8 @@ class LiveRun:
             self._run.pathways,
         )
         self.env.make_default()
+        if spec.lead_in:
+            self.env.run(till=np.nextafter(0.0, -1.0))
 
     def result(self, confidence: float = 0.95) -> SimulationResult:
         """The figures of the patients who have arrived since the warm-up, with their records.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import secrets
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from toolkit.model import checks
@@ -11,9 +12,11 @@ from toolkit.model.hospital import Hospital, snapshot
 from toolkit.progress import Progress
 from toolkit.simulation.comparison import Comparison, compare
 from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.lead_in import lead_in
+from toolkit.simulation.pilots import piloted
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.run import BATCHES, RunSpec
-from toolkit.simulation.study import Study
+from toolkit.simulation.study import Study, read_horizon
 from toolkit.simulation.workers import Workers
 
 if TYPE_CHECKING:
@@ -74,6 +77,9 @@ class Simulation:
         ``warmup=0`` and a horizon it describes that period from empty, and a station may be
         overloaded. `records` keeps a row per visit, in ``result.records``.
 
+        A hospital with a ``today`` is run from today until its ``until``, many times over. Its
+        `warmup` comes before time 0, so ``warmup=0`` starts it empty.
+
         Everyone is followed until they leave. With `stop_at_horizon`, only what has ended by then
         counts, as in many other tools; that flatters long waits.
         """
@@ -95,14 +101,17 @@ class Simulation:
         """
         from toolkit.simulation.live import LiveRun
 
-        network, seed = snapshot(self.hospital), Seed(chosen_seed(self.seed)).child("run", 0)
+        network = snapshot(self.hospital, horizon)
+        seed = Seed(chosen_seed(self.seed)).child("run", 0)
         if horizon is not None:
-            horizon = network.units.time(horizon, "horizon", positive=True)
+            horizon = read_horizon(horizon, network.units)
         start = network.units.time(warmup, "warmup")
-        return LiveRun(
-            RunSpec(network, "salabim", seed, start, 0.0, BATCHES, records=True, details=True),
-            horizon,
-        )
+        spec = RunSpec(network, "salabim", seed, start, 0.0, BATCHES, records=True, details=True)
+        if network.timeframe.is_dated:
+            with Workers(1) as workers:
+                before = start or lead_in(piloted(spec, workers).theory)
+            spec = replace(spec, warmup=0.0, lead_in=before)
+        return LiveRun(spec, horizon)
 
     def compare(
         self,
@@ -126,7 +135,7 @@ class Simulation:
         return compare(*results)
 
     def _run(self, hospitals: list[Hospital], **options: Any) -> list[SimulationResult]:
-        networks = [snapshot(hospital) for hospital in hospitals]
+        networks = [snapshot(hospital, options["horizon"]) for hospital in hospitals]
         study = Study(networks, Seed(chosen_seed(self.seed)), self.engine, **options)
         workers = Workers(self.workers, self.scheduler, self.executor)
         with workers, Progress(self.progress) as progress:

@@ -11,10 +11,19 @@ import numpy as np
 
 from toolkit.errors import ModelError, UnstableError
 from toolkit.model import checks
+from toolkit.model.dates import date_in
 from toolkit.model.network import Network
+from toolkit.model.units import Units
 from toolkit.progress import Progress
 from toolkit.simulation.demand.seed import Seed
-from toolkit.simulation.pilots import lengths, piloted, require_stable_in_a_run, with_known_work
+from toolkit.simulation.lead_in import lead_in
+from toolkit.simulation.pilots import (
+    DEFAULT_STEPS,
+    lengths,
+    piloted,
+    require_stable_in_a_run,
+    with_known_work,
+)
 from toolkit.simulation.replications import replicate_each
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.run import BATCHES, MOST_RECORDS, RunSpec, chosen_engine
@@ -27,6 +36,11 @@ MOST_REPLICATIONS = 100_000
 FIXED_LENGTH_REPLICATIONS = 30
 # By default, any number of scenarios together run for no longer than so many would alone.
 _MOST_FULL_LENGTH = 4
+# A dated model gets so many futures, as far as they fit in a share of a default run. The range
+# between futures then has ten on either side of it.
+_FUTURES = 200
+_FUTURES_SHARE = 0.05
+SAME_CLOCK = "scenarios must have the same time_unit, today, and hours per day and week"
 
 
 class Study:
@@ -48,12 +62,17 @@ class Study:
     ) -> None:
         units = networks[0].units
         if any(network.units != units for network in networks):
-            raise ModelError("scenarios must have the same time_unit, and hours per day and week")
+            raise ModelError(SAME_CLOCK)
         self._engine = engine
         self._goes_on = goes_on
         self._confidence = checks.share(confidence, "confidence")
-        horizon = None if horizon is None else units.time(horizon, "horizon", positive=True)
+        horizon = None if horizon is None else read_horizon(horizon, units)
         warmup = None if warmup is None else units.time(warmup, "warmup")
+        is_dated = networks[0].timeframe.is_dated
+        self._lead_in = 0.0 if not is_dated else warmup
+        if is_dated:  # its warm-up comes before time 0
+            horizon = horizon or max(network.until for network in networks)
+            warmup = 0.0
         if checks.flag(stop_at_horizon, "stop_at_horizon") and horizon is None:
             raise ModelError("to stop at the horizon, give a horizon")
         has_backlog = any(network.has_backlog for network in networks)
@@ -72,6 +91,8 @@ class Study:
         if is_fixed_length and horizon and not self._is_alike:
             networks = [network.over(horizon) for network in networks]
         count = 1 if self._is_alike or records else FIXED_LENGTH_REPLICATIONS
+        if is_dated and not records:
+            count = _futures(networks, engine, horizon or 0.0)
         if replications is not None:
             count = checks.whole(replications, "replications", least=1, most=MOST_REPLICATIONS)
         self._count = count
@@ -125,7 +146,7 @@ class Study:
 
     def _settle_lengths(self, workers: Workers, progress: Progress) -> None:
         """All get the longest warm-up and horizon that any needs, and so the same patients."""
-        chosen, total = [], len(self._specs)
+        chosen, lead_ins, total = [], [], len(self._specs)
         for done, (number, spec) in enumerate(list(self._specs.items())):
             progress.show("choosing the warm-up", done / total)
             with self._scenario(number):
@@ -137,13 +158,18 @@ class Study:
                     spec = replace(spec, network=seen.network)
                     share = min(_MOST_FULL_LENGTH / total, 1.0)
                     given = lengths(spec, seen.theory, *given, self._count, workers, share)
+                elif self._lead_in is None:
+                    seen = piloted(spec, workers)
+                    spec = replace(spec, network=seen.network)
+                    lead_ins.append(lead_in(seen.theory))
                 else:
                     spec = with_known_work(spec, workers)
                 chosen.append(given)
                 self._specs[number] = spec
         for number, spec in self._specs.items():
             warmup, horizon = np.max(np.array(chosen, float), axis=0).tolist()
-            self._specs[number] = replace(spec, warmup=warmup, horizon=horizon)
+            before = max(lead_ins, default=self._lead_in or 0.0)
+            self._specs[number] = replace(spec, warmup=warmup, horizon=horizon, lead_in=before)
 
     @contextlib.contextmanager
     def _scenario(self, number: int) -> Iterator[None]:
@@ -154,6 +180,22 @@ class Study:
                 raise
             self.failures.setdefault(number, error)
             self._specs.pop(number, None)
+
+
+def read_horizon(given: Any, units: Units) -> float:
+    """A length of time, or the date on which it ends."""
+    if date_in(given, "horizon") is None:
+        return units.time(given, "horizon", positive=True)
+    if (horizon := units.instant(given, "horizon")) <= 0:
+        raise ModelError(f"horizon must lie after today, {units.date_words(0)}")
+    return horizon
+
+
+def _futures(networks: Sequence[Network], engine: str | None, horizon: float) -> int:
+    network = networks[0]
+    spec = RunSpec(network, chosen_engine(network, engine), Seed(0), 0.0, horizon)
+    steps = _FUTURES_SHARE * DEFAULT_STEPS[spec.engine] * min(_MOST_FULL_LENGTH / len(networks), 1)
+    return int(np.clip(steps / spec.steps, FIXED_LENGTH_REPLICATIONS, _FUTURES))
 
 
 def _refuse_huge(spec: RunSpec, replications: int) -> None:

@@ -44,6 +44,9 @@ def without_formula(network: Network) -> dict[str, np.ndarray]:
         "parallel visits, which it takes one after the other": (
             network.per_station(network.step_is_parallel) > 0
         ),
+        "demand that varies from day to day": visited_by(
+            network, lambda route: bool(network.daily_variation) and route.arrivals.is_by_rate
+        ),
         _TOGETHER: network.per_station(network.step_companions) > 0,
     }
 

@@ -12,7 +12,9 @@ from toolkit.errors import ModelError
 from toolkit.model import checks
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network, ratio
+from toolkit.model.outlook import between
 from toolkit.tables import Result, Table, figure, percent, strict
+from toolkit.twin.dated import as_if_it_lasted
 from toolkit.twin.journeys import Journeys, targets
 from toolkit.twin.losses import step_loss
 from toolkit.twin.offered import offered
@@ -165,7 +167,10 @@ def analyse(given: Network, method: str) -> Analysis:
                 f"{route.places[route.timed_by_function[0]]}: the twin cannot know a time that a "
                 "function gives. Simulate instead"
             )
-    require_stable(lasting := given.without_backlog())
+    lasting, about_dates = given.without_backlog(), []
+    if given.timeframe.is_dated:
+        lasting, about_dates = as_if_it_lasted(lasting)
+    require_stable(lasting)
     solution = solve(lasting, method)
     network, flows, waits = solution.network, solution.flows, solution.waits
     ca2 = np.maximum(solution.variability.ca2, 0.0)
@@ -207,7 +212,7 @@ def analyse(given: Network, method: str) -> Analysis:
         stations={name: StationAnalysis(*row) for name, row in rows},
         pathways={r.name: PathwayAnalysis(t) for r, t in zip(network.routes, times, strict=True)},
         norms=norms,
-        warnings=given.warnings + warnings,
+        warnings=given.warnings + about_dates + warnings,
         method=solution.variability.method,
         _network=network,
     )
@@ -279,6 +284,8 @@ def predicted_figures(network: Network) -> np.ndarray:
 
 def predicted(network: Network, method: str = REFINED) -> tuple[np.ndarray, np.ndarray]:
     """Each station's mean wait, which is infinite where it is unstable, and its utilisation."""
+    if network.has_changes.any():
+        network = between(network, 0.0, network.until)
     solution = solve(network, method)
     network, waits = solution.network, solution.waits
     busy, is_unstable = _occupancy(solution) / network.mean_servers, unstable(network)

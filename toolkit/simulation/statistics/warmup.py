@@ -61,14 +61,14 @@ class Warmup:
 def empty_start_warnings(network: Network) -> list[str]:
     """For each norm whose window lies before the hospital, which starts empty, has filled."""
     dated = [(index, norm) for index, norm in enumerate(network.norms) if norm.during]
-    if not (dated and network.step_flow.any()):
+    if network.timeframe.is_dated or not (dated and network.step_flow.any()):
         return []
     # A backlog is today's queue, and a station that closes does begin its days empty.
     backlogs = np.repeat([route.backlog for route in network.routes], np.diff(network.first_step))
     has_backlog = network.per_station(backlogs * network.step_visits) > 0
     builds_up = ~(has_backlog | unstable(network))
     filled = fill_time(network, _NOTICEABLY_EMPTY) + builds_up * queue_memory(network)
-    filled *= (network.open_share == 1) & ~network.is_unlimited
+    filled *= (network.open_share == 1) & ~network.is_unlimited & (network.census == 0)
     warnings = []
     for index, norm in dated:
         assert norm.during
@@ -80,7 +80,7 @@ def empty_start_warnings(network: Network) -> list[str]:
                 f"The hospital starts empty, and station {network.stations[at].name!r} takes some "
                 f"{network.units.words(rounded_up(filled[at]))} to fill. The window of norm "
                 f"{norm.name!r} opens before that, so it asks less than a hospital that is "
-                "already running would need. Let during start later, or leave it out."
+                "already running would need. Give the hospital a today, which starts it full."
             )
     return warnings
 

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from toolkit.errors import ModelError
 from toolkit.model import checks
 from toolkit.model.cycles import whole_periods
 from toolkit.model.hospital import Hospital, snapshot
 from toolkit.model.network import Network
 from toolkit.progress import Progress
 from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.lead_in import lead_in
 from toolkit.simulation.observed import Observed
 from toolkit.simulation.pilots import piloted
 from toolkit.simulation.run import BATCHES, RunSpec
@@ -30,6 +32,7 @@ _WARMUP_STEPS = 100_000
 _ROUND_WARMUP_STEPS = 10_000
 # Enough for the roads, and for a station's load to some 2%.
 _PILOT_STEPS = 10_000
+_MOST_LEAD_IN_STEPS = 300_000
 _MOST_STEPS = 50_000_000
 _OPEN_ENDED = 1000  # seconds for which a window is expected to stay open, though it may for ever
 
@@ -90,12 +93,15 @@ class Staging:
         budget = (_ROUND_WARMUP_STEPS if is_glimpse else _WARMUP_STEPS) / flow
         # With a backlog or an overload there is no steady state to start from.
         warmup = 0.0
-        if not (network.has_backlog or unstable(seen.theory).any()):
+        if not (network.timeframe.is_dated or network.has_backlog or unstable(seen.theory).any()):
             warmup = whole_periods(min(Warmup.of(seen.theory).length, budget), network.period)
             warmup += _first_busy_moment(network)
         if self._warmup is not None:
-            warmup = network.units.time(self._warmup, "warmup")
-        steps = int(flow * (warmup + pace * seconds))
+            warmup = network.units.instant(self._warmup, "warmup")
+        if warmup < 0:
+            raise ModelError("warmup: a film cannot start before today")
+        before = min(lead_in(seen.theory), _MOST_LEAD_IN_STEPS / flow)
+        steps = int(flow * (before + warmup + pace * seconds))
         checks.within_limit(steps, _MOST_STEPS, "steps to take at this pace", "the animation")
         return RunSpec(
             network,
@@ -105,6 +111,7 @@ class Staging:
             pace * seconds,
             BATCHES,
             details=True,
+            lead_in=before,
         )
 
     def _seen(self, hospital: Hospital) -> Observed:
