@@ -203,3 +203,8 @@ def percent(share: float) -> str:
     size = abs(share)
     decimals = 1 if size >= 0.1 or size == 0 else 2 if size >= 0.001 else 3
     return f"{100 * share:.{decimals}f}%"
+
+
+def sentence(message: str) -> str:
+    """An error's message, to stand among warnings."""
+    return f"{message[0].upper()}{message[1:]}."

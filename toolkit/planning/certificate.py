@@ -24,6 +24,7 @@ from toolkit.simulation.statistics.audit import contradictions
 from toolkit.simulation.statistics.intervals import FEW_EVENTS
 from toolkit.simulation.statistics.norm_figures import NormResult
 from toolkit.simulation.statistics.tallies import UNRESOLVED, WORK
+from toolkit.tables import sentence
 
 # The first attempt's share of the risk. Most plans pass it, and the rest leaves later ones room.
 _FIRST_ATTEMPT = 0.6
@@ -254,11 +255,11 @@ class Certifier:
 
 def faults_of(evaluation: Evaluation) -> list[str]:
     if evaluation.failure:
-        return [f"{evaluation.failure[0].upper()}{evaluation.failure[1:]}."]
-    if not evaluation.long_run:
-        return []
-    network, tallies = evaluation.long_run
+        return [sentence(evaluation.failure)]
     short_warmup = evaluation.sample.short_warmup
+    if not evaluation.long_run:
+        return [short_warmup] if short_warmup else []
+    network, tallies = evaluation.long_run
     found = [short_warmup] if short_warmup else contradictions(network, tallies)
     if tallies.counts[UNRESOLVED]:
         found.append("Some patients never left, so a queue may be growing without end.")

@@ -32,7 +32,7 @@ def with_comparisons(
         if plan._network.deadline and plan.certified:
             plan = replace(plan, _course=simulate(plan.hospital))
             lasting = _without_windows(given, plan)
-            if lasting.norms and plan.budget is None:
+            if lasting.norms and plan.budget is None and not plan._network.timeframe.is_dated:
                 long_run = planner(lasting, _LONG_RUN_EFFORT * plan.effort)
                 plan = replace(plan, long_run=long_run.stations if long_run.certified else {})
     return plan
@@ -46,5 +46,5 @@ def _without_windows(given: Hospital, plan: Plan) -> Hospital:
         if any(network.routes[index].rate for index in norm.steps):
             spec = given.norms[norm.name]
             each = spec.each if norm.follows_the_cycle else None
-            lasting.norms[norm.name] = replace(spec, during=None, each=each)
+            lasting.norms[norm.name] = replace(spec, during=None, at=None, each=each)
     return lasting

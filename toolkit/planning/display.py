@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from toolkit.model.network import Network, ratio
+from toolkit.model.schedule import Change
+from toolkit.model.stations import StationSettings
 from toolkit.simulation.display import count, limited_figure, norm_table
 from toolkit.tables import Table, figure, percent
 
@@ -108,7 +110,8 @@ def neighbours(plan: Any) -> list[str | Table]:
         norm = max(fewer, key=lambda norm: fewer[norm] - s.one_more[norm])
         now = percent(plan.norms[norm].breach.mean)
         with_fewer = _with_one_fewer(s.one_fewer.get(norm))
-        rows.append([f"{name} ({s.size})", norm, with_fewer, now, percent(s.one_more[norm])])
+        size = s.size + "".join(f", {change} {add:+}" for change, add in s.changes.items())
+        rows.append([f"{name} ({size})", norm, with_fewer, now, percent(s.one_more[norm])])
     header = ["station", "share who miss", "with one fewer", "as planned", "with one more"]
     note = "One more and one fewer were simulated on the same patients. They are not certified."
     return [Table(header, rows), note] if rows else []
@@ -140,6 +143,26 @@ def rosters(plan: Any) -> list[Table]:
         header = [f"{station.name}: shift", "from", "length", station.unit or "staff", "today"]
         tables.append(Table([*header, "hours a week"], rows))
     return tables
+
+
+def changes_table(plan: Any) -> Table:
+    date, rows = plan._network.units.date_words, []
+    for today, station in zip(plan._given.stations, plan._network.stations, strict=True):
+        for before, change in zip(today.changes, station.changes, strict=True):
+            until = date(change.end) if math.isfinite(change.end) else "for good"
+            effects = [_effect(station, own) for own in (change, before)]
+            rows.append([station.name, change.name, date(change.start), until, *effects])
+    return Table(["station", "change", "from", "until", "plan", "as given"], rows)
+
+
+def _effect(station: StationSettings, change: Change) -> str:
+    effects = ["closed"] if change.factor == 0 else []
+    if change.add is not None:
+        way = "fewer" if change.add < 0 else "more"
+        effects.append(f"{station.counted(abs(change.add))} {way}")
+    if change.speed:
+        effects.append(f"speed {change.speed:g}")
+    return ", ".join(effects) or "nothing"
 
 
 def _when(moments: list[str]) -> str:

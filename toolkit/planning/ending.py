@@ -95,5 +95,6 @@ def _calls_for_more(search: Search, certificate: Certificate) -> bool:
     if certificate.passed or not search.space.is_free.any():
         return False
     if not certificate.is_warm:
-        return search.evaluator.fill(certificate.allocation) > 0
+        is_dated = search.space.given.timeframe.is_dated
+        return is_dated or search.evaluator.fill(certificate.allocation) > 0
     return not certificate.meets_norms or bool(certificate.evaluation.failure)

@@ -59,6 +59,7 @@ class Sample:
     has_controls: bool  # whether it keeps reference queues, as control variates
     # For the norms with a window, from today:
     futures: int
+    lead_in: float = 0.0
 
 
 class Run(NamedTuple):

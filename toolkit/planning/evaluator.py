@@ -20,6 +20,7 @@ from toolkit.planning.evaluation import Evaluation, Run, Sample
 from toolkit.planning.space import Space
 from toolkit.progress import Progress
 from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.lead_in import lead_in, require_usual_state
 from toolkit.simulation.observed import observed
 from toolkit.simulation.pilots import piloted
 from toolkit.simulation.replications import replicate_each
@@ -30,6 +31,7 @@ from toolkit.simulation.statistics.tallies import Tallies
 from toolkit.simulation.statistics.warmup import MOST_FILL_STEPS, Warmup
 from toolkit.simulation.verdict import runaway
 from toolkit.simulation.workers import Outcome, Workers
+from toolkit.tables import sentence
 from toolkit.twin.relaxation import relaxation_time
 from toolkit.twin.stability import require_stable
 
@@ -90,7 +92,8 @@ class Evaluator:
         self._piloted: dict[tuple[float, ...], Network] = {}
 
         network = space.given
-        spec = RunSpec(network, engine, seed, 0.0, network.deadline)
+        before, _ = self._lead_in(space.upper)
+        spec = RunSpec(network, engine, seed, 0.0, network.deadline, lead_in=before)
         more_norms = max(len(network.norms) / _USUAL_NORMS, 1) ** _GROWTH_WITH_NORMS
         steps = _FULL_STEPS[engine] * spec.pace * effort * more_norms
         self.flow = float(network.step_flow.sum())
@@ -127,7 +130,7 @@ class Evaluator:
     def can_warm_up(self, allocation: np.ndarray) -> bool:
         """Whether a certificate could reach the long run with these capacities."""
         if not self.full_duration:
-            return True
+            return not self._lead_in(allocation)[1]
         return not self._warmup(self._theory(allocation), 0.0, self.full_duration)[1]
 
     def memory(self, allocation: np.ndarray) -> float:
@@ -164,7 +167,8 @@ class Evaluator:
         futures *= bool(self.full_futures)
         seed = self.seed.child(*name)
         if not self.full_duration:
-            return Sample(seed, length, 0, 0.0, 0.0, 0, 1, None, False, futures)
+            before, too_short = self._lead_in(allocation)
+            return Sample(seed, length, 0, 0.0, 0.0, 0, 1, too_short, False, futures, before)
         network, duration = self._theory(allocation), length * self.full_duration
         warmup, short_warmup = self._warmup(network, duration, most_settling * self.full_duration)
         count = self._replications(network, duration, warmup)
@@ -257,7 +261,9 @@ class Evaluator:
 
     def _theory(self, allocation: np.ndarray) -> Network:
         """Components that respond to the queues behave differently at each allocation."""
-        network = long_run(self.space.network(allocation))
+        network = self.space.network(allocation)
+        if network.timeframe.has_long_run:
+            network = long_run(network)
         if not self.space.responds:
             return self.space.effective(network)
         key = tuple(allocation.tolist())
@@ -265,6 +271,16 @@ class Evaluator:
             spec = RunSpec(network, self.engine, self.seed, 0.0, 0.0)
             self._piloted[key] = piloted(spec, self.workers, _PILOT_STEPS).theory
         return self._piloted[key]
+
+    def _lead_in(self, allocation: np.ndarray) -> tuple[float, str | None]:
+        """As `_warmup`, for a dated model. Without a usual state it gets a year."""
+        network = self.space.given
+        if not network.timeframe.is_dated:
+            return 0.0, None
+        try:
+            return lead_in(self._theory(allocation)), None
+        except UnstableError as error:
+            return network.units.time("1 year", "year"), sentence(str(error))
 
     def _warmup(self, network: Network, duration: float, most: float) -> tuple[float, str | None]:
         """The warm-up for a run, and if the one that theory asks for is too dear, the reason."""
@@ -299,11 +315,15 @@ class Evaluator:
 
     def overload(self, network: Network) -> str | None:
         """What theory knows without a run. It does not know what custom components will do."""
-        if self.full_duration and not network.is_custom:
-            try:
+        if network.is_custom:
+            return None
+        try:
+            if self.full_duration:
                 require_stable(network)
-            except UnstableError as error:
-                return str(error)
+            if network.timeframe.is_dated:
+                require_usual_state(network)
+        except UnstableError as error:
+            return str(error)
         return None
 
     def _tasks(self, network: Network, sample: Sample) -> list[tuple[RunSpec, int]]:
@@ -322,7 +342,8 @@ class Evaluator:
             tasks.append((spec, sample.replications))
         if sample.futures:
             dated = network.with_norms(np.array([bool(norm.during) for norm in network.norms]))
-            spec = RunSpec(dated, self.engine, sample.seed.child("today"), 0.0, dated.deadline)
+            seed = sample.seed.child("today")
+            spec = RunSpec(dated, self.engine, seed, 0.0, dated.deadline, lead_in=sample.lead_in)
             tasks.append((spec, sample.futures))
         return tasks
 

@@ -152,6 +152,12 @@ def _cause(space: Space, most: np.ndarray, at: int, is_in_visits: bool) -> str:
     if roster and station.plan == "shifts" and not roster.values.all():
         moment = network.units.clock(roster.starts[roster.values.argmin()], roster.period)
         return f"no shift covers {station.name!r} from {moment}"
+    if closure := next((change for change in station.changes if change.factor == 0), None):
+        return f"it is closed from {network.units.date_words(closure.start)}"
+    if station.plan == "changes":
+        return (
+            "only its changes are planned, and those end too soon, start too late or reach its max"
+        )
     if station.max:
         return f"it is held to its max ({station.plan} {most[own].max():g})"
     if station.shifts and station.plan == "shifts":

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from toolkit.model.building import too_small_for_census
 from toolkit.model.network import Network, ratio
 from toolkit.planning.certificate import LEAST_RELAXATIONS, Certificate, Forecast, variance_at_limit
 from toolkit.planning.evaluation import Evaluation, Sample
@@ -63,7 +64,9 @@ def present_norms(search: Search, certificate: Certificate) -> dict[str, NormRes
 def margins(search: Search, certificate: Certificate) -> Margins:
     space, network = search.space, certificate.evaluation.network
     figures = np.nan_to_num([norm.figure.mean for norm in certificate.norms.values()])
-    matters = (network.in_norm & ~network.is_unlimited)[space.station] & ~space.is_shift
+    matters = (network.in_norm & ~network.is_unlimited)[space.station]
+    is_only_change = space.is_change & (np.bincount(space.station)[space.station] == 1)
+    matters &= ~space.is_part | is_only_change
     is_counted = matters & ~space.is_speed & network.setting("unit")[space.station]
     by_twin = twin_is_close(network) and not space.is_shift.any()
     runs = _Runs(
@@ -104,9 +107,11 @@ class _Runs:
         changed = space.moved(self._plan, variable, step)
         too_few = np.full(len(self.figures), np.nan)
         at = space.station[variable]
-        if not space.is_speed[variable] and changed[variable] < space.workload.fewest_servers[at]:
+        servers = changed[variable] + space.is_change[variable] * space.given.servers[at]
+        if not space.is_speed[variable] and servers < space.workload.fewest_servers[at]:
             return too_few
-        if self._evaluator.overload(space.network(changed)):
+        network = space.network(changed)
+        if too_small_for_census(network).any() or self._evaluator.overload(network):
             return too_few
         if not (sample := self._sample_for(changed)):
             return None

@@ -38,6 +38,7 @@ from toolkit.planning.space import Space
 from toolkit.planning.twin_alone import outcome_by_twin
 from toolkit.progress import Progress
 from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.lead_in import require_usual_state
 from toolkit.simulation.pilots import require_stable_in_a_run
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.run import RunSpec, chosen_engine
@@ -194,13 +195,13 @@ class Optimiser:
                 "function that chooses patients: leave out method"
             )
         if self.method == "twin" and goes_by_the_clock(network):
-            raise ModelError("the twin knows no shifts, each or during: leave out method")
+            raise ModelError("the twin knows no dates, shifts, each or during: leave out method")
         if self.method == "iterative":
             has_means = any(norm.is_of_mean for norm in network.norms)
             if goes_by_the_clock(network) or has_means:
                 raise ModelError(
-                    "the iterative method knows no shifts, each, during or max_mean: leave out "
-                    "method"
+                    "the iterative method knows no dates, shifts, each, during or max_mean: "
+                    "leave out method"
                 )
             if self.budget is not None or not network.norms:
                 raise ModelError(
@@ -237,6 +238,8 @@ class Optimiser:
                 space = Space(network, np.ones(len(network.stations)))
             else:
                 space = probed_space(base, workers)
+            if network.timeframe.is_dated and not space.responds:
+                require_usual_state(space.effective(space.network(space.upper)))
             evaluator = Evaluator(space, engine, base.seed, self.effort, workers, progress)
             yield Search.on(evaluator, History(hospital, space, observer), self.confidence)
 

@@ -47,6 +47,8 @@ class StationPlan:
         up. Empty if a run could not tell.
     shifts : dict
         The staff of each shift, where the station has shifts.
+    changes : dict
+        The servers that each of its changes adds.
     """
 
     speed: float
@@ -62,6 +64,7 @@ class StationPlan:
     one_more: dict[str, float]
     one_fewer: dict[str, float]
     shifts: dict[str, int]
+    changes: dict[str, int] = field(default_factory=dict)
 
     @property
     def size(self) -> str:
@@ -187,6 +190,7 @@ class Plan(Result):
             display.unit_table(self),
             display.hours_table(self),
             *display.rosters(self),
+            display.changes_table(self),
             *display.to_the_deadline(self),
             *self._stretched,
             display.norms_beside_today(self),
@@ -265,6 +269,7 @@ def _station_plans(
             one_more=by_norm(margins.one_more, at),
             one_fewer=by_norm(margins.one_fewer, at),
             shifts=capacity.get("shifts", {}),
+            changes=capacity.get("changes", {}),
         )
         for at, (name, capacity) in enumerate(capacities(hospital, network).items())
     }

@@ -81,6 +81,8 @@ def capacities(hospital: Hospital, network: Network) -> dict[str, dict[str, Any]
                     "values": [staff.get(str(at), 0) for at in node["servers"]["from"]],
                 }
             found[station.name] |= {"servers": cycle, "shifts": staff}
+        if adds := {own.name: own.add for own in station.changes if own.add is not None}:
+            found[station.name]["changes"] = adds
     return found
 
 
@@ -93,6 +95,8 @@ def staffed(hospital: Hospital, stations: dict[str, dict[str, Any]]) -> Hospital
             node["shifts"] = {
                 key: {**x, "staff": capacity["shifts"][key]} for key, x in node["shifts"].items()
             }
+        for change, added in capacity.get("changes", {}).items():
+            node["changes"] = {**node["changes"], change: {**node["changes"][change], "add": added}}
         for key in ("speed",) if node.get("shifts") else ("speed", "servers"):
             if not _is_same(capacity[key], node.get(key)):
                 node[key] = copy.deepcopy(capacity[key])

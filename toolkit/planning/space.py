@@ -1,9 +1,9 @@
 """What the Optimiser may change, within which bounds, and at what price.
 
 Each station has one *variable*: its speed or its servers. With a roster that is the servers of the
-largest shift, and every open shift changes by as many. A station with planned shifts has a variable
-for each shift instead. An *allocation* gives each variable a value. What is fixed has equal bounds,
-so that without planned shifts an allocation simply runs over the stations.
+largest shift, and every open shift changes by as many. A station with planned shifts or changes has
+a variable for each of those *parts* instead. An *allocation* gives each variable a value. What is
+fixed has equal bounds, so that without parts an allocation simply runs over the stations.
 """
 
 from __future__ import annotations
@@ -16,14 +16,16 @@ import numpy as np
 
 from toolkit.errors import InfeasibleError
 from toolkit.model import checks, limits
+from toolkit.model.building import too_small_for_census
 from toolkit.model.network import Network, ratio
+from toolkit.model.outlook import at_peak_demand, between
 from toolkit.planning.refusals import refusal
 from toolkit.planning.workload import Workload
 from toolkit.twin.losses import thinned
 from toolkit.twin.offered import offered
 from toolkit.twin.stability import FULL, least_utilisation
 
-NO_SHIFT = -1
+WHOLE = -1
 # For a station that is in no norm and has no max_utilisation.
 DEFAULT_UTILISATION = 0.95
 # "Just stable", for a station that a norm will raise from there.
@@ -44,8 +46,8 @@ class Space:
 
     Attributes
     ----------
-    station, shift : array
-        Of each variable. The shift is NO_SHIFT for a station's speed or servers.
+    station, part : array
+        Of each variable. The part is WHOLE for a station's speed or servers.
     lower, upper, increment : array
         An increment of 0 lets a variable move smoothly.
     prices : array
@@ -65,14 +67,17 @@ class Space:
         self.faults = faults
         self.given = network
         self.work_factor = work_factor
-        self.workload = Workload(network, work_factor)
-        self.station, self.shift = _variables(network)
-        self.is_shift = self.shift != NO_SHIFT
-        checks.within_limit(int(self.is_shift.sum()), limits.PLANNED_SHIFTS, "shifts to plan")
+        self.workload = Workload(at_peak_demand(network), work_factor)
+        self.station, self.part = _variables(network)
+        self.is_part = self.part != WHOLE
+        plans = np.array([station.plan for station in network.stations])[self.station]
+        self.is_shift = plans == "shifts"
+        self.is_change = plans == "changes"
+        checks.within_limit(int(self.is_part.sum()), limits.PLANNED_SHIFTS, "shifts to plan")
         self.is_speed = ~self.workload.in_servers[self.station]
         self.capacity_per_unit = self.workload.capacity_per_unit[self.station]
-        self.need = self.workload.need[self.station] * ~self.is_shift
-        rows = [self._variable(*pair) for pair in zip(self.station, self.shift, strict=True)]
+        self.need = self.workload.need[self.station] * ~self.is_part
+        rows = [self._variable(*pair) for pair in zip(self.station, self.part, strict=True)]
         self.present, least, most, self.increment, prices = np.array(rows, float).T
         self.prices = np.maximum(prices, _TOKEN * prices[prices > 0].min(initial=1.0))
         self.lower = self.on_grid(least, np.ceil)
@@ -80,12 +85,12 @@ class Space:
         self._is_fixed = np.array([network.stations[at].plan == "fixed" for at in self.station])
         self._network = functools.lru_cache(_NETWORKS_KEPT)(self._built)
         self._refuse_crossed_bounds()
-        self._keep_stable(self.workload.is_known[self.station] & ~self.is_shift)
+        self._keep_stable(self.workload.is_known[self.station] & ~self.is_part)
 
     def for_the_twin(self) -> Space:
         """With each station large enough for all the patients that earlier ones may let through."""
         space = copy.copy(self)
-        space._keep_stable(~self.workload.is_known[self.station] & ~self.is_shift)
+        space._keep_stable(~self.workload.is_known[self.station] & ~self.is_part)
         return space
 
     @property
@@ -117,7 +122,9 @@ class Space:
     def name(self, variable: int) -> str:
         station = self.given.stations[self.station[variable]]
         if station.shifts and self.is_shift[variable]:
-            return f"shift {station.shifts.shifts[self.shift[variable]].name!r} of {station.name!r}"
+            return f"shift {station.shifts.shifts[self.part[variable]].name!r} of {station.name!r}"
+        if self.is_change[variable]:
+            return f"change {station.changes[self.part[variable]].name!r} of {station.name!r}"
         return repr(station.name)
 
     def network(self, allocation: np.ndarray) -> Network:
@@ -154,9 +161,9 @@ class Space:
         return np.where(self.increment > 0, tidy(steps * self.increment), allocation)
 
     def speeds_and_servers(self, allocation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Per station, leaving planned shifts as they are."""
+        """Per station, leaving planned parts as they are."""
         speed, servers = self.given.speed.copy(), self.given.servers.copy()
-        is_servers = ~self.is_speed & ~self.is_shift
+        is_servers = ~self.is_speed & ~self.is_part
         speed[self.station[self.is_speed]] = allocation[self.is_speed]
         servers[self.station[is_servers]] = allocation[is_servers]
         return speed, servers
@@ -164,9 +171,12 @@ class Space:
     def violations(self, allocation: np.ndarray) -> np.ndarray:
         """Per station: by how far theory alone rules the allocation out; 0 if it does not."""
         network = self.network(allocation)
-        faults = self._staff_out_of_bounds(network)
-        if faults.any() or not network.step_flow.any():
+        faults = self._staff_out_of_bounds(network) + too_small_for_census(network)
+        has_limits = network.timeframe.has_long_run or np.isfinite(self.utilisation_caps).any()
+        if faults.any() or not (has_limits and network.step_flow.any()):
             return faults
+        if network.has_changes.any():
+            network = between(network, 0.0, network.until)
         network = thinned(self.effective(network))
         if network.timeframe.has_long_run:
             least = least_utilisation(network)
@@ -181,24 +191,40 @@ class Space:
         applies = can_rise | self.given.setting("max_utilisation")
         return applies * np.log(np.maximum(utilisation / self.utilisation_caps * FULL, 1))
 
-    def _variable(self, at: int, shift: int) -> tuple[float, float, float, float, float]:
+    def _variable(self, at: int, part: int) -> tuple[float, float, float, float, float]:
         """Its present value, the least and the most, its increment, and its price."""
         station, workload = self.given.stations[at], self.workload
-        present = float(workload.present[at])
+        present = float((self.given.servers if workload.in_servers[at] else self.given.speed)[at])
         price = station.price * workload.capacity_per_unit[at]
         if station.plan == "fixed":
             return present, present, present, 0, price
         step = station.increment or float(station.plan != "speed")
-        if station.shifts and shift != NO_SHIFT:
-            own = station.shifts.shifts[shift]
+        if station.plan == "changes":
+            return self._change(at, part, step)
+        if station.shifts and part != WHOLE:
+            own = station.shifts.shifts[part]
             most = min(max(station.max or workload.ample[at], own.min), own.max)
-            price = station.cost * station.speed * station.shifts.prices[shift]
+            price = station.cost * station.speed * station.shifts.prices[part]
             return own.staff, own.min, most, step, price
         least = max(station.min or 0, step) or _TOKEN * (workload.offered[at] or 1)
         if station.plan == "servers":
             least = max(least, workload.fewest_servers[at])
         most = min(station.max or np.inf, max(workload.ample[at], least) + step)
         return present, least, most, step, price
+
+    def _change(self, at: int, part: int, step: float) -> tuple[float, float, float, float, float]:
+        """It adds 0 or more, unless it takes servers away as it is given."""
+        network, station = self.given, self.given.stations[at]
+        change, usual = station.changes[part], network.servers[at]
+        added = change.add or 0
+        least = -usual if added < 0 else 0
+        if station.min is not None:
+            least = max(least, station.min - usual)
+        ample = max(self.workload.ample[at] - usual, least) + step
+        most = min((station.max or np.inf) - usual, ample)
+        start, end = np.clip([change.start, change.end], 0, network.until)
+        duty = network.open_share[at] * (end - start) / network.until
+        return added, least, most, step, station.price * station.speed * duty
 
     def _refuse_crossed_bounds(self) -> None:
         for variable in np.flatnonzero(self.lower > self.upper).tolist():
@@ -240,18 +266,23 @@ class Space:
                 + max(on_duty.max() - (station.max or np.inf), 0)
                 + max((station.min or 0) - on_duty[can_be_covered].min(), 0)
             )
+        for at in np.unique(self.station[self.is_change]):
+            faults[at] = max(network.most_servers[at] - (network.stations[at].max or np.inf), 0)
         return faults
 
     def _built(self, values: tuple[float, ...]) -> Network:
         allocation = np.array(values)
         network = self.given.with_capacity(*self.speeds_and_servers(allocation))
-        if not self.is_shift.any():
+        if not self.is_part.any():
             return network
         stations = list(network.stations)
         for at in np.unique(self.station[self.is_shift]):
             shifts = stations[at].shifts
             assert shifts
             stations[at] = stations[at].with_shifts(shifts.staffed(allocation[self.station == at]))
+        for variable in np.flatnonzero(self.is_change):
+            at = self.station[variable]
+            stations[at] = stations[at].with_added(self.part[variable], round(allocation[variable]))
         return network.with_stations(stations)
 
 
@@ -260,10 +291,12 @@ def _variables(network: Network) -> tuple[np.ndarray, np.ndarray]:
     for at, station in enumerate(network.stations):
         if station.shifts and station.plan == "shifts":
             pairs += [(at, shift) for shift in range(len(station.shifts.shifts))]
+        elif station.plan == "changes":
+            pairs += [(at, n) for n, change in enumerate(station.changes) if change.add is not None]
         else:
-            pairs.append((at, NO_SHIFT))
-    stations, shifts = np.array(pairs).T
-    return stations, shifts
+            pairs.append((at, WHOLE))
+    stations, parts = np.array(pairs).T
+    return stations, parts
 
 
 def tidy(values: np.ndarray) -> np.ndarray:

@@ -123,7 +123,9 @@ class Workload:
         most = np.minimum([station.max or np.inf for station in network.stations], ample)
         widest = np.where(self._is_fixed, self.present, np.maximum(most, self.origin + 1e-9))
         speed = np.where(plans == "speed", widest, network.speed)
-        servers = np.where(np.isin(plans, ("servers", "shifts")), widest, network.servers)
+        servers = np.where(
+            np.isin(plans, ("servers", "shifts", "changes")), widest, network.servers
+        )
         return with_joint_bookings(thinned(network.with_capacity(speed, servers)))
 
     def _taken_by(self, demand: Network, is_all: bool) -> np.ndarray:
@@ -150,6 +152,7 @@ class Workload:
         together = sum(route.arrivals.companions for route in network.routes)
         group = network.needs.group
         pooled = np.bincount(group, network.claimed * network.is_pooled)[group]
+        alone += network.census
         servers = alone + network.reserved + 2 * (self.origin + together + pooled) + _AMPLE_EXTRA
         servers = np.where(network.needs.is_held, _AMPLE_IF_HELD * servers, servers)
         servers = np.minimum(servers, limits.SERVERS_AT_STATION - 1)

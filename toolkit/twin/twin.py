@@ -167,7 +167,8 @@ def analyse(given: Network, method: str) -> Analysis:
                 f"{route.places[route.timed_by_function[0]]}: the twin cannot know a time that a "
                 "function gives. Simulate instead"
             )
-    lasting, about_dates = given.without_backlog(), []
+    lasting = given.without_backlog()
+    about_dates: list[str] = []
     if given.timeframe.is_dated:
         lasting, about_dates = as_if_it_lasted(lasting)
     require_stable(lasting)

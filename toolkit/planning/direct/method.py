@@ -36,7 +36,11 @@ _MOST_SPARE = 64
 def goes_by_the_clock(network: Network) -> bool:
     """Whether norms or plan depend on the hour or the date, which the twin cannot follow."""
     has_shifts = any(station.plan == "shifts" for station in network.stations)
-    return has_shifts or any(norm.goes_by_the_clock for norm in network.norms)
+    return (
+        network.timeframe.is_dated
+        or has_shifts
+        or any(norm.goes_by_the_clock for norm in network.norms)
+    )
 
 
 def suits_direct(network: Network) -> bool:

@@ -44,6 +44,7 @@ class Textbook:
             on_duty = space.network(space.rounded_up(usual)).mean_servers[station]
             self._bare[own] = usual[own] * np.minimum(ratio(work[own], on_duty), 1)
         self._margin = usual - self._bare
+        self._bare -= space.is_change * network.servers[at]
 
     def at(self, spare: float) -> np.ndarray:
         allocation = self._bare + spare * self._margin
