@@ -9,10 +9,21 @@ from scipy import stats
 
 import toolkit
 from caretwin_models import breast_clinic, emergency_department, stroke_unit
-from toolkit import Exponential, Hospital, ModelError, Optimiser, Simulation, Visit, sweep
+from toolkit import (
+    Delay,
+    Exponential,
+    Hospital,
+    Lognormal,
+    ModelError,
+    Optimiser,
+    Simulation,
+    Visit,
+    sweep,
+)
 from toolkit.cli import main
 from toolkit.files.model_writer import toml_text
 from toolkit.files.paths import typed_values, with_values
+from toolkit.model.hospital import snapshot
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -197,3 +208,59 @@ def test_every_simulation_has_a_report_and_a_workbook(run, tmp_path, line):
     text = page.read_text(encoding="utf-8")
     assert "<b>" not in text and "data:image/svg+xml" in text and book.stat().st_size
     assert len(run(f"{line} --details")) > len(short)
+
+
+def mixed_demand():
+    hospital = Hospital(time_unit="day", today="2026-10-05")
+    roster = {"period": 1, "from": [0, 0.5], "values": [10, 25]}
+    more = {"winter": {"from": "2026-12-01", "add": 4}}
+    hospital.add_station("ward", servers=roster, changes=more)
+    hospital.add_station("clinic", servers=14)
+    steps = [Visit("ward", Lognormal("2 days", sd=1), patience="6 h"), Delay(1), Visit("clinic", 3)]
+    hospital.add_pathway("random", steps, rate="7 per week", season={"Dec": 1.2})
+    hospital.add_pathway("regular", steps, gaps=2)
+    hospital.add_pathway("booked", steps, appointments={"period": 7, "at": [0], "patients": 5})
+    return hospital
+
+
+def test_every_pathways_demand_can_be_multiplied():
+    before = snapshot(mixed_demand())
+    after = snapshot(with_values(mixed_demand(), {"pathways.*.rate": "*1.1"}))
+    assert after.step_flow == pytest.approx(1.1 * before.step_flow)
+
+
+def test_times_and_counts_can_be_multiplied():
+    values = {"pathways.*.steps.*.time": "*0.5", "pathways.random.steps.1.patience": "* 2"}
+    values |= {"stations.*.servers": "*1.1", "stations.*.changes.winter.add": "*1.5"}
+    values |= {
+        "pathways.random.season.Jan": 1.3,
+        "stations.ward.changes.winter.until": "2027-01-01",
+    }
+    changed = with_values(mixed_demand(), values)
+    ward, delay, clinic = changed.pathways["random"].steps
+    assert (ward.time, ward.patience, delay.time, clinic.time) == (
+        Lognormal(1, sd=0.5),
+        "12 h",
+        1,
+        1.5,
+    )
+    nodes = changed.graph.nodes
+    assert nodes["ward"]["servers"]["values"] == [11, 28] and nodes["clinic"]["servers"] == 15
+    assert nodes["ward"]["changes"]["winter"]["add"] == 6 and "changes" not in nodes["clinic"]
+
+
+@pytest.mark.parametrize(
+    ("path", "message"),
+    [
+        (
+            "stations.*.turnover",
+            "stations.clinic.turnover is not given, so it cannot be multiplied",
+        ),
+        ("stations.*.servrs", "did you mean stations.clinic.servers"),
+        ("today", "today is '2026-10-05', which cannot be multiplied"),
+        ("norms.*.within", "norms has nothing for"),
+    ],
+)
+def test_what_cannot_be_multiplied_is_named(path, message):
+    with pytest.raises(ModelError, match=message):
+        with_values(mixed_demand(), {path: "*2"})

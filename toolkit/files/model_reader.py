@@ -127,12 +127,12 @@ def _parallel(table: dict[str, Any], place: str) -> Parallel:
 
 def _with_times(table: dict[str, Any], keys: list[str], place: str) -> dict[str, Any]:
     """With the distributions that stand under these keys read."""
-    return table | {key: _time(table[key], f"{place}: {key}") for key in keys if key in table}
+    return table | {key: read_time(table[key], f"{place}: {key}") for key in keys if key in table}
 
 
-def _time(given: Any, place: str) -> Any:
+def read_time(given: Any, place: str) -> Any:
     if isinstance(given, list):
-        return [_time(item, place) if isinstance(item, dict) else item for item in given]
+        return [read_time(item, place) if isinstance(item, dict) else item for item in given]
     if not isinstance(given, dict):
         return given
     if "dist" not in given:
