@@ -22,6 +22,8 @@ _PATHWAY_KEYS = (
     "group",
     "priority",
     "backlog",
+    "season",
+    "growth",
     "batch",
     "appointments",
     "uncertainty",

@@ -70,6 +70,11 @@ class Norm:
         return None if self.measure in MEASURES else self.measure
 
     @property
+    def suits_twin(self) -> bool:
+        """The twin has formulas only for the times of patients who are chosen by pathway."""
+        return self.measure in ("wait", "elapsed") and not self.chooses
+
+    @property
     def limit(self) -> float:
         return self.within if self.is_of_mean else self.max_breach
 

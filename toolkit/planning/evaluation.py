@@ -103,7 +103,7 @@ class Evaluation:
     @cached_property
     def norm_of(self) -> np.ndarray:
         """Each constraint's norm."""
-        counts = [norm.stretches if norm.each else 1 for norm in self.network.norms]
+        counts = [norm.stretches if norm.holds_apart else 1 for norm in self.network.norms]
         return np.repeat(np.arange(len(counts)), counts)
 
     @cached_property
@@ -151,7 +151,7 @@ class Evaluation:
         allowed: list[float] = []
         for norm, sums in zip(self.network.norms, self._sums, strict=True):
             patients = sums[..., column.PATIENTS].sum(axis=0)
-            if not norm.each:
+            if not norm.holds_apart:
                 patients = patients.sum(keepdims=True)
             firsts += range(len(totals), len(totals) + len(patients))
             allowed += list(norm.limit * patients)
@@ -232,7 +232,7 @@ class Evaluation:
         """Per constraint: each batch's part in the error of its ratio."""
         found: list[np.ndarray] = []
         for norm, sums in zip(self.network.norms, self._sums, strict=True):
-            if not norm.each:
+            if not norm.holds_apart:
                 sums = sums.sum(axis=1, keepdims=True)
             totals, patients = totals_of(norm, sums), sums[..., column.PATIENTS]
             count = patients.sum(axis=0)

@@ -33,7 +33,7 @@ _SMALL_STEP = 0.15
 def twin_is_close(network: Network) -> bool:
     """Whether the twin can say how the norms change with a little more capacity or demand."""
     is_rough = np.any(list(without_formula(network).values()), axis=0)
-    by_the_clock = any(norm.goes_by_the_clock for norm in network.norms)
+    by_the_clock = any(norm.goes_by_the_clock or not norm.suits_twin for norm in network.norms)
     return not (by_the_clock or network.is_custom or (is_rough & network.in_norm).any())
 
 

@@ -189,10 +189,10 @@ class Optimiser:
             raise ModelError("a budget is spent on the norms, and there are none")
         if self.method == "calibrated":
             return "direct" if suits_direct(network) or not network.norms else "calibrated"
-        if network.has_own_norms:
+        if not all(norm.suits_twin for norm in network.norms):
             raise ModelError(
-                f"method={self.method!r} rests on the twin, which knows no recorded measure and no "
-                "function that chooses patients: leave out method"
+                f"method={self.method!r} rests on the twin, which knows no list, recorded measure "
+                "or function that chooses patients: leave out method"
             )
         if self.method == "twin" and goes_by_the_clock(network):
             raise ModelError("the twin knows no dates, shifts, each or during: leave out method")

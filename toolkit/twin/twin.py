@@ -225,14 +225,14 @@ def _norms(solution: Solution, refined: Solution, is_rough: np.ndarray) -> dict[
     bounds = totals.chebyshev_bound(np.array([norm.max_breach for norm in network.norms]))
     # The twin knows neither dates nor the worst hour.
     rough = (network.norm_stations & is_rough).any(axis=1)
-    rough |= [norm.goes_by_the_clock for norm in network.norms]
+    rough |= [norm.goes_by_the_clock or not norm.suits_twin for norm in network.norms]
     figures = [totals.mean, totals.variance, bounds, breaches, ranges.low, ranges.high]
     norms = {}
     for norm, is_vague, row in zip(
         network.norms, rough.tolist(), np.transpose(figures).tolist(), strict=True
     ):
         mean, variance, bound, breach, low, high = row
-        if norm.recorded or norm.chooses:  # of which the twin knows nothing
+        if not norm.suits_twin:
             mean = variance = bound = breach = np.nan
         if is_vague:
             low = 0.0

@@ -52,7 +52,7 @@ def suits_direct(network: Network) -> bool:
     is_gate = (plans != "fixed") & network.can_lose & network.before(np.ones(len(plans), bool))
     is_shared = (plans == "servers") & (network.needs.is_coupled | (network.reserved > 0))
     return (
-        network.has_own_norms
+        not all(norm.suits_twin for norm in network.norms)
         or goes_by_the_clock(network)
         or not network.is_custom
         and bool((is_gate | is_shared).any())
