@@ -38,7 +38,8 @@ _OUTCOMES = {
 def kept_rows(ledger: Ledger, opens: float, closes: float, at_end: bool) -> np.ndarray:
     """The records of the patients who were just tallied.
 
-    Besides the measured patients' rows, it has those that earlier patients start in the horizon.
+    Besides the measured patients' rows, it has those that earlier patients start in the horizon,
+    and all that were not over as it opened of those who came before time 0.
     """
     patients, rows = ledger.patients[: ledger.patient_count], ledger.rows[: ledger.row_count]
     owner = np.repeat(np.arange(len(patients)), patients["count"])
@@ -47,6 +48,8 @@ def kept_rows(ledger: Ledger, opens: float, closes: float, at_end: bool) -> np.n
     was_reached = ~np.isin(rows["state"], (states.PLANNED, states.SKIPPED))
     is_in_horizon = (rows["started"] >= opens) & (rows["started"] < closes)
     is_wanted = is_measured[owner] | is_in_horizon & ~np.isin(rows["state"], QUEUEING)
+    if (came_before_today := patients["arrival"] < 0).any():
+        is_wanted |= came_before_today[owner] & ~_is_over_before(ledger, opens)
     chosen = np.flatnonzero((has_left | at_end)[owner] & was_reached & is_wanted)
     if len(ledger.fork):  # the visits of a Parallel, back in the order in which they were given
         first_row = np.where(ledger.fork[chosen] < 0, chosen, ledger.fork[chosen])
@@ -60,6 +63,16 @@ def kept_rows(ledger: Ledger, opens: float, closes: float, at_end: bool) -> np.n
     for key in ("interrupted", "released", "served_at") if len(ledger.interrupted) else ():
         records[key] = getattr(ledger, key)[chosen]
     return records
+
+
+def _is_over_before(ledger: Ledger, time: float) -> np.ndarray:
+    """Per row: whether it had ended, and its server had been given up."""
+    rows = ledger.rows[: ledger.row_count]
+    is_over = np.isin(rows["state"], OVER) & (rows["ended"] < time)
+    if not len(ledger.released):
+        return is_over
+    had_server = (rows["state"] == DONE) & (rows["station"] != NO_STATION)
+    return is_over & (~had_server | (ledger.released < time))
 
 
 def records_frame(network: Network, replications: list[list[np.ndarray]]) -> pd.DataFrame:
