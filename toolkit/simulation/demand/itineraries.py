@@ -11,6 +11,7 @@ from toolkit.model.links import Links
 from toolkit.model.network import Network
 from toolkit.model.routes import Route
 from toolkit.simulation.demand.arrivals import arrivals
+from toolkit.simulation.demand.factors import DemandFactors
 from toolkit.simulation.demand.pool import NO_SOURCE, Pool, Source
 from toolkit.simulation.demand.seed import Seed
 from toolkit.simulation.demand.today import AT_THE_ENTRY, backlogs
@@ -67,7 +68,11 @@ class Demand:
             for route, rate, first in zip(network.routes, rates, network.first_step, strict=False)
         ]
         sizes = _buffer_sizes(np.array(self._rates), duration)
-        comings = [arrivals(r, seed, start, n) for r, n in zip(network.routes, sizes, strict=False)]
+        factors = DemandFactors(network, seed, start, start + duration)
+        comings = [
+            arrivals(route, seed, factors, start, size)
+            for route, size in zip(network.routes, sizes, strict=False)
+        ]
         self._pool = Pool(comings + self._sources, sizes)
         self._tree = new_tree(np.array([self._pool.take(n) for n in range(len(rates))]))
         pathways = [(self._pool.take(n), n, *entry) for n, entry in enumerate(entries)]
