@@ -13,6 +13,7 @@ from toolkit.model import checks
 from toolkit.model.cycles import whole_periods
 from toolkit.model.network import NO_STATION, Network
 from toolkit.simulation.demand.itineraries import Demand, Seed
+from toolkit.simulation.demand.today import census_time
 from toolkit.simulation.ledger import Ledger
 from toolkit.simulation.records import kept_rows
 from toolkit.simulation.statistics.details import DetailGatherer
@@ -62,8 +63,14 @@ class RunSpec:
 
     @property
     def start(self) -> float:
-        """When the clock starts, with the hospital empty."""
-        return 0.0 - self.lead_in
+        """When the clock starts, with the hospital empty. A census enters just before time 0."""
+        has_census = any(any(route.census.values()) for route in self.network.routes)
+        return min(0.0 - self.lead_in, census_time(self.lead_in) if has_census else 0.0)
+
+    @property
+    def length(self) -> float:
+        """From the start of the clock to the end of the horizon."""
+        return self.end - self.start
 
     @property
     def end(self) -> float:
@@ -79,10 +86,12 @@ class RunSpec:
         """About how many steps the run takes, shift changes included."""
         network = self.network
         changes = sum(len(roster.starts) / roster.period for roster in network.rosters.values())
-        backlog = sum(
-            route.backlog * route.visits.sum() for route in network.routes if route.backlog
-        )
-        return float((network.step_flow.sum() + changes) * (self.end - self.start) + backlog)
+        steps = (network.step_flow.sum() + changes) * self.length
+        for route in network.routes:
+            if route.starts_today:  # a census is taken to have a whole journey ahead
+                present = route.backlog + sum(route.census.values())
+                steps += (present - route.rate * self.lead_in) * route.visits.sum()
+        return float(steps)
 
     @property
     def pace(self) -> float:
@@ -122,7 +131,9 @@ class RunControl:
     def __init__(self, spec: RunSpec, report: Report | None = None) -> None:
         self.spec = spec
         self._report = report
-        self._demand = Demand(spec.network, spec.seed, spec.end - spec.start, spec.start)
+        self._start = spec.start
+        self._demand = Demand(spec.network, spec.seed, spec.length, spec.start)
+        self.today = self._demand.today
         self._tallier = Tallier(
             spec.network, spec.warmup, spec.horizon, spec.batches, spec.stops_at_horizon
         )
@@ -142,9 +153,9 @@ class RunControl:
         self._steps_per_patient = network.per_route(network.step_visits).max()
         _refuse_crowd(spec)
         longest = longest_journey(network)
-        overrun = spec.end + longest + _OVERRUN_STEPS * spec.end / spec.steps
+        overrun = spec.length + longest + _OVERRUN_STEPS * spec.length / spec.steps
         if starves(network):  # waiting for them would only let the crowd grow
-            overrun = min(overrun, 10 * network.utilisation.max() * spec.end + longest)
+            overrun = min(overrun, 10 * network.utilisation.max() * spec.length + longest)
         self._gives_up_at = min(spec.end + overrun, spec.stop)
 
     def draw(self, ledger: Ledger, present: int) -> None:
@@ -162,9 +173,12 @@ class RunControl:
 
     def change_demand(self, network: Network, now: float) -> None:
         """From `now` on, patients arrive as in `network`, which has the same steps."""
-        demand = Demand(network, self.spec.seed.child(repr(now)), self.spec.end, now)
-        demand.carry_on_from(self._demand)
-        self._demand = demand
+        seed = self.spec.seed.child(repr(now))
+        self._demand = Demand(network, seed, self.spec.length, now, earlier=self._demand)
+
+    def waited_before(self, number: int) -> float:
+        """For how long a patient who has been drawn had waited at time 0: 0 unless in a backlog."""
+        return self.today.waited_before(number)
 
     def pause_after(self, now: float) -> float:
         """When nobody more will come: the time at which to see whether the run is over."""
@@ -185,6 +199,7 @@ class RunControl:
             self._details.note_changes(changes)
 
     def tally(self, ledger: Ledger, now: float, at_end: bool = False) -> None:
+        self.today.backdate(ledger, at_end)
         self._tallier.add(ledger, now, at_end)
         if self._details:
             self._details.add(ledger, now, at_end)
@@ -215,7 +230,7 @@ class RunControl:
             if self.spec.seeks_steady_state:
                 return True
         if self._report:
-            self._report(min(now / self.spec.end, 1.0))
+            self._report(min((now - self._start) / (self.spec.end - self._start), 1.0))
         if present > MOST_PRESENT[self.spec.engine]:
             if now >= self.spec.end:
                 return True
@@ -241,7 +256,7 @@ class RunControl:
 def _refuse_crowd(spec: RunSpec) -> None:
     network = thinned(spec.network)
     in_delays = network.step_station == NO_STATION
-    crowd = network.step_flow * np.minimum(network.step_duration, spec.end) @ in_delays
+    crowd = network.step_flow * np.minimum(network.step_duration, spec.length) @ in_delays
     if crowd > MOST_PRESENT[spec.engine]:
         raise ModelError(
             f"the delays hold some {crowd:,.0f} patients at once; the limit of the {spec.engine} "

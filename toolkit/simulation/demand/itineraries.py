@@ -14,7 +14,7 @@ from toolkit.simulation.demand.arrivals import arrivals
 from toolkit.simulation.demand.factors import DemandFactors
 from toolkit.simulation.demand.pool import NO_SOURCE, Pool, Source
 from toolkit.simulation.demand.seed import Seed
-from toolkit.simulation.demand.today import AT_THE_ENTRY, backlogs
+from toolkit.simulation.demand.today import AT_THE_ENTRY, TodaysPatients
 from toolkit.simulation.jit import inlined, kernel, prefetch, record
 from toolkit.simulation.ledger import PLANNED, Ledger
 from toolkit.simulation.tournament import NEVER, key_of, new_tree, set_key, time_of
@@ -49,13 +49,28 @@ _CHOICE = Law(1 / 2, 1 / 3, 1 / 4, 0.0, np.random.Generator.random)
 
 
 class Demand:
-    """Draws patients in order of arrival, block by block, independent of any capacity."""
+    """Draws patients in order of arrival, block by block, independent of any capacity.
 
-    def __init__(self, network: Network, seed: Seed, duration: float, start: float = 0.0) -> None:
+    A demand that replaces an `earlier` one in mid-run numbers its patients after that one's. It has
+    the same busy and quiet days, and does not bring today's patients again.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        seed: Seed,
+        duration: float,
+        start: float = 0.0,
+        earlier: Demand | None = None,
+    ) -> None:
         self._seed = seed
-        self._line = backlogs(network)
+        self._seed_of_days: Seed = earlier._seed_of_days if earlier else seed
+        self.today = TodaysPatients(network, seed, None if earlier else start)
         self._sources: list[Source] = []
-        rates = [route.rate + route.backlog / duration for route in network.routes]
+        rates = [
+            route.rate + (route.backlog + sum(route.census.values())) / duration
+            for route in network.routes
+        ]
         self._rates = list(rates)  # the arrivals are the first sources
         self._links: list[tuple[float, int]] = []
         steps = [
@@ -68,7 +83,7 @@ class Demand:
             for route, rate, first in zip(network.routes, rates, network.first_step, strict=False)
         ]
         sizes = _buffer_sizes(np.array(self._rates), duration)
-        factors = DemandFactors(network, seed, start, start + duration)
+        factors = DemandFactors(network, self._seed_of_days, start, start + duration)
         comings = [
             arrivals(route, seed, factors, start, size)
             for route, size in zip(network.routes, sizes, strict=False)
@@ -81,30 +96,30 @@ class Demand:
             np.array(steps, _STEP),
             np.array(self._links, _LINK),
         )
-        self._cursor = np.array([(0, 0, 0, LEAVE, 0)], _CURSOR)
+        number = earlier._cursor[0]["number"] if earlier else 0
+        self._cursor: np.ndarray = np.array([(number, 0, 0, LEAVE, 0)], _CURSOR)
 
     def draw(self, ledger: Ledger, rows: int) -> None:
         """Add whole patients to `ledger` until they have at least `rows` steps between them."""
         cursor, pool = self._cursor[0], self._pool
         cursor["patients"], cursor["rows"] = ledger.patient_count, ledger.row_count
         enough = ledger.row_count + rows
+        line = self.today.line
+        entered = cursor["entered"]
         ledger.reserve(rows + 64)
         while True:
             stopped_by = _assemble(
                 self._cursor, enough, ledger.patients, ledger.rows, self._tree, *self._tables,
-                self._line, pool.spans, pool.values,
+                line, pool.spans, pool.values,
             )  # fmt: skip
             if stopped_by >= 0:
                 pool.refill(stopped_by)
                 continue
             ledger.patient_count, ledger.row_count = int(cursor["patients"]), int(cursor["rows"])
             if stopped_by == _BLOCK_IS_FULL:
+                self.today.shorten_first_steps(line[entered : cursor["entered"]], ledger.rows)
                 return
             ledger.reserve(64)
-
-    def carry_on_from(self, earlier: Demand) -> None:
-        """Number the patients after those of an `earlier` demand that this one replaces."""
-        self._cursor["number"] = earlier._cursor["number"]
 
     def _step(
         self, network: Network, route: Route, patients: float, first: int, index: int
@@ -147,7 +162,7 @@ class Demand:
 def _buffer_sizes(rates: np.ndarray, duration: float) -> np.ndarray:
     """Large enough that refills cost little, and no larger than the run or the cache can use."""
     least = np.clip(_MOST_DRAWS // len(rates), *_RARE_DRAWS)
-    sizes = np.maximum(_CACHED_DRAWS * rates / rates.sum(), least)
+    sizes = np.maximum(_CACHED_DRAWS * rates / (rates.sum() or 1.0), least)
     return np.minimum(sizes, 1.2 * rates * duration + 64).astype(np.int64)
 
 
@@ -226,6 +241,8 @@ def _assemble(
             if is_todays:
                 if line[entered].step != AT_THE_ENTRY:
                     at = line[entered].step
+                line[entered].number = number
+                line[entered].row = row_count
                 entered += 1
             else:
                 set_key(tree, index, key_of(pathway.next_but_one))
