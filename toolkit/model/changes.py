@@ -55,7 +55,7 @@ def _season(given: Any, place: str) -> tuple[float, ...]:
 
 def _growth(given: Any, units: Units, place: str) -> float:
     growth = given
-    if isinstance(given, str) and (match := _PERCENT.fullmatch(given.strip().lower())):
+    if isinstance(given, str) and (match := _PERCENT.fullmatch(" ".join(given.lower().split()))):
         times_a_year = units.time("1 year", place) / units.time(f"1 {match[2] or 'year'}", place)
         factor = 1 + float(match[1]) / 100
         growth = math.expm1(min(times_a_year * math.log(factor), 1.0)) if factor > 0 else -1

@@ -65,6 +65,7 @@ class LiveRun:
             rows = np.concatenate([ledger.rows for ledger in history.ledgers])
             spec = replace(spec, network=with_work_seen(spec.network, rows))
         control = RunControl(spec)
+        control.today = history.today
         with self.env.turn():
             while not control.is_over(self.env.now(), self._oldest(), len(run.present)):
                 self.env.step()
