@@ -5,7 +5,8 @@ import random
 from hypothesis import strategies as st
 
 import toolkit
-from toolkit import Delay, Hospital, Visit
+from toolkit import Delay, Hospital, ModelError, Visit
+from toolkit.model.hospital import snapshot
 
 round_times = st.sampled_from([0, 0.25, 0.5, 1, 1, 2, 0.1, "20 min"])
 times = round_times | st.sampled_from(
@@ -84,9 +85,78 @@ def hospitals(draw, arrivals=arrivals):
     return hospital
 
 
-def hospital_with_rules(seed):
-    """Mixes every rule of beds and teams with rosters, priorities, patience and waiting rooms."""
+class _NoDates:
+    of_hospital = of_station = of_unlimited = staticmethod(dict)
+
+    def of_pathway(self, arrivals, steps):
+        return arrivals
+
+
+class _Dates:
+    """The calendar's keys, for a study of 40 hours that crosses the end of a month."""
+
+    def __init__(self, seed):
+        self._rng = random.Random(f"dates {seed}")
+        self._variation = self._rng.choice([None, 0.3])
+        self._has_rate = False
+
+    def of_hospital(self):
+        return {"today": "2026-11-30", "until": 40, "daily_variation": self._variation}
+
+    def of_station(self):
+        effects = [{"add": n} for n in (-4, -1, 1, 2)] + [{"closed": True}]
+        chosen = self._rng.sample(effects, self._rng.randint(0, 2))
+        return self._changes(chosen + self._speeds())
+
+    def of_unlimited(self):
+        return self._changes(self._speeds())
+
+    def of_pathway(self, arrivals, steps):
+        if self._variation and not self._has_rate:  # on which it can act
+            arrivals = {"rate": 0.5}
+            self._has_rate = True
+        waited = self._rng.choice([3, toolkit.Exponential(5)])
+        keys = {
+            "season": {"Nov": 0.7, "Dec": 1.5},
+            "growth": 0.5,
+            "changes": {"lull": {"from": 8, "until": 20, "factor": self._rng.choice([0, 2])}},
+            "backlog": {"patients": 5, "waited": waited},
+            "census": {self._rng.choice(steps).id: 1},
+        }
+        return arrivals | {key: value for key, value in keys.items() if self._rng.random() < 0.3}
+
+    def _speeds(self):
+        return self._rng.choice([[], [{"speed": 0.5}], [{"speed": 2.3}]])
+
+    def _changes(self, effects):
+        """They often begin or end as a shift does, and some last for good."""
+        changes = {}
+        for number, effect in enumerate(effects):
+            start = self._rng.choice([0, 1, 3, 8, 9, 12.5, 20, 70 / 3])
+            length = self._rng.choice([None, 1, 4, 7, 10.1, 16])
+            changes[f"c{number}"] = {"from": start, "until": length and start + length, **effect}
+        return {"changes": changes or None}
+
+
+def dated_hospitals(seeds):
+    """Each with its seed. Those whose census is at a station that is closed today are left out."""
+    for seed in seeds:
+        hospital = hospital_with_rules(seed, is_dated=True)
+        try:
+            snapshot(hospital)
+        except ModelError as error:
+            assert "the census puts" in str(error)
+        else:
+            yield seed, hospital
+
+
+def hospital_with_rules(seed, is_dated=False):
+    """Mixes every rule of beds and teams with rosters, priorities, patience and waiting rooms.
+
+    If it `is_dated`, the calendar's keys come on top of what the seed gives without them.
+    """
     rng = random.Random(seed)
+    dates = _Dates(seed) if is_dated else _NoDates()
     is_round = rng.random() < 0.5
 
     def sometimes(share):
@@ -96,7 +166,7 @@ def hospital_with_rules(seed):
         fixed = rng.choice([0, 0.25, 0.5, 1, 1, 2, 0.1, "20 min"])
         return fixed if is_round or sometimes(0.2) else toolkit.Exponential(rng.choice([0.3, 1]))
 
-    hospital, sizes = Hospital(), {}
+    hospital, sizes = Hospital(**dates.of_hospital()), {}
     for name in "abcd"[: rng.randint(1, 4)]:
         sizes[name] = size = rng.randint(1, 4)
         shifts = [rng.randrange(size), size, rng.randint(1, size)]
@@ -104,7 +174,7 @@ def hospital_with_rules(seed):
         options = {"speed": rng.choice([1, 1, 1.7]), "blocking": sometimes(0.35)}
         options["turnover"] = time() if sometimes(0.25) else None
         if sometimes(0.1):
-            hospital.add_station(name, servers="unlimited", **options)
+            hospital.add_station(name, servers="unlimited", **options, **dates.of_unlimited())
             continue
         has_roster = sometimes(0.35)
         hospital.add_station(
@@ -116,6 +186,7 @@ def hospital_with_rules(seed):
             preemptive=sometimes(0.3),
             breakdowns={"every": time() or 3, "lasts": time()} if sometimes(0.2) else None,
             **options,
+            **dates.of_station(),
         )
 
     def steps():
@@ -155,9 +226,8 @@ def hospital_with_rules(seed):
         ]
         start = {"0": 0.7, own_steps[-1].id: 0.3} if own_steps[1:] and sometimes(0.2) else None
         priority = rng.randint(0, 1)
-        hospital.add_pathway(
-            name, own_steps, priority=priority, start=start, **rng.choice(arrivals)
-        )
+        demand = dates.of_pathway(rng.choice(arrivals), own_steps)
+        hospital.add_pathway(name, own_steps, priority=priority, start=start, **demand)
     hospital.add_norm("waits", within=1, max_breach=0.1)
     hospital.add_norm("span", phases=["first"], within=2, max_breach=0.1, measure="elapsed")
     return hospital

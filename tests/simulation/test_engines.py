@@ -9,7 +9,7 @@ import pytest
 from cases import queue
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from random_hospitals import hospital_with_rules, hospitals
+from random_hospitals import dated_hospitals, hospital_with_rules, hospitals
 
 from caretwin_models import MODELS
 from toolkit import Delay, Exponential, Hospital, Simulation, UnstableError, Visit, load, save
@@ -63,29 +63,44 @@ def test_engines_agree_on_random_models_that_mix_every_rule(seeds, tmp_path):
     for seed in seeds:
         hospital = hospital_with_rules(seed)
         save(hospital, tmp_path / "model.toml")
-        compiled = outcome(load(tmp_path / "model.toml"), "compiled")
-        salabim = outcome(hospital, "salabim")
-        if isinstance(compiled, str):
-            assert compiled == salabim and compiled.startswith("deadlock"), seed
+        compiled = agreed_outcome(load(tmp_path / "model.toml"), hospital, seed)
+        if compiled is None:
             continue
-        pd.testing.assert_frame_equal(compiled[0], salabim[0], check_exact=True, obj=f"seed {seed}")
-        assert np.array_equal(compiled[1].servers, salabim[1].servers), seed
-        ours, theirs = compiled[1].details, salabim[1].details
-        for a, b in zip((*ours.sums, *ours.levels), (*theirs.sums, *theirs.levels), strict=True):
-            assert a == pytest.approx(b, abs=1e-8), seed
         assert_conserved(snapshot(hospital), *compiled)
         finished += 1
     assert finished > 0.8 * len(seeds)
 
 
-def outcome(hospital, engine):
+@pytest.mark.parametrize("seeds", [range(n, 80, 4) for n in range(4)], ids=str)
+def test_engines_agree_on_random_models_that_mix_the_calendar_with_every_rule(seeds):
+    finished = 0
+    for seed, hospital in dated_hospitals(seeds):
+        lead_in = random.Random(seed).choice([0, 8, 13.7, 100 / 3])
+        finished += agreed_outcome(hospital, hospital, seed, lead_in) is not None
+    assert finished > len(seeds) / 2
+
+
+def agreed_outcome(for_compiled, for_salabim, seed, lead_in=0):
+    """The records and the tallies, or None if both engines end in the same deadlock."""
+    compiled = outcome(for_compiled, "compiled", lead_in)
+    salabim = outcome(for_salabim, "salabim", lead_in)
+    if isinstance(compiled, str):
+        assert compiled == salabim and compiled.startswith("deadlock"), seed
+        return None
+    pd.testing.assert_frame_equal(compiled[0], salabim[0], check_exact=True, obj=f"seed {seed}")
+    assert np.array_equal(compiled[1].servers, salabim[1].servers), seed
+    np.testing.assert_equal(compiled[1].timelines, salabim[1].timelines, f"seed {seed}")
+    ours, theirs = compiled[1].details, salabim[1].details
+    for a, b in zip((*ours.sums, *ours.levels), (*theirs.sums, *theirs.levels), strict=True):
+        assert a == pytest.approx(b, abs=1e-8), seed
+    return compiled
+
+
+def outcome(hospital, engine, lead_in):
     network = snapshot(hospital)
+    wanted = dict.fromkeys(("records", "timeline", "details", "stops_at_horizon"), True)
     try:
-        tallies = simulate(
-            RunSpec(
-                network, engine, Seed(0), 0, 40, records=True, stops_at_horizon=True, details=True
-            )
-        )
+        tallies = simulate(RunSpec(network, engine, Seed(0), 0, 40, lead_in=lead_in, **wanted))
     except UnstableError as error:
         return str(error)
     return records_frame(network, tallies.records), tallies

@@ -1,7 +1,9 @@
 """When a station's capacity changes, in the one form that both engines follow.
 
-A roster repeats for ever, so its changes are made a stretch at a time. Their times are on the
-engines' clock (see `clock`).
+A roster and dated changes come down to the same thing: from some moment on, so many servers are on
+duty, at some speed. A roster repeats for ever, so these shifts are made a stretch at a time. Each
+stretch is first laid out as the roster has it, then cut where a dated change begins or ends, and
+then put on the engines' clock (see `clock`).
 """
 
 from __future__ import annotations
@@ -9,25 +11,59 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from toolkit.model.cycles import Cycle
-from toolkit.model.network import Network
+from toolkit.model.network import CapacityChange, Network
 from toolkit.simulation.clock import clock_offset
 from toolkit.simulation.jit import record
 from toolkit.simulation.ledger import CHANGE, ROUNDING
 
-SHIFT = record(("time", "f8"), ("servers", "i8"), ("speed", "f8"))
-Shift = tuple[float, int, float]  # the same, in Python
-# The changes in a stretch: enough that making them costs little beside playing them.
+SHIFT = record(("time", "f8"), ("servers", "i8"), ("speed", "f8"), ("is_after_hours", "i8"))
+# The shifts in a stretch: enough that making them costs little beside playing them.
 STRETCH = 2048
 # Staff leave a hair early, or rounding would fit a 25th visit of 20 minutes into 8 hours.
 _HAIR = 10 * ROUNDING
 
 
-def changing_stations(network: Network) -> list[int]:
-    return list(network.rosters)
+class Shift(NamedTuple):
+    """A SHIFT in Python. After hours, staff may work overtime: not so during a dated closure."""
+
+    time: float
+    servers: int
+    speed: float
+    is_after_hours: bool
+
+
+def shifts_from(start: float, network: Network, at: int) -> Iterator[np.ndarray]:
+    """Stretches of SHIFTs, none of them empty. The very first SHIFT is under way at `start`.
+
+    If they come to an end, the last is at infinity.
+    """
+    offset = clock_offset(start)
+    if roster := network.rosters.get(at):
+        stretches = _rostered(roster, start, network.speed[at])
+    else:
+        usual = (network.servers[at], network.speed[at], False)
+        stretches = iter([np.array([(-np.inf, *usual), (np.inf, *usual)], SHIFT)])
+    if changes := network.capacity_changes(at):
+        stretches = _changed(stretches, changes, offset)
+    stretches = _on_the_clock(stretches, offset)
+    first = next(stretches)
+    begun = np.searchsorted(first["time"], start + offset, "right")
+    yield first[begun - 1 :]
+    yield from stretches
+
+
+def each_shift_from(start: float, network: Network, at: int) -> Iterator[Shift]:
+    """The same one by one, and in the model's time."""
+    offset = clock_offset(start)
+    for shifts in shifts_from(start, network, at):
+        for time, servers, speed, is_after_hours in map(np.record.item, shifts):
+            if time < math.inf:
+                yield Shift(time - offset, servers, speed, bool(is_after_hours))
 
 
 def opening_log(start: float, network: Network, on_duty: Mapping[int, int]) -> np.ndarray:
@@ -44,24 +80,6 @@ def opening_log(start: float, network: Network, on_duty: Mapping[int, int]) -> n
     return np.array(log, CHANGE)
 
 
-def shifts_from(start: float, network: Network, at: int) -> Iterator[np.ndarray]:
-    """Stretches of SHIFTs, none of them empty. The very first SHIFT is under way at `start`."""
-    offset = clock_offset(start)
-    stretches = _leaving_early(_rostered(network.rosters[at], start, network.speed[at]), offset)
-    first = next(stretches)
-    begun = np.searchsorted(first["time"], start + offset, "right")
-    yield first[max(begun - 1, 0) :]
-    yield from stretches
-
-
-def each_shift_from(start: float, network: Network, at: int) -> Iterator[Shift]:
-    """The same one by one, and in the model's time."""
-    offset = clock_offset(start)
-    for shifts in shifts_from(start, network, at):
-        for time, servers, speed in map(np.record.item, shifts):
-            yield time - offset, servers, speed
-
-
 def _rostered(roster: Cycle, start: float, speed: float) -> Iterator[np.ndarray]:
     """From a period before the one that `start` is in, whichever way that was rounded."""
     within_period = np.append(roster.starts[1:], roster.period)
@@ -72,11 +90,52 @@ def _rostered(roster: Cycle, start: float, speed: float) -> Iterator[np.ndarray]
         shifts["time"] = np.arange(first, first + periods)[:, None] * roster.period + within_period
         shifts["servers"] = servers
         shifts["speed"] = speed
+        shifts["is_after_hours"] = servers == 0
         yield shifts.ravel()
 
 
-def _leaving_early(stretches: Iterator[np.ndarray], offset: float) -> Iterator[np.ndarray]:
-    """Put them on the clock, and bring forward by a hair each change at which staff leave."""
+def _changed(
+    stretches: Iterator[np.ndarray], changes: list[CapacityChange], offset: float
+) -> Iterator[np.ndarray]:
+    """Moments that differ only by rounding become one, or a station could open in between."""
+    times = np.array([change.time for change in changes])
+    slack = 2 * _HAIR * (np.abs(times) + offset)
+    has_length = np.diff(times, append=np.inf) > slack
+    usual = np.zeros(0, SHIFT)
+    for stretch in stretches:
+        carried_over = usual[-1:]  # which holds until this stretch's first shift
+        usual = np.concatenate([carried_over, stretch]).view(SHIFT)
+        moments = _snapped(times, usual["time"], slack)
+        is_within = (usual["time"][0] < moments) & (moments < usual["time"][-1])
+        starts = np.union1d(stretch["time"], moments[has_length & is_within])
+        shifts = usual[np.searchsorted(usual["time"], starts, "right") - 1]
+        shifts["time"] = starts
+        # The first part is that before any change.
+        parts = np.split(shifts, np.searchsorted(starts, moments))
+        for part, change in zip(parts[1:], changes, strict=True):
+            if len(part):
+                _apply(change, part)
+        yield shifts
+
+
+def _apply(change: CapacityChange, shifts: np.ndarray) -> None:
+    shifts["speed"] = change.speed
+    if change.is_closed:
+        shifts["servers"] = 0
+        shifts["is_after_hours"] = False
+    else:
+        with_added = np.maximum(shifts["servers"] + change.add, 0)
+        shifts["servers"] = np.where(shifts["is_after_hours"], 0, with_added)
+
+
+def _snapped(times: np.ndarray, onto: np.ndarray, slack: np.ndarray) -> np.ndarray:
+    """Each time, or else a moment of `onto` that is within its slack."""
+    nearest = onto[np.minimum(np.searchsorted(onto, times - slack), len(onto) - 1)]
+    return np.where(np.abs(nearest - times) <= slack, nearest, times)
+
+
+def _on_the_clock(stretches: Iterator[np.ndarray], offset: float) -> Iterator[np.ndarray]:
+    """This also brings forward, by a hair, each shift at which staff leave."""
     before = 0
     for shifts in stretches:
         shifts["time"] += offset

@@ -171,7 +171,7 @@ class _Engine:
 
     def _first_failures(self, network: Network) -> np.ndarray:
         breaks = network.setting("breakdowns")
-        at = np.repeat(np.arange(len(breaks)), network.servers.astype(int) * breaks.any())
+        at = np.repeat(np.arange(len(breaks)), network.most_servers.astype(int) * breaks.any())
         return np.array(
             [self._times.take(KINDS * n + UP_TIME) if breaks[n] else np.inf for n in at.tolist()]
         )

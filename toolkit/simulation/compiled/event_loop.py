@@ -2,7 +2,7 @@
 
 Events at the same time take place in this order, here and in the salabim components:
 
-1. shifts change, by station;
+1. shifts change, and dated changes begin or end, by station;
 2. visits and turnovers end, by station and then by server;
 3. delays end, by patient number;
 4. waits for a place, and then patience, run out, by patient number;
@@ -104,8 +104,9 @@ def _play_event(run: State, rules: Rules, now: float) -> tuple[int, int, bool]:
     leaf = run.events[1].leaf
     number = leaf - len(run.rosters)
     if number < 0:
+        shift = run.shifts[run.rosters[leaf].next_shift]
         at = _change_shift(run, leaf, now)
-        overtime.change_staff(run, rules, at, run.rosters[leaf].on_duty)
+        overtime.change_staff(run, rules, at, shift)
         return at, NOBODY, True
     if number < len(run.servers):
         row = run.servers[number].row

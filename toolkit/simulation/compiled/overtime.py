@@ -1,16 +1,19 @@
 """Staff who stay past closing time: the copy of `components.overtime`."""
 
+from typing import Any
+
 from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import State
 from toolkit.simulation.jit import helper, inlined
 
 
 @helper
-def change_staff(run: State, rules: Rules, at: int, rostered: int) -> None:
-    """The roster has just changed the station's free servers."""
+def change_staff(run: State, rules: Rules, at: int, shift: Any) -> None:
+    """A shift has just changed the station's free servers."""
     station = rules.stations[at]
-    _keep(run, rules, at, station.on_duty if station.works_overtime and not rostered else 0)
-    station.on_duty = rostered + station.staying
+    may_stay = station.works_overtime and shift.is_after_hours != 0
+    _keep(run, rules, at, station.on_duty if may_stay else 0)
+    station.on_duty = shift.servers + station.staying
 
 
 @inlined

@@ -27,6 +27,7 @@ PROGRESS = record(
     ("interrupted_at", "f8"),
     ("time_left", "f8"),  # while a server is down
     ("work_left", "f8"),  # while it is pre-empted
+    ("speed", "f8"),  # at which it started
     ("released", "f8"),
     ("ticket", "i8"),  # the order of reaching a queue
     ("start_ticket", "i8"),
@@ -94,7 +95,7 @@ def lay_out_rules(network: Network, times: Pool, rosters: np.ndarray) -> Rules:
     groups["may_circle"][group] = network.needs.may_circle
     groups["can_fail"][group[network.setting("breakdowns")]] = True
     groups["has_rooms"][group[np.isfinite(network.room) & (network.room > 0)]] = True
-    claims = np.zeros(int(network.servers.sum()), CLAIM)
+    claims = np.zeros(int(network.most_servers.sum()), CLAIM)
     claims["kept_for"] = claims["visit"] = NOBODY
     bottlenecks = np.full(len(queue), NOBODY)
     for need, own_queue in zip(distinct, queue, strict=False):

@@ -119,6 +119,7 @@ def start(run: State, rules: Rules, row: int, place: int, now: float) -> None:
     progress.own, progress.served_at = own, rules.parts[place].station
     progress.start_ticket = _next_ticket(rules)
     step.server, step.state = own - station.first_server, UNDER_WAY
+    progress.speed = station.speed
     schedule(run, own, now + work / station.speed)
     if rules.groups[rules.stations[progress.served_at].group].can_fail:
         follow_breakdowns(run, rules, row, now)
@@ -146,7 +147,7 @@ def claim(run: State, rules: Rules, row: int, part: Any, activity: int, now: flo
 def preempt(run: State, rules: Rules, row: int, now: float) -> None:
     progress = rules.progress[row]
     time_left = time_of(choosing.event_of(run, progress.own)) - now
-    progress.work_left = time_left * run.stations[progress.served_at].speed
+    progress.work_left = time_left * progress.speed
     schedule(run, progress.own, np.inf)
     progress.own, progress.interrupted_at, number = NOBODY, now, progress.claims
     while number != NOBODY:

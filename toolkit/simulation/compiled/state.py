@@ -68,7 +68,7 @@ def empty_hospital(
     keeps_log: bool,
 ) -> State:
     """With rules, they say how many `queues` there are, and give each server's first failure."""
-    sizes = network.servers.astype(int)
+    sizes = network.most_servers.astype(int)
     stations = np.zeros(len(sizes), STATION)
     stations["speed"], stations["caught_up"] = network.speed, np.inf
     stations["is_counted"] = network.setting("is_counted")

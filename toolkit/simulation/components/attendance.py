@@ -59,6 +59,7 @@ class Attendance:
     ticket: int  # drawn on reaching the queue
     start_ticket: int  # drawn on starting
     work_left: float  # after pre-emption
+    _first_speed: float  # the station's, when it started
     _interrupted_at: float
 
     def __init__(self, router: Router, number: int, itinerary: list[StepRecord]) -> None:
@@ -275,6 +276,7 @@ class Attendance:
         record.server = server.number
         record.state = UNDER_WAY
         self.own_server = server
+        self._first_speed = server.pool.speed
         self.start_ticket = next(self.run.tickets)
         self.is_at_the_door = self._awaits_repair = False
         self.patient.hold(duration, mode="visit", priority=VISIT_ENDS + server.order)
@@ -288,7 +290,8 @@ class Attendance:
         assert self.own_server
         pool = self.own_server.pool
         pool.busy -= 1
-        self.work_left = self.patient.remaining_duration() * pool.speed
+        speed = self._first_speed if pool.settings.changes else pool.speed
+        self.work_left = self.patient.remaining_duration() * speed
         self.record.state = PREEMPTED
         self._interrupted_at = self.env.now()
         self.own_server = None

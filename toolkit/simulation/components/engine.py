@@ -24,6 +24,7 @@ from toolkit.simulation.components.patient import Patient
 from toolkit.simulation.components.pool import Pool
 from toolkit.simulation.components.recording import own_totals
 from toolkit.simulation.components.reuse import Blank, PatientMaker
+from toolkit.simulation.components.roster import Roster
 from toolkit.simulation.components.router import Router
 from toolkit.simulation.components.salabim_import import sim
 from toolkit.simulation.components.station import Station
@@ -41,7 +42,7 @@ from toolkit.simulation.ledger import (
     StepRecord,
 )
 from toolkit.simulation.run import RunControl
-from toolkit.simulation.shifts import Shift, changing_stations, each_shift_from, opening_log
+from toolkit.simulation.shifts import each_shift_from, opening_log
 from toolkit.simulation.statistics.measures import Observation
 from toolkit.simulation.statistics.stretches import DOWNTIME, EXTRA_DUTY, time_spent
 
@@ -95,8 +96,9 @@ class SalabimRun:
         self.pathways: dict[str, Pathway] = {}
         self.pools: list[Pool] = []
         self._shifts = {
-            at: each_shift_from(self.spec.start, network, at) for at in changing_stations(network)
+            at: each_shift_from(self.spec.start, network, at) for at in network.schedules
         }
+        self._at_start = {at: next(shifts) for at, shifts in self._shifts.items()}
         self.routers = [Router(self, index) for index in range(len(network.routes))]
         with self.env.turn():
             Timekeeper(name="timekeeper", run=self, suppress_trace=True)
@@ -120,12 +122,11 @@ class SalabimRun:
     def _make_stations(self) -> None:
         network = self.spec.network
         groups = {number: Group(self) for number in network.needs.group.tolist()}
-        at_start = {at: next(shifts) for at, shifts in self._shifts.items()}
-        on_duty = {at: servers for at, (_, servers, _) in at_start.items()}
+        on_duty = {at: shift.servers for at, shift in self._at_start.items()}
         self.changes += opening_log(self.spec.start, network, on_duty).tolist()
         for index, settings in enumerate(network.stations):
             group = groups[network.needs.group[index]]
-            self.pools.append(Pool(self, index, group, at_start.get(index)))
+            self.pools.append(Pool(self, index, group, self._at_start.get(index)))
             group.pools.append(self.pools[index])
             self.stations[settings.name] = (settings.component or Station)(self, index)
 
@@ -136,7 +137,13 @@ class SalabimRun:
             earlier = [self.pools[other] for other in late[is_fed_by]]
             overtime[at] = Overtime(name="overtime", pool=self.pools[at], earlier=earlier)
         for at, shifts in self._shifts.items():
-            Roster(name="roster", pool=self.pools[at], shifts=shifts, overtime=overtime.get(at))
+            Roster(
+                name="roster",
+                pool=self.pools[at],
+                present=self._at_start[at],
+                shifts=shifts,
+                overtime=overtime.get(at),
+            )
 
     def new_queue(self, name: str) -> sim.Queue:
         """Its monitors keep a history only in a live run, so that memory stays flat elsewhere."""
@@ -158,6 +165,8 @@ class SalabimRun:
 
     def admit(self, referral: Referral) -> None:
         attendance = Attendance(self.routers[referral.pathway], referral.number, referral.itinerary)
+        if referral.arrival == 0:
+            attendance.waited = self.control.waited_before(referral.number)
         self._makers[referral.pathway].make(attendance)
         self.present[referral.number] = attendance
 
@@ -254,27 +263,6 @@ class FrontDoor(Helper):
                 self.run.admit(referral)
             yield self.hold(priority=order.AT_ONCE + 1)  # the last patient takes their first step
             self.run.close_block(self.env.now())
-
-
-class Roster(Helper):
-    """Brings a station's staff on and off duty."""
-
-    pool: Pool
-    shifts: Iterator[Shift]
-    overtime: Overtime | None
-
-    def process(self) -> Iterator[Any]:
-        pool = self.pool
-        before = pool.on_duty
-        for time, rostered, _ in self.shifts:
-            yield self.hold(till=time, priority=order.SHIFT_CHANGES + pool.index)
-            pool.run.changes.append((time, pool.index, 0, rostered - before, 0))
-            before = rostered
-            pool.is_closed = bool(self.overtime) and not rostered
-            staff = pool.on_duty if pool.is_closed else rostered
-            pool.staff(staff, staff)
-            if self.overtime and pool.is_closed and self.overtime.ispassive():
-                self.overtime.activate(priority=order.SHIFT_CHANGES - 1)
 
 
 class Timekeeper(Helper):

@@ -43,7 +43,7 @@ class Group:
     def carry_on(self) -> None:
         """Dispatch servers that have come free, and note where one then finds nobody waiting."""
         self.dispatch()
-        if self._run.spec.lead_in and self._run.env.now() <= 0:  # today's backlog is yet to come
+        if self._run.env.now() <= 0 and self._run.spec.start < 0:  # today's backlog is yet to come
             return
         for pool in self.pools:
             if not pool.room.queue and pool.free() > 0:

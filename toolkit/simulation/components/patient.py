@@ -48,7 +48,8 @@ class Patient(Part):
     rank
         Their priority; lower is seen first. Until it is set, that of the visit or the pathway.
     waited
-        The sum of the waits that have ended, interruptions included.
+        The sum of the waits that have ended, interruptions included. In a backlog it starts from
+        the time already waited.
     is_lost
         Whether the patient found no room or gave up.
     """

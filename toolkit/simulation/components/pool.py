@@ -35,17 +35,17 @@ class Pool:
         self.settings = network.stations[index]
         self.has_rules = bool(network.has_rules[index])
         self.room = WaitingRoom(self)
-        self.speed = float(network.speed[index])
+        self.speed = shift.speed if shift else float(network.speed[index])
         self.busy = 0  # visits under way
         self.all: list[Server] = []
         self.idle: list[Server] = []  # a stack
         self.downtime = 0.0
         self.is_closed = False  # whether the roster has closed a station that works overtime
         self.caught_up = math.inf  # when a server first found nobody waiting
-        self._add_servers(0 if self.settings.is_unlimited else int(network.servers[index]))
-        self.on_duty: Any = len(self.all) or math.inf
-        if shift:
-            _, self.on_duty, self.speed = shift
+        self._add_servers(0 if self.settings.is_unlimited else int(network.most_servers[index]))
+        self.on_duty: Any = math.inf
+        if not self.settings.is_unlimited:
+            self.on_duty = shift.servers if shift else len(self.all)
         self.rostered = self.on_duty
         self._extra_duty = self._duty_since = 0.0
         self._stood_still: list[Patient] = []

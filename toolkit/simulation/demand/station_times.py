@@ -17,7 +17,7 @@ _DRAWS = 2048
 def station_times(network: Network, seed: Seed) -> Pool:
     """One event can use a draw for every server, so that many are always in reserve."""
     sources, sizes, reserves = [], [], []
-    for station, servers in zip(network.stations, network.servers.astype(int), strict=True):
+    for station, servers in zip(network.stations, network.most_servers.astype(int), strict=True):
         failures = station.breakdowns
         laws = station.turnover, failures and failures.up, failures and failures.down
         for kind, law in enumerate(laws):
