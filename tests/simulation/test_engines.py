@@ -1,4 +1,6 @@
 import contextlib
+import cProfile
+import pstats
 import random
 import subprocess
 import sys
@@ -141,6 +143,22 @@ def test_no_station_ever_has_more_in_use_or_waiting_than_it_may(seed):
                 assert pool.room.places_taken <= pool.room.size
                 in_use[name] = len(taken)
     assert live.env.now() > 0
+
+
+def test_salabims_work_for_a_visit_does_not_grow_with_the_queue_for_a_kept_bed():
+    def calls(backlog):
+        hospital = Hospital()
+        hospital.add_station("bed")
+        hospital.add_station("doctor")
+        hospital.add_pathway(
+            "list", [Visit("bed", 1, keep=True), Visit("doctor", 1)], backlog=backlog
+        )
+        profile = cProfile.Profile()
+        profile.runcall(simulate, RunSpec(snapshot(hospital), "salabim", Seed(0), 0, 2 * backlog))
+        return pstats.Stats(profile).total_calls
+
+    calls(1)  # which loads what the others need
+    assert calls(400) < 4.5 * calls(100)
 
 
 def test_waits_follow_lindleys_recursion_across_blocks():
