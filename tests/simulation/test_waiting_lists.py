@@ -158,3 +158,10 @@ def test_a_run_that_met_no_breakdown_does_not_certify_a_list_that_they_rule():
     hospital = mm1(speed=10)
     hospital.graph.nodes["desk"]["breakdowns"] = {"every": Exponential(100_000), "lasts": 100}
     assert not figure_of(hospital, 3000, warmup=100).met
+
+
+@pytest.mark.long
+def test_intervals_hold_the_truth():
+    runs = [Simulation(mm1(), seed=seed).run(20_000, warmup=300) for seed in range(200)]
+    held = sum(holds(run.norms["list"].breach, math.exp(-2)) for run in runs)
+    assert held >= 181  # 95% less three standard errors

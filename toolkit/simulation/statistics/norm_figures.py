@@ -275,10 +275,12 @@ class ListFigure(NormFigure):
     def _of_stretch(self, tallied: np.ndarray, scaled: np.ndarray, seen: np.ndarray) -> Measurement:
         share = waiting_list.share_over_target(self.norm, tallied, seen, self.batches)
         if not self.norm.is_of_mean:
-            return share
+            return waiting_list.allowing_for_skew(share)
         patients = max(waiting_list.members_of(self.norm, tallied, seen), share.sample)
         sums = scaled * ratio(patients, scaled[:, column.PATIENTS].sum())
-        return self._measured_mean(sums, self.batches, share)
+        mean = self._measured_mean(sums, self.batches, share)
+        mean = waiting_list.limited_by_theory(mean, seen, self.batches)
+        return waiting_list.allowing_for_skew(mean) if share.mean else mean
 
     def _shortfall(self, is_of_mean: bool) -> Shortfall:
         """`RareEvents` takes patients to stay on the list for the target. The run says how long."""

@@ -11,12 +11,13 @@ from __future__ import annotations
 import datetime
 import math
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from toolkit.model.network import Network, ratio
 from toolkit.model.norms import Norm
-from toolkit.simulation.statistics.intervals import Batches, Estimate, Proportion
+from toolkit.simulation.statistics.intervals import FEW_EVENTS, Batches, Estimate, Mean, Proportion
 from toolkit.simulation.statistics.list_tallies import (
     OVER_TARGET,
     SIZE,
@@ -27,6 +28,15 @@ from toolkit.simulation.statistics.list_tallies import (
 
 # A list that is always empty counts as so many patients in time, which meets any limit in use.
 _SURE = 1e6
+# A long spell has more patients, who are each on the list for longer. So a run that missed the
+# longest has too low a figure and too low a spread. Its interval is widened by 1 + this / √events,
+# as in an Edgeworth expansion. With 2, at least 95% of intervals hold an M/M/1 queue's share.
+_SKEW = 2.0
+# The mean wait so far is so skewed that a run's own spread is no guide. In an M/M/1 queue, its
+# variance over its square is about that of one event in so many relaxation times.
+_RELAXATIONS_PER_EVENT = 4.5
+
+_Measurement = TypeVar("_Measurement", Proportion, Mean)
 
 
 @dataclass(frozen=True)
@@ -104,6 +114,21 @@ def share_over_target(
     margin = float(ratio(norm.within * size, sums[:, WAITED].sum(), np.inf))
     by_waits = math.exp(min(margin / 2, math.log(_SURE)))
     return replace(share, sample=max(share.sample, min(by_waits, max(share.sample, 1) * margin)))
+
+
+def allowing_for_skew(found: _Measurement) -> _Measurement:
+    if not math.isfinite(found.events):
+        return found
+    widening = 1 + _SKEW / math.sqrt(max(found.events, FEW_EVENTS))
+    return replace(found, sample=found.sample / widening**2)
+
+
+def limited_by_theory(found: Mean, seen: np.ndarray, batches: Batches) -> Mean:
+    """In the long run, a run is worth no more than its length allows."""
+    if not (batches.is_steady and batches.memory and found.mean > 0):
+        return found
+    events = float(seen.sum()) / (_RELAXATIONS_PER_EVENT * batches.memory)
+    return replace(found, sample=min(found.sample, events / found.mean))
 
 
 def members_of(norm: Norm, sums: np.ndarray, seen: np.ndarray) -> float:
