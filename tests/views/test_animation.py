@@ -150,3 +150,23 @@ def test_a_failed_mp4_leaves_the_earlier_film(script, tmp_path, monkeypatch):
     with pytest.raises(ModelError, match="film.mp4: cannot be written: ffmpeg failed"):
         Animation(tandem(), warmup=1).save(film, 0.3)
     assert film.read_text() == "earlier"
+
+
+def test_a_list_is_shown_as_it_stands():
+    hospital = queue(0.95, Exponential(1), within=5, measure="list")
+    stage = Animation(hospital, warmup=2000)._staging().stage(hospital, 1)
+    waiting = list(stage.stations[0].queue)
+    late = [2000 - patient.reached >= 5 for patient in waiting]
+    assert any(late)
+    assert stage.judged[0] == len(waiting)
+    assert stage.breach[0] == pytest.approx(np.mean(late))
+    assert sum(map(stage.is_late, stage.run.present.values())) == sum(late)
+
+
+@pytest.mark.parametrize("measure", ["list", "wait", "elapsed"])
+def test_a_backlog_that_has_waited_too_long_is_late_from_the_start(measure):
+    hospital = queue(0.1, 1, within=5, measure=measure)
+    hospital.pathways["all"].backlog = {"patients": 10, "waited": 6}
+    stage = Animation(hospital, warmup=0)._staging().stage(hospital, 1)
+    stage.advance(0.5)
+    assert sum(map(stage.is_late, stage.run.present.values())) == (9 if measure == "list" else 10)

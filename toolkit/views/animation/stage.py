@@ -150,7 +150,7 @@ class Stage:
             counted = [row for row in patient.itinerary if row.step in steps]
             reached = [row.reached for row in counted if row.state not in (PLANNED, SKIPPED)]
             if reached and any(row.state in (PLANNED, *QUEUEING) for row in counted):
-                waited = now - min(reached)
+                waited = now - min(reached) + self._waited_before(patient, counted)
                 standing.append((index, waited if norm.is_of_mean else waited >= norm.within))
         return standing
 
@@ -173,7 +173,7 @@ class Stage:
         steps = _by_step(patient, patient.itinerary[: patient.at + 1])
         reached = [] if is_leaving else steps.pop()
         for visit in steps[-1] if steps else ():
-            self._count(visit)
+            self._count(visit, self._waited_before(patient, [visit]))
         if is_leaving:
             for index, miss in self._standing(patient):
                 self._judged[index] += 1
@@ -195,14 +195,15 @@ class Stage:
         stations = (int(self.network.step_station[row.step]) for row in step)
         return [station for station in stations if station != OUTSIDE]
 
-    def _count(self, visit: StepRecord) -> None:
+    def _count(self, visit: StepRecord, waited_before: float) -> None:
         if visit.station == OUTSIDE:
             return
         if visit.state in (LOST, GAVE_UP):
             self.lost[visit.station] += 1
         if visit.state != LOST:
             self._seen[visit.station] += 1
-            self._waited[visit.station] += visit.started - visit.reached + visit.interrupted
+            wait = waited_before + visit.started - visit.reached + visit.interrupted
+            self._waited[visit.station] += wait
 
     def _standing(self, patient: Attendance) -> list[tuple[int, float]]:
         """For each norm that the patient has begun: whether it is missed, or else the total."""
@@ -234,8 +235,16 @@ class Stage:
                 total = (max(row.ended for row in counted) if is_over else now) - counted[0].reached
             else:
                 total = sum(wait_in_parallel(step, now) for step in _by_step(patient, counted))
+            total += self._waited_before(patient, counted)
             standing.append((index, total if norm.is_of_mean else total >= norm.within))
         return standing
+
+    def _waited_before(self, patient: Attendance, rows: list[StepRecord]) -> float:
+        """What one of the backlog had waited at time 0 belongs to their first step."""
+        waited = self.run.control.waited_before(patient.number)
+        if waited and any(row is rows[0] for row in _by_step(patient, patient.itinerary)[0]):
+            return waited
+        return 0.0
 
 
 def _by_step(patient: Attendance, rows: list[StepRecord]) -> list[list[StepRecord]]:
