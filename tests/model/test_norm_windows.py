@@ -4,7 +4,7 @@ from datetime import date
 
 import pytest
 
-from toolkit import Hospital, ModelError, Simulation, Visit, load, save
+from toolkit import Hospital, Lognormal, ModelError, Simulation, Visit, load, save
 from toolkit.model.hospital import snapshot
 
 TODAY = date(2026, 10, 5)  # a Monday
@@ -109,3 +109,19 @@ def test_moments_are_put_in_order_and_survive_saving(tmp_path):
 def test_what_has_no_meaning_is_refused_by_name(keys, message):
     with pytest.raises(ModelError, match=f"norm 'target'.*{message}"):
         snapshot(clinic(**keys))
+
+
+def test_a_season_beside_a_weekly_cycle_is_judged_by_calendar_month():
+    hospital = Hospital(time_unit="day", today=date(2027, 1, 1), until=date(2028, 1, 1))
+    hospital.add_station("ward", servers=60, unit="beds")
+    winter = dict.fromkeys(["Oct", "Nov", "Dec"], 11 / 8)
+    hospital.add_pathway("emergency", [Visit("ward", Lognormal(5, 5))], rate=8, season=winter)
+    weekly = {"period": "1 week", "at": ["Mon 08:00", "Thu 08:00"], "patients": 5}
+    hospital.add_pathway("elective", [Visit("ward", Lognormal(3, 2))], appointments=weekly)
+    hospital.add_norm("bed", within="4 hours", max_breach=0.05, each="1 month")
+    result = Simulation(hospital).run(replications=20)
+    months = result.norms["bed"].by_time
+    assert [month.date for month in months] == [date(2027, n, 1) for n in range(1, 13)]
+    # In summer 44 of the 60 beds are in use, and in winter 59.
+    assert months[6].breach.mean < 0.05 < months[11].breach.low
+    assert "in each month" in repr(result)
