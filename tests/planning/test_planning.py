@@ -208,5 +208,8 @@ def test_many_stations_in_whole_steps_are_planned_with_a_bounded_search(first):
     plan = Optimiser(hospital, effort=0.03).run()
     searched = [r.visits for r in plan.rounds if r.stage == "search"]
     certificate = plan.rounds[len(searched)].visits
-    assert plan.certified and sum(searched) < 2 * certificate
+    proposing = searched[
+        :-1
+    ]  # the last round may be that of the tightening, which has its own limit
+    assert plan.certified and sum(proposing) < 2 * certificate
     assert max(searched) > 0.1 * certificate  # only the last stage's runs are that long
