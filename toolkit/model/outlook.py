@@ -62,6 +62,11 @@ def _at_mean_capacity(network: Network, routes: list[Route], start: float, end: 
     speed = network.speed.copy()
     for at in changing:
         speed[at] = max(network.capacity_between(at, start, end), 1e-9) / steady.mean_servers[at]
+    # Where patients do not wait for a station that is mostly closed, no stay gets that long.
+    is_passed_by = (
+        network.has_changes & ~network.has_speed_changes & (network.can_lose | network.is_pooled)
+    )
+    speed = np.where(is_passed_by, np.maximum(speed, network.speed / 2), speed)
     return steady.with_capacity(speed, steady.servers)
 
 
