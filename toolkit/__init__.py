@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from toolkit.twin.twin import Twin
     from toolkit.views.animation.animation import Animation
     from toolkit.views.date_plots import plot_by_date
+    from toolkit.views.list_plots import plot_list
     from toolkit.views.network_plot import plot_network
     from toolkit.views.plots import (
         plot_curve,
@@ -76,6 +77,7 @@ _LAZY = {
     "report": "views.report",
     "sweep": "what_if",
     "plot_by_date": "views.date_plots",
+    "plot_list": "views.list_plots",
     "plot_by_time": "views.result_plots",
     "plot_occupancy": "views.result_plots",
     "plot_sweep": "views.result_plots",
@@ -121,6 +123,7 @@ __all__ = [
     "load",
     "plot_by_date",
     "plot_by_time",
+    "plot_list",
     "plot_curve",
     "plot_network",
     "plot_norm",

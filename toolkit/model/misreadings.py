@@ -44,7 +44,7 @@ def _waits_at_delays(network: Network, norm: Norm) -> Iterator[str]:
     is_timed = math.isfinite(norm.within)
     if (
         is_timed
-        and not (norm.elapsed or norm.recorded)
+        and not (norm.spans_steps or norm.recorded)
         and not any(isinstance(step, Visit) for step in steps)
     ):
         yield (

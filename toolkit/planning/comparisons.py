@@ -30,12 +30,20 @@ def with_comparisons(
             assurance = replace(plan.assurance, cost_without=cost, extra_cost=plan.cost - cost)
             plan = replace(plan, assurance=assurance)
         if plan._network.deadline and plan.certified:
-            plan = replace(plan, _course=simulate(plan.hospital))
+            plan = _with_course(plan, simulate(plan.hospital))
             lasting = _without_windows(given, plan)
             if lasting.norms and plan.budget is None and not plan._network.timeframe.is_dated:
                 long_run = planner(lasting, _LONG_RUN_EFFORT * plan.effort)
                 plan = replace(plan, long_run=long_run.stations if long_run.certified else {})
     return plan
+
+
+def _with_course(plan: Plan, course: SimulationResult) -> Plan:
+    """The runs of a search do not follow lists by date."""
+    norms = {
+        name: replace(norm, by_date=course.norms[name].by_date) for name, norm in plan.norms.items()
+    }
+    return replace(plan, norms=norms, _course=course)
 
 
 def _without_windows(given: Hospital, plan: Plan) -> Hospital:

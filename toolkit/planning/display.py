@@ -11,6 +11,7 @@ from toolkit.model.network import Network, ratio
 from toolkit.model.schedule import Change
 from toolkit.model.stations import StationSettings
 from toolkit.simulation.display import count, limited_figure, norm_table
+from toolkit.simulation.list_tables import list_tables
 from toolkit.tables import Table, figure, percent
 
 _MOMENTS = 5  # after today, at which a table shows the queues
@@ -189,6 +190,7 @@ def to_the_deadline(plan: Any) -> list[Table]:
         ]
         title = f"waiting{as_expected}, at {plan._network.units.time_unit}"
         tables.append(Table([title, *(count(moment.time) for moment in moments)], rows))
+        tables += list_tables(plan._network, plan.norms, as_expected)
     return tables
 
 

@@ -176,10 +176,10 @@ class Plan(Result):
     def _data(self) -> dict[str, Any]:
         data = self.to_dict()
         for norm in (n for holder in (data, *data["rounds"]) for n in holder["norms"].values()):
-            del norm["by_time"]
+            del norm["by_time"], norm["by_date"]
         present = {name: norm for name, norm in data["present"]["norms"].items() if norm}
         for norm in present.values():
-            del norm["by_time"]
+            del norm["by_time"], norm["by_date"]
         del data["assurance"]
         return data | {"present": present}
 

@@ -13,6 +13,7 @@ from toolkit.model.norms import Norm
 from toolkit.model.stations import StationSettings
 from toolkit.simulation import date_tables
 from toolkit.simulation.date_words import size_in_words
+from toolkit.simulation.list_tables import list_tables
 from toolkit.simulation.statistics.figures import Occupancy, StationResult
 from toolkit.simulation.statistics.intervals import Estimate
 from toolkit.simulation.statistics.norm_figures import NormResult
@@ -116,6 +117,7 @@ def summary(result: Any) -> Sections:
         Table(["pathway", "mean time", "95% take at most"], pathways),
         Table(["recorded", "mean"], [[name, str(x)] for name, x in result.measures.items()]),
         *date_tables.in_summary(result),
+        *list_tables(network, result.norms),
         norm_table(network, result.norms),
         date_tables.futures_table(result),
     ]

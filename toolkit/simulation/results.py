@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from toolkit.simulation.statistics.estimator import Estimator
 from toolkit.simulation.statistics.figures import Figures, PathwayResult, StationResult
 from toolkit.simulation.statistics.futures import NormInFutures, norms_in_futures
 from toolkit.simulation.statistics.intervals import Estimate
+from toolkit.simulation.statistics.list_by_date import list_by_date
 from toolkit.simulation.statistics.norm_figures import NormResult, norm_figures
 from toolkit.simulation.statistics.replications import by_replication
 from toolkit.simulation.statistics.timeline import Clearance, Moment, read_timelines
@@ -100,6 +101,10 @@ class SimulationResult(Result):
                 station | {"in_use": n, "share": share, "delay": delay}
                 for n, (share, delay) in levels
             ]
+        for name, norm in data["norms"].items():
+            if norm["by_date"]:
+                rows = [{"norm": name} | dated for dated in norm["by_date"]]
+                tables.setdefault("lists", []).extend(rows)
         brief = self._brief()
         stations = brief["stations"]
         for figures in stations.values():
@@ -116,7 +121,7 @@ class SimulationResult(Result):
             del station["by_time"], station["by_date"]
             del station["occupancy"]["shares"], station["occupancy"]["delay"]
         for norm in data["norms"].values():
-            del norm["by_time"]
+            del norm["by_time"], norm["by_date"]
         return data
 
     def _sections(self) -> Sequence[str | Table]:
@@ -124,6 +129,14 @@ class SimulationResult(Result):
 
     def _detail_sections(self) -> Sequence[str | Table]:
         return display.details(self)
+
+
+def _norms(estimator: Estimator, alpha: float) -> dict[str, NormResult]:
+    results = {}
+    for own in norm_figures(estimator):
+        by_date = list_by_date(estimator.network, estimator.tallies, own.index, alpha)
+        results[own.norm.name] = replace(own.result(alpha), by_date=by_date)
+    return results
 
 
 def read_run(
@@ -138,7 +151,7 @@ def read_run(
     return SimulationResult(
         stations={s.name: figures.station(n) for n, s in enumerate(network.stations)},
         pathways={r.name: figures.pathway(n) for n, r in enumerate(network.routes)},
-        norms={own.norm.name: own.result(alpha) for own in norm_figures(estimator)},
+        norms=_norms(estimator, alpha),
         futures=norms_in_futures(network, estimator.tallies, alpha),
         measures=estimator.measures(alpha),
         patients=PatientCounts(arrivals, finished, lost, arrivals - finished - lost),

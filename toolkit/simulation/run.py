@@ -135,7 +135,12 @@ class RunControl:
         self._demand = Demand(spec.network, spec.seed, spec.length, spec.start)
         self.today = self._demand.today
         self._tallier = Tallier(
-            spec.network, spec.warmup, spec.horizon, spec.batches, spec.stops_at_horizon
+            spec.network,
+            spec.warmup,
+            spec.horizon,
+            spec.batches,
+            spec.stops_at_horizon,
+            spec.details,
         )
         self._details = None
         if spec.details:

@@ -20,6 +20,7 @@ from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.sweep import Sweep
 from toolkit.views import fit_plots, plots
 from toolkit.views.date_plots import plot_by_date
+from toolkit.views.list_plots import plot_list
 from toolkit.views.network_plot import network_size, plot_network
 from toolkit.views.result_plots import plot_by_time, plot_occupancy, plot_sweep
 from toolkit.views.roster_plots import plot_norm_by_time, plot_roster
@@ -157,8 +158,25 @@ def _by_date(result: SimulationResult, name: str, label: str) -> list[Picture]:
 
 
 def _of_norms(result: Plan | SimulationResult) -> list[Picture]:
-    norms = {name: norm for name, norm in result.norms.items() if math.isfinite(norm.within)}
-    by_time = [name for name, norm in result.norms.items() if norm.by_time][:_MOST_OF_A_KIND]
+    return _of_lists(result) + _of_norms_on_patients(result)
+
+
+def _of_lists(result: Plan | SimulationResult) -> list[Picture]:
+    run = result._course if isinstance(result, Plan) else result
+    names = [name for name, norm in run.norms.items() if norm.by_date] if run else []
+    captions = {"size": "How many are on the list.", None: "How long they have waited."}
+    return [
+        _drawn(partial(plot_list, result, name, show=show), caption)
+        for name in names[:_MOST_OF_A_KIND]
+        for show, caption in captions.items()
+    ]
+
+
+def _of_norms_on_patients(result: Plan | SimulationResult) -> list[Picture]:
+    lists = {norm.name for norm in result._network.norms if norm.is_of_list}
+    others = {name: norm for name, norm in result.norms.items() if name not in lists}
+    norms = {name: norm for name, norm in others.items() if math.isfinite(norm.within)}
+    by_time = [name for name, norm in others.items() if norm.by_time][:_MOST_OF_A_KIND]
     caption = "How a norm fares by when patients arrive."
     tightest = sorted(norms, key=lambda name: -norms[name].ratio.mean)
     return [_drawn(partial(plot_norm_by_time, result, name), caption) for name in by_time] + [

@@ -80,6 +80,8 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
     network = estimator.network
     index = [rule.name for rule in network.norms].index(norm)
     rule, counts = network.norms[index], estimator.tallies.histograms[index]
+    if rule.is_of_list:
+        raise ModelError(f"norm {norm!r} is about a list, which plot_list draws")
     if np.isinf(rule.within):
         raise ModelError(f"norm {norm!r} limits only losses, so it has no times to draw")
     if rule.is_of_mean:

@@ -174,7 +174,9 @@ def _change(hours: float) -> str:
 
 
 def _in_words(plan: Plan, norm: Norm) -> str:
-    spec, words = plan.hospital.norms[norm.name], plan._network.units.words
+    spec = plan.hospital.norms[norm.name]
+    units = plan._network.units
+    words = units.words
     who = (
         "Patients"
         if norm.is_of_mean
@@ -184,8 +186,14 @@ def _in_words(plan: Plan, norm: Norm) -> str:
         who += " (those whom its function chooses)"
     elif spec.patients is not None:
         who += f" ({_listed(spec.patients)})"
-    if norm.during:
-        who += " who come from {} to {} after today".format(*map(words, norm.during))
+    if norm.is_of_list:
+        who += " on the list"
+    if norm.at:
+        who += f" {norm.at_in_words(units)}"
+    elif norm.during and norm.has_own_window:
+        opens, closes = map(units.date_words, norm.during)
+        who += f" {'' if norm.is_of_list else 'who come '}from {opens} to {closes}"
+        who += "" if units.calendar else " after today"
     steps = "their whole pathway" if spec.phases is None else _listed(spec.phases)
     what = f"get through {steps} without being turned away or giving up"
     if norm.recorded:
@@ -197,8 +205,10 @@ def _in_words(plan: Plan, norm: Norm) -> str:
             if norm.elapsed
             else f"wait under {target} in all for {steps}"
         )
+        if norm.is_of_list:
+            what = f"have so far waited under {target} for {steps}"
     apart = (
-        f" That holds apart for each {words(norm.each).removeprefix('1 ')}; below is the worst."
+        f" That holds apart for each {norm.each_in_words(units)}; below is the worst."
         if norm.each
         else ""
     )

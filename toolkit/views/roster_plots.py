@@ -73,10 +73,13 @@ def plot_norm_by_time(result: Plan | SimulationResult, norm: str, ax: Axes | Non
     ax.fill_between(edges, low, high, step="post", color=palette.SKY, alpha=0.35, lw=0)
     ax.step(edges, mean, where="post", color=palette.BLUE, label="with its interval")
     ax.axhline(
-        limit, color=palette.INK, ls=":", label=f"limit, {'in each' if rule.each else 'over all'}"
+        limit,
+        color=palette.INK,
+        ls=":",
+        label=f"limit, {'in each' if rule.holds_apart else 'over all'}",
     )
     ax.set_ylim(0, 1.3 * np.nanmax([limit, *mean]))
-    ax.set_title(f"{plain(norm, 28)}: by time of arrival")
+    ax.set_title(f"{plain(norm, 28)}: {'over time' if rule.is_of_list else 'by time of arrival'}")
     ax.set_ylabel("share who miss it" if is_share else f"mean ({network.units.time_unit}s)")
     if is_share:
         ax.yaxis.set_major_formatter(FuncFormatter(as_percent))

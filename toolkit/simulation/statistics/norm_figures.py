@@ -59,6 +59,7 @@ class NormResult:
 
     If the norm must hold in ``each`` stretch, ``breach`` and ``mean`` are those of the worst. A
     norm with a ``max_mean`` has no ``within``, ``max_breach`` or ``breach``: they are NaN.
+    ``by_date`` follows a list from time 0, month by month.
     """
 
     within: float
@@ -68,6 +69,7 @@ class NormResult:
     met: bool
     max_mean: float = math.nan
     by_time: list[Stretch] = field(default_factory=list)
+    by_date: list[waiting_list.ListAtDate] = field(default_factory=list)
 
     @classmethod
     def of(cls, norm: Norm, figure: Estimate, mean: Estimate, met: bool) -> NormResult:

@@ -72,7 +72,7 @@ def empty_start_warnings(network: Network) -> list[str]:
     warnings = []
     for index, norm in dated:
         assert norm.during
-        opens, closes = norm.during
+        opens, closes = (norm.at[0], norm.at[0]) if norm.at else norm.during
         at = int(np.argmax(filled * network.norm_stations[index]))
         flattered_until = opens + _SLIGHT_PART * (closes - opens)
         if network.norm_stations[index, at] and filled[at] > flattered_until:

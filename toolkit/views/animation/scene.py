@@ -102,7 +102,7 @@ def figures(stage: Stage, at_stations: Sequence[Places]) -> Figures:
     delayed = sum(not (patient.places or patient.branches) for patient in present.values())
     return Figures(
         captions,
-        gauges(network, stage.breach, [f"of {count:,.0f} so far" for count in stage.judged]),
+        gauges(network, stage.breach, _notes(stage)),
         f"{len(present):,} patient{'s' * (len(present) != 1)}"
         + f", {delayed:,} in a delay" * bool(delayed),
         frozenset(n for n in in_sight if n in present and stage.is_late(present[n])),
@@ -128,6 +128,13 @@ def foreseen(
         for count in usual_servers(network)
     ]
     return empty, Figures(captions, gauges(network, np.array(breaches), [note] * len(breaches)))
+
+
+def _notes(stage: Stage) -> list[str]:
+    return [
+        f"of {count:,.0f} {'on the list' if norm.is_of_list else 'so far'}"
+        for norm, count in zip(stage.network.norms, stage.judged, strict=True)
+    ]
 
 
 def gauges(network: Network, figures: np.ndarray, notes: list[str]) -> list[Gauge]:
