@@ -99,14 +99,13 @@ def _vidigi(result: SimulationResult) -> pd.DataFrame:
         ("resource_use_end", station + "_ends", "released", is_seen),
         ("arrival_departure", "depart", "left", is_last),
     ]
-    origin = 0.0 if result._network.units.calendar else result.warmup
     parts = []
     for kind, event, time, is_there in kinds:
         columns = {
             "entity_id": rows["patient"],
             "event_type": kind,
             "event": event,
-            "time": (rows[time] - origin).clip(lower=0),  # a backlog is there from the start
+            "time": (rows[time] - result.warmup).clip(lower=0),  # a backlog is there at the start
             "resource_id": rows["server"].where(np.full(len(rows), kind.startswith("resource"))),
             "pathway": rows["pathway"],
             "run": rows["replication"] + 1,

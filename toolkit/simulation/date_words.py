@@ -1,4 +1,4 @@
-"""Dates, and a station's changes by date, as a reader would say them."""
+"""A station's size with its dated changes, as a reader would say it."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ _MOST_TOLD = 2
 def size_in_words(network: Network, at: int) -> str:
     """Such as "30 beds, 6 more from 1 Dec to 1 Mar"."""
     size = replace(network.stations[at], servers=round(network.servers[at])).size
-    changes = changes_studied(network, at)
+    changes = _changes_studied(network, at)
     if len(changes) <= _MOST_TOLD:
         told = [
-            f"{effect_in_words(change)} {window_in_words(network, change)}" for change in changes
+            f"{_effect_in_words(change)} {_window_in_words(network, change)}" for change in changes
         ]
         return ", ".join([size, *told])
     size += f", with {len(changes):,} changes"
@@ -29,17 +29,17 @@ def size_in_words(network: Network, at: int) -> str:
     return f"{size}: from {servers.min():,.0f} to {servers.max():,.0f}"
 
 
-def changes_studied(network: Network, at: int) -> list[Change]:
+def _changes_studied(network: Network, at: int) -> list[Change]:
     """Those that have an effect between today and the end of the time studied, by their start."""
     changes = [
         change
         for change in network.stations[at].changes
-        if change.end > 0 and change.start < network.timeframe.until and effect_in_words(change)
+        if change.end > 0 and change.start < network.timeframe.until and _effect_in_words(change)
     ]
     return sorted(changes, key=lambda change: change.start)
 
 
-def effect_in_words(change: Change) -> str:
+def _effect_in_words(change: Change) -> str:
     """Empty if it has none."""
     effects = []
     if change.factor == 0:
@@ -51,7 +51,7 @@ def effect_in_words(change: Change) -> str:
     return " and ".join(effects)
 
 
-def window_in_words(network: Network, change: Change) -> str:
+def _window_in_words(network: Network, change: Change) -> str:
     if change.start <= 0:
         return "from today" if math.isinf(change.end) else f"until {_day(network, change.end)}"
     start = f"from {_day(network, change.start)}"

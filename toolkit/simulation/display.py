@@ -134,8 +134,9 @@ def _when(network: Network, time: Estimate | None) -> str:
 def run_in_words(result: Any) -> str:
     if calendar := result._network.units.calendar:
         futures = f"{result.replications:,} futures" if result.replications > 1 else "one future"
-        end = result.warmup + result.horizon
-        return f"{futures} from {calendar.label(result.warmup)} to {calendar.label(end)}"
+        words = f"{futures} from {calendar.label(0)} to {calendar.label(result.horizon)}"
+        starts_empty = not (result._lead_in or result._network.has_backlog)
+        return f"{words}, starting empty" if starts_empty else words
     runs = f"{result.replications:,} runs of " if result.replications > 1 else ""
     unit = result._network.units.time_unit
     return f"{runs}{figure(result.horizon)} {unit}s after a warm-up of {figure(result.warmup)}"

@@ -66,6 +66,7 @@ class SimulationResult(Result):
     _network: Network
     _estimator: Estimator
     _stopped_at_horizon: bool
+    _lead_in: float
 
     @cached_property
     def records(self) -> pd.DataFrame:
@@ -168,4 +169,5 @@ def read_run(
         _network=network,
         _estimator=estimator,
         _stopped_at_horizon=spec.stops_at_horizon,
+        _lead_in=spec.lead_in,
     )

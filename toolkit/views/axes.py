@@ -16,6 +16,7 @@ from toolkit.views import palette
 
 SIZE = (6.4, 4.4)
 DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)))
+BAND: dict[str, Any] = {"step": "post", "color": palette.SKY, "alpha": 0.35, "lw": 0}
 _MOST_DATES = 12  # so that a winter has each month named, and a year every other
 
 
@@ -50,6 +51,11 @@ def legend_below(ax: Axes, columns: int = 2, drop: int = 36) -> None:
         named, [artist.get_label() for artist in named], loc="upper center", ncols=columns,
         bbox_to_anchor=(0.5, 0), bbox_transform=below, frameon=False, labelcolor=palette.INK,
     )  # fmt: skip
+
+
+def held(values: np.ndarray) -> np.ndarray:
+    """With the last value once more, so that its step is drawn up to the end."""
+    return np.append(values, values[-1])
 
 
 def on_axis(network: Network, times: ArrayLike) -> np.ndarray:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,11 +16,19 @@ from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.statistics.by_date import DatedFigures
 from toolkit.simulation.statistics.duty import on_duty
 from toolkit.views import palette
-from toolkit.views.axes import SIZE, axes_or_new, legend_below, mark_time, on_axis, plain
+from toolkit.views.axes import (
+    BAND,
+    SIZE,
+    axes_or_new,
+    held,
+    legend_below,
+    mark_time,
+    on_axis,
+    plain,
+)
 from toolkit.views.result_plots import chosen_station
 
 _TITLES = {"occupancy": "occupancy", "waiting": "patients waiting", "wait": "mean wait"}
-_BAND: dict[str, Any] = {"step": "post", "color": palette.SKY, "alpha": 0.35, "lw": 0}
 
 
 def plot_by_date(
@@ -50,12 +57,12 @@ def plot_by_date(
     means, low, high = _series(dates, show)
     places = on_axis(network, edges)
     label = f"mean of {run.replications:,} futures" if run.replications > 1 else "one future"
-    ax.step(places, _held(means), where="post", color=palette.BLUE, linewidth=2, label=label)
+    ax.step(places, held(means), where="post", color=palette.BLUE, linewidth=2, label=label)
     if np.isfinite(high).any():
         label = f"a {unit}'s mean in 9 of 10 futures"
         if show == "wait":
             label = f"{run.confidence * 100:g}% interval of that mean"
-        ax.fill_between(places, _held(low), _held(high), label=label, **_BAND)
+        ax.fill_between(places, held(low), held(high), label=label, **BAND)
     if show == "occupancy" and not given.is_unlimited:
         _draw_servers(ax, network, network.station_names.index(given.name), dates, edges)
 
@@ -96,11 +103,6 @@ def _draw_servers(
     else:
         edges, servers = on_duty(network, at, edges[0], edges[-1])
     places = on_axis(network, edges)
-    ax.step(places, _held(servers), "--", where="post", color=palette.ORANGE, label=label)
+    ax.step(places, held(servers), "--", where="post", color=palette.ORANGE, label=label)
     if servers.max() > 1:
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-
-
-def _held(values: np.ndarray) -> np.ndarray:
-    """With the last value once more, so that its step is drawn up to the end."""
-    return np.append(values, values[-1])

@@ -17,7 +17,7 @@ from toolkit.planning import display
 from toolkit.planning.plan import Plan
 from toolkit.simulation import date_tables
 from toolkit.simulation.comparison import Comparison
-from toolkit.simulation.date_words import effect_in_words, size_in_words, window_in_words
+from toolkit.simulation.date_words import size_in_words
 from toolkit.simulation.display import limited_figure, run_in_words
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.sweep import Sweep, shown
@@ -74,7 +74,11 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
         "counted": display.unit_table(plan),
         "about_demand": display.assured_demand(plan) + display.about_demand(plan),
         "margin": display.margin(plan),
-        "by_the_clock": [_changes(plan), *display.rosters(plan), *display.to_the_deadline(plan)],
+        "by_the_clock": [
+            display.changes_table(plan),
+            *display.rosters(plan),
+            *display.to_the_deadline(plan),
+        ],
         "by_date": _course(plan),
         "neighbours": display.neighbours(plan),
         "units": network.units,
@@ -87,16 +91,6 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
         "pictures": pictures.of_plan(plan),
         "command": _python_call(plan),
     }
-
-
-def _changes(plan: Plan) -> Table:
-    rows = []
-    for station, given in zip(plan._network.stations, plan._given.stations, strict=True):
-        for change, today in zip(station.changes, given.changes, strict=True):
-            effects = [effect_in_words(own) or "none" for own in (change, today)]
-            when = window_in_words(plan._network, change)
-            rows.append([f"{station.name}: {change.name}", when, *effects])
-    return Table(["change", "when", "plan", "today"], rows)
 
 
 def _course(plan: Plan) -> list[str | Table]:
@@ -143,6 +137,8 @@ def _of_runs(result: SimulationResult | Comparison | Sweep) -> dict[str, Any]:
         run, kind, drawn = result, "simulation", pictures.of_run(result)
         call = "Simulation(hospital, {running}).run({length})"
     length = {key: getattr(run, key) for key in ("horizon", "warmup", "replications", "confidence")}
+    if run._network.timeframe.is_dated:  # its warm-up comes before time 0
+        length["warmup"] = run._lead_in
     length |= {"stop_at_horizon": True} if run._stopped_at_horizon else {}
     running = _keywords({"engine": run.engine, "seed": run.seed})
     return {

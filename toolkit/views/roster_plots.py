@@ -15,7 +15,16 @@ from toolkit.planning.plan import Plan
 from toolkit.simulation.results import SimulationResult
 from toolkit.twin.fluid import load_over_time
 from toolkit.views import palette
-from toolkit.views.axes import SIZE, axes_or_new, legend_below, mark_time, on_axis, plain
+from toolkit.views.axes import (
+    BAND,
+    SIZE,
+    axes_or_new,
+    held,
+    legend_below,
+    mark_time,
+    on_axis,
+    plain,
+)
 from toolkit.views.result_plots import as_percent, mark_period, on_duty
 
 _POINTS = 336
@@ -63,22 +72,21 @@ def plot_norm_by_time(result: Plan | SimulationResult, norm: str, ax: Axes | Non
         raise ModelError(f"norm {norm!r} was not counted by time: give it each, such as '1 hour'")
     network, ax, is_share = result._network, axes_or_new(ax, SIZE), math.isnan(found.max_mean)
     rule = next(rule for rule in network.norms if rule.name == norm)
+    mean, low, high = np.array([astuple(s.breach if is_share else s.mean) for s in stretches]).T
     times = [stretch.time for stretch in stretches]
-    times.append(rule.edges[-1] if rule.edges else 2 * times[-1] - times[-2])
-    edges = np.array(times) if rule.follows_the_cycle else on_axis(network, times)
-    mean, low, high = np.array(
-        [astuple(s.breach if is_share else s.mean) for s in [*stretches, stretches[-1]]]
-    ).T
-    limit = found.max_breach if is_share else found.max_mean
-    ax.fill_between(edges, low, high, step="post", color=palette.SKY, alpha=0.35, lw=0)
-    ax.step(edges, mean, where="post", color=palette.BLUE, label="with its interval")
-    ax.axhline(
-        limit,
-        color=palette.INK,
-        ls=":",
-        label=f"limit, {'in each' if rule.holds_apart else 'over all'}",
-    )
-    ax.set_ylim(0, 1.3 * np.nanmax([limit, *mean]))
+    if not rule.at:
+        times.append(rule.edges[-1] if rule.edges else 2 * times[-1] - times[-2])
+    places = np.array(times) if rule.follows_the_cycle else on_axis(network, times)
+    label = "with its interval"
+    if rule.at:
+        errors = np.nan_to_num([mean - low, high - mean], posinf=0)
+        ax.errorbar(places, mean, errors, fmt="o", color=palette.BLUE, clip_on=False, label=label)
+    else:
+        ax.fill_between(places, held(low), held(high), **BAND)
+        ax.step(places, held(mean), where="post", color=palette.BLUE, label=label)
+    label = "limit, in each" if rule.holds_apart else "limit, over all"
+    ax.axhline(found.limit, color=palette.INK, ls=":", label=label)
+    ax.set_ylim(0, 1.3 * np.nanmax([found.limit, *mean]))
     ax.set_title(f"{plain(norm, 28)}: {'over time' if rule.is_of_list else 'by time of arrival'}")
     ax.set_ylabel("share who miss it" if is_share else f"mean ({network.units.time_unit}s)")
     if is_share:

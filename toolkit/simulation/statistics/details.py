@@ -217,7 +217,9 @@ def _add(
                 histograms.count(slot_waits, row.station * slots + slot, wait)
         departure = until + lingered[index] if len(lingered) else until
         if final.state == DONE and is_measured:
-            histograms.count(times, stations + patient.pathway, departure - patient.arrival)
+            # One of the backlog may have reached their first step before time 0.
+            referred = rows[first].reached if rows[first].reached < 0 else patient.arrival
+            histograms.count(times, stations + patient.pathway, departure - referred)
         if final.state == DONE and opens < departure <= closes:
             by_clock = _batch_at(layout.edges, departure, by_clock)
             sums.patients_ended[by_clock, patient.pathway] += 1

@@ -64,5 +64,6 @@ def _figure_by_future(network: Network, tallies: Tallies, index: int) -> np.ndar
     norm = network.norms[index]
     sums = by_stretch(network, tallies, index) if norm.holds_apart else tallies.norms[:, [index]]
     sums = sums.reshape(tallies.replications, -1, *sums.shape[1:]).sum(axis=1)
-    figures = ratio(totals_of(norm, sums), sums[..., column.PATIENTS], np.nan)
+    of_nobody = 0.0 if norm.is_of_list else np.nan  # an empty list is as good as a list can be
+    figures = ratio(totals_of(norm, sums), sums[..., column.PATIENTS], of_nobody)
     return np.fmax.reduce(figures, axis=1)
