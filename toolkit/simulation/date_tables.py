@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -75,16 +76,19 @@ def _station_table(result: Any, at: int) -> Table:
     sums = result._estimator.tallies.details.dates
     unit = sums.coarse.unit
     dates = by_date(network, sums, at, sums.coarse, 1 - result.confidence)
+    end = network.units.calendar.datetime_of(result.horizon).date()
+    firsts = [dated.date for dated in dates]
+    labels = [_label(first, beyond, unit) for first, beyond in itertools.pairwise([*firsts, end])]
 
-    columns = [(f"{station.name}, by {unit}", [_label(d.date, unit) for d in dates])]
+    columns = [(f"{station.name}, by {unit}", labels)]
     if not station.is_unlimited:
         title = f"{station.unit or 'servers'}{', on average' if station.roster else ''}"
-        columns.append((title, [f"{round(d.servers, 1):,g}" for d in dates]))
-    columns.append(("mean in use", [_patients(d.occupancy.mean) for d in dates]))
-    columns.append((_RANGE, [_between(d.occupancy_futures, _patients) for d in dates]))
+        columns.append((title, [_servers(d.servers) for d in dates]))
+    columns.append(("mean in use", [_number(d.occupancy.mean) for d in dates]))
+    columns.append((_RANGE, [_between(d.occupancy_futures, _number) for d in dates]))
     if any(d.waiting.mean for d in dates):
-        columns.append(("mean waiting", [_patients(d.waiting.mean) for d in dates]))
-        columns.append((_RANGE, [_between(d.waiting_futures, _patients) for d in dates]))
+        columns.append(("mean waiting", [_number(d.waiting.mean) for d in dates]))
+        columns.append((_RANGE, [_between(d.waiting_futures, _number) for d in dates]))
         columns.append(("mean wait", [figure(d.mean_wait.mean) for d in dates]))
     if result.replications < FEWEST_FUTURES:
         columns = [column for column in columns if column[0] != _RANGE]
@@ -92,14 +96,26 @@ def _station_table(result: Any, at: int) -> Table:
     return Table([title for title, _ in columns], list(rows))
 
 
-def _label(date: datetime.date, unit: str) -> str:
-    if unit == "year":
-        return str(date.year)
-    return f"{date:%b %Y}" if unit == "month" else f"{date.day} {date:%b %Y}"
+def _label(first: datetime.date, beyond: datetime.date, unit: str) -> str:
+    """A part says so, since its mean varies more and may lack a season's peak."""
+    if unit == "week":
+        label = f"{first.day} {first:%b %Y}"
+        is_whole = first.weekday() == beyond.weekday() == 0
+    elif unit == "month":
+        label = f"{first:%b %Y}"
+        is_whole = first.day == beyond.day == 1
+    else:
+        label = str(first.year)
+        is_whole = all((date.month, date.day) == (1, 1) for date in (first, beyond))
+    return label if is_whole and first < beyond else f"{label}, part"
 
 
-def _patients(mean: float) -> str:
-    """A thousandth of a patient is of no use to a reader."""
+def _servers(mean: float) -> str:
+    return f"{mean:,.0f}" if mean.is_integer() else _number(mean)
+
+
+def _number(mean: float) -> str:
+    """A thousandth of a patient or a bed is of no use to a reader."""
     return f"{mean:.2f}" if mean < 1 else figure(mean)
 
 

@@ -17,7 +17,11 @@ from toolkit.views import palette
 SIZE = (6.4, 4.4)
 DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)))
 BAND: dict[str, Any] = {"step": "post", "color": palette.SKY, "alpha": 0.35, "lw": 0}
-_MOST_DATES = 12  # so that a winter has each month named, and a year every other
+# As many as fit side by side. A winter then has each month named, and a year every other.
+_MOST_TICKS = {dates.YEARLY: 8, dates.MONTHLY: 10, dates.DAILY: 7, dates.HOURLY: 7}
+# Where ticks are years, months, days, hours, minutes or seconds apart; and at a turn of the next.
+_TICK_FORMATS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
+_TURN_FORMATS = ["", "%b '%y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
@@ -71,8 +75,12 @@ def mark_time(ax: Axes, network: Network, start: float, end: float) -> None:
     if not (calendar := network.units.calendar):
         ax.set_xlabel(f"time ({network.units.time_unit}s)")
         return
-    ticks = dates.AutoDateLocator(minticks=3, maxticks=_MOST_DATES)
+    ticks = dates.AutoDateLocator(minticks=3, maxticks=_MOST_TICKS)
     ax.xaxis_date()
     ax.xaxis.set_major_locator(ticks)
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, show_offset=False))
+    ax.xaxis.set_major_formatter(
+        dates.ConciseDateFormatter(
+            ticks, formats=_TICK_FORMATS, zero_formats=_TURN_FORMATS, show_offset=False
+        )
+    )
     ax.set_xlabel(f"{calendar.label(start)} to {calendar.label(end)}")

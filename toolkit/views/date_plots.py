@@ -104,5 +104,5 @@ def _draw_servers(
         edges, servers = on_duty(network, at, edges[0], edges[-1])
     places = on_axis(network, edges)
     ax.step(places, held(servers), "--", where="post", color=palette.ORANGE, label=label)
-    if servers.max() > 1:
-        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    if not station.roster and servers.max() > 1:
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))

@@ -40,7 +40,7 @@ def by_date(
     assert calendar
     edges = division.edges
     dates = [calendar.datetime_of(edge).date() for edge in edges[:-1]]
-    if division.unit == "month":  # on a clock of working hours, a weekend takes no time
+    if division.unit in ("month", "year"):  # on a clock of working hours, a weekend takes no time
         dates[1:] = [date.replace(day=1) for date in dates[1:]]
     single, grouped = sums.of_station(at, edges)
     sizes = sums.group_sizes
