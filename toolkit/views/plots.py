@@ -257,7 +257,7 @@ def plot_queue(result: SimulationResult | Plan, ax: Axes | None = None) -> Axes:
         mean, low, high = series[name]
         label = plain(name, 24)
         if (clearance := result.cleared.get(name)) and clearance.time:
-            label += f"\ncleared {_when(network, clearance.time.mean)}, on average"
+            label += f"\nfirst cleared {_when(network, clearance.time.mean)}, on average"
             place = on_axis(network, clearance.time.mean)
             ax.plot(place, 0, "v", color=colour, markersize=9, clip_on=False)
         ax.plot(times, mean, color=colour, linestyle=dashes, label=label)
