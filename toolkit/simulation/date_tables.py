@@ -54,16 +54,22 @@ def in_details(result: Any) -> list[Table]:
     return _station_tables(result, stations_by_interest(result)[MOST_IN_SUMMARY:])
 
 
-def futures_table(result: Any) -> Table:
-    """A norm is judged on the mean over all futures, so one that is met may be missed in some."""
+def norms_in_futures(result: Any) -> list[str | Table]:
+    if not result.futures:
+        return []
+    apart = {norm.name for norm in result._network.norms if norm.holds_apart}
     rows = []
     for name, futures in result.futures.items():
         is_share = math.isnan(result.norms[name].max_mean)
         spread = _between(futures.percentiles, percent if is_share else figure)
         what = "{} miss it" if is_share else "mean {}"
         missed = futures.missed.in_words("{:.0%}".format, unseen="nobody came")
-        rows.append([name, spread if spread == "-" else what.format(spread), missed])
-    return Table(["norm, in a single future", _RANGE, "futures that miss the norm"], rows)
+        label = f"{name}, at its worst" if name in apart else name
+        rows.append([label, spread if spread == "-" else what.format(spread), missed])
+    return [
+        Table(["norm, in a single future", _RANGE, "futures that miss the norm"], rows),
+        "A norm is judged on all futures together. The one that comes can miss a norm that is met.",
+    ]
 
 
 def _station_tables(result: Any, names: Sequence[str]) -> list[Table]:

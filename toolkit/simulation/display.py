@@ -119,7 +119,7 @@ def summary(result: Any) -> Sections:
         *date_tables.in_summary(result),
         *list_tables(network, result.norms),
         norm_table(network, result.norms),
-        date_tables.futures_table(result),
+        *date_tables.norms_in_futures(result),
     ]
 
 

@@ -178,7 +178,10 @@ def _of_norms_on_patients(result: Plan | SimulationResult) -> list[Picture]:
     norms = {name: norm for name, norm in others.items() if math.isfinite(norm.within)}
     by_time = [name for name, norm in others.items() if norm.by_time][:_MOST_OF_A_KIND]
     caption = "How a norm fares by when patients arrive."
+    # A curve of all stretches together can pass under the cross while the worst misses the norm.
+    apart = {norm.name for norm in result._network.norms if norm.holds_apart and norm.stretches > 1}
     tightest = sorted(norms, key=lambda name: -norms[name].ratio.mean)
+    tightest = [name for name in tightest if name not in apart]
     return [_drawn(partial(plot_norm_by_time, result, name), caption) for name in by_time] + [
         _drawn(
             partial(plots.plot_norm, result, name),

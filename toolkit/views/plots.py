@@ -86,6 +86,7 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
         raise ModelError(f"norm {norm!r} limits only losses, so it has no times to draw")
     if rule.is_of_mean:
         raise ModelError(f"norm {norm!r} limits a mean, so it has no share to draw")
+    is_of_worst = rule.holds_apart and rule.stretches > 1
     times = np.arange(BINS) * rule.within / BINS_PER_TARGET
     ax = axes_or_new(ax, SIZE)
     beyond = ratio(counts[::-1].cumsum()[::-1], counts.sum())
@@ -94,7 +95,7 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
         np.where(beyond > 0, beyond, np.nan),
         color=palette.BLUE,
         linewidth=2,
-        label="simulation",
+        label="simulation, all stretches together" if is_of_worst else "simulation",
     )
     is_beyond_twin = rule.during or rule.recorded or rule.chooses or unstable(network).any()
     if network.step_flow.any() and not (is_beyond_twin or network.timeframe.is_dated):
@@ -117,9 +118,10 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
     if rule.recorded:
         ax.set(xlabel=plain(rule.recorded), ylabel="patients with at least this much")
     ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
-    ax.set_title(f"{plain(norm, 36)}: {percent(result.norms[norm].breach.mean)} miss it")
+    title = f"{plain(norm, 36)}: {percent(result.norms[norm].breach.mean)} miss it"
+    ax.set_title(f"{title}\nin the worst stretch" if is_of_worst else title)
     ax.grid(color=palette.CARD)
-    legend_below(ax)
+    legend_below(ax, 1 if is_of_worst else 2)
     return ax
 
 

@@ -64,6 +64,8 @@ def report(
 
 def _of_plan(plan: Plan) -> dict[str, Any]:
     network, stations = plan._network, plan.stations.values()
+    # The tables by date say more than the queues at a few moments.
+    to_the_deadline = [] if network.timeframe.is_dated else display.to_the_deadline(plan)
     today = sum(station.present_hours_per_week for station in stations if not station.unit)
     return {
         "title": f"{plan.hospital.name}: capacity plan",
@@ -77,7 +79,7 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
         "by_the_clock": [
             display.changes_table(plan),
             *display.rosters(plan),
-            *display.to_the_deadline(plan),
+            *to_the_deadline,
         ],
         "by_date": _course(plan),
         "neighbours": display.neighbours(plan),
@@ -99,7 +101,7 @@ def _course(plan: Plan) -> list[str | Table]:
         return []
     return [
         f"A separate run of this plan, at the expected demand: {run_in_words(plan._course)}.",
-        date_tables.futures_table(plan._course),
+        *date_tables.norms_in_futures(plan._course),
         *date_tables.in_summary(plan._course),
     ]
 

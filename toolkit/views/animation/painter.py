@@ -20,6 +20,8 @@ from toolkit.views.animation.stage import TRAVEL_SECONDS, Stage
 from toolkit.views.layout import arrow_head
 
 _LEAST_WIDTH, _MARGIN, _HEADING, _BANNER = 880, 24, 50, 62
+_CLOCK = 230  # pixels from the right edge
+_DATED_CLOCK = 275  # enough for "Wed 28 May 2026 08:00"
 _GAUGE = (272, 54)
 _LEAST_FOR_A_SIGN = 11  # pixels
 
@@ -75,7 +77,8 @@ class Painter:
         image = self._picture(places, figures, kind_of, banner)
         clock = words.clock(self._network, stage.now, stage.spec.warmup, stage.pace)
         write(image, (self.size[0] - _MARGIN, 26), clock, 17, bold=True, align=1)
-        write(image, (self.size[0] - 230, 27), figures.present, 13, palette.MUTED, align=1)
+        beside = self.size[0] - (_DATED_CLOCK if self._network.units.calendar else _CLOCK)
+        write(image, (beside, 27), figures.present, 13, palette.MUTED, align=1)
         for move in stage.moves:
             points, distances = self._road(move.source, move.target)
             gone = distances[-1] * (stage.now - move.time) / (TRAVEL_SECONDS * stage.pace)
