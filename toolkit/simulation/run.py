@@ -32,6 +32,7 @@ MOST_PRESENT = {"compiled": 5_000_000, "salabim": 200_000}
 # A block's rows fit in a core's own cache.
 BLOCK_ROWS = 16_384
 _FEWEST_BLOCKS = 32  # so that a run stops soon after its end, and growth can be seen
+_BLOCKS_IN_FUTURE = 4  # of which a plan runs thousands, and a block costs as much as 1,000 steps
 # The compiled engine is so much slower with rules. A visit then costs about the root of the number
 # of stations that are dispatched together, from groups of this size on.
 _PACE_WITH_RULES = 0.2
@@ -153,7 +154,9 @@ class RunControl:
         self._readings_due = self._tallier.edges.tolist()[::-1]
         self._readings: list[np.ndarray] = []
         self._growth = GrowthWatch(spec.network) if spec.network.is_work_uncertain else None
-        self._block = int(np.clip(spec.steps / _FEWEST_BLOCKS, 32, BLOCK_ROWS))
+        is_short_future = spec.engine == "compiled" and spec.network.timeframe.is_dated
+        blocks = _BLOCKS_IN_FUTURE if is_short_future else _FEWEST_BLOCKS
+        self._block = int(np.clip(spec.steps / blocks, 32, BLOCK_ROWS))
         network = spec.network
         self._steps_per_patient = network.per_route(network.step_visits).max()
         _refuse_crowd(spec)
