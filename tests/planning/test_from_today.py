@@ -100,7 +100,7 @@ def test_the_extra_beds_for_a_winter_are_those_of_erlang_b(usual):
     assert plan.cost == pytest.approx(usual + extra * 90 / 365.25)
     assert plan.hospital.graph.nodes["ward"]["changes"]["winter"]["add"] == extra
     assert plan.stations["ward"].one_fewer["admitted"] == pytest.approx(erlang_b(19, 15), rel=0.1)
-    assert f"{extra} beds more" in str(plan)
+    assert f"{extra} more from 1 Dec to 1 Mar" in str(plan)
 
 
 def test_a_max_bounds_the_beds_in_all():

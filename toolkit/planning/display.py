@@ -10,7 +10,9 @@ import numpy as np
 from toolkit.model.network import Network, ratio
 from toolkit.model.schedule import Change
 from toolkit.model.stations import StationSettings
-from toolkit.simulation.display import count, limited_figure, norm_table
+from toolkit.simulation import date_tables
+from toolkit.simulation.date_words import size_in_words
+from toolkit.simulation.display import count, limited_figure, norm_table, run_in_words
 from toolkit.simulation.list_tables import list_tables
 from toolkit.tables import Table, figure, percent
 
@@ -80,14 +82,13 @@ def hours_table(plan: Any) -> Table:
 
 
 def unit_table(plan: Any) -> Table:
-    stations = [
-        (given, s) for given, s in zip(plan._given.stations, plan.stations.values(), strict=True)
-    ]
-    rows = [
-        [given.name, _planned(s), given.size] + [figure(s.occupancy), percent(s.utilisation)]
-        for given, s in stations
-        if s.unit
-    ]
+    rows = []
+    for at, (name, station) in enumerate(plan.stations.items()):
+        if station.unit:
+            is_changed = plan._network.has_changes[at]
+            planned = size_in_words(plan._network, at) if is_changed else _planned(station)
+            use = [figure(station.occupancy), percent(station.utilisation)]
+            rows.append([name, planned, size_in_words(plan._given, at), *use])
     return Table(["station", "plan", "today", "mean in use", "utilisation"], rows)
 
 
@@ -150,6 +151,8 @@ def changes_table(plan: Any) -> Table:
     date, rows = plan._network.units.date_words, []
     for today, station in zip(plan._given.stations, plan._network.stations, strict=True):
         for before, change in zip(today.changes, station.changes, strict=True):
+            if station.unit and len(station.changes) == 1:  # the table of units has said it
+                continue
             until = date(change.end) if math.isfinite(change.end) else "for good"
             effects = [_effect(station, own) for own in (change, before)]
             rows.append([station.name, change.name, date(change.start), until, *effects])
@@ -180,6 +183,8 @@ def to_the_deadline(plan: Any) -> list[Table]:
     def size(station: Any) -> str:
         return station.size if station.unit else f"{station.hours_per_week:,.2f} hours a week"
 
+    if plan._network.timeframe.is_dated:
+        return []
     rows = [[name, size(plan.stations[name]), size(s)] for name, s in plan.long_run.items()]
     as_expected = ", at the expected demand" if plan.assurance else ""
     tables = [Table(["station", "to meet the deadline", f"in the long run{as_expected}"], rows)]
@@ -192,6 +197,18 @@ def to_the_deadline(plan: Any) -> list[Table]:
         tables.append(Table([title, *(count(moment.time) for moment in moments)], rows))
         tables += list_tables(plan._network, plan.norms, as_expected)
     return tables
+
+
+def by_date(plan: Any, with_months: bool) -> list[str | Table]:
+    """What a dated plan brings in a single future, and as the months go by."""
+    if not (plan._course and plan._network.timeframe.is_dated):
+        return []
+    return [
+        f"A separate run of this plan, at the expected demand: {run_in_words(plan._course)}.",
+        *date_tables.norms_in_futures(plan._course),
+        *list_tables(plan._network, plan._course.norms),
+        *(date_tables.in_summary(plan._course) if with_months else []),
+    ]
 
 
 def assured_demand(plan: Any) -> list[str]:

@@ -199,6 +199,7 @@ class Plan(Result):
             *([f"Norms that bind: {', '.join(self.binding)}."] if self.binding else []),
             *display.neighbours(self),
             display.extra_hour_table(self),
+            *display.by_date(self, with_months=len(self.stations) == 1),
         ]
 
 

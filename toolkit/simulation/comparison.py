@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from toolkit.model.network import ratio
-from toolkit.simulation.display import with_interval
+from toolkit.simulation.display import run_in_words, with_interval
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.statistics import tallies as column
 from toolkit.simulation.statistics.intervals import UNOBSERVED, Batches, Estimate
@@ -59,8 +59,9 @@ class Comparison(Result):
         means = {name: c for name, c in self.norms.items() if name in on_means}
         shares = {name: c for name, c in self.norms.items() if name not in on_means}
         apart = [repr(norm.name) for norm in first.norms if norm.holds_apart and norm.stretches > 1]
+        when = f": {run_in_words(self.first)}" if first.timeframe.is_dated else ""
         return [
-            f"First {first.name}, then {other}, on the same patients. Times are in "
+            f"First {first.name}, then {other}, on the same patients{when}. Times are in "
             f"{first.units.time_unit}s, with {self.first.confidence * 100:g}% intervals.",
             _table("mean wait at", waits, figure),
             _table("mean time of", self.pathways, figure),

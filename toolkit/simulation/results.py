@@ -70,9 +70,12 @@ class SimulationResult(Result):
 
     @cached_property
     def records(self) -> pd.DataFrame:
-        """A row per step of each measured patient. Needs ``run(records=True)``."""
+        """A row per step of each measured patient. Needs ``run(records=True)``.
+
+        Those who were in the hospital at time 0 are there too, with an arrival below 0.
+        """
         rows = self._rows
-        return rows[rows["arrival"] >= self.warmup].reset_index(drop=True)
+        return rows[(rows["arrival"] >= self.warmup) | (rows["arrival"] < 0)].reset_index(drop=True)
 
     @cached_property
     def _rows(self) -> pd.DataFrame:

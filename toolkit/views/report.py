@@ -15,13 +15,12 @@ from toolkit.model.network import Network
 from toolkit.model.norms import Norm
 from toolkit.planning import display
 from toolkit.planning.plan import Plan
-from toolkit.simulation import date_tables
 from toolkit.simulation.comparison import Comparison
 from toolkit.simulation.date_words import size_in_words
-from toolkit.simulation.display import limited_figure, run_in_words
+from toolkit.simulation.display import limited_figure
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.sweep import Sweep, shown
-from toolkit.tables import Table, figure, percent
+from toolkit.tables import figure, percent
 from toolkit.views import pictures
 from toolkit.writing import PathLike, replacing
 
@@ -64,8 +63,6 @@ def report(
 
 def _of_plan(plan: Plan) -> dict[str, Any]:
     network, stations = plan._network, plan.stations.values()
-    # The tables by date say more than the queues at a few moments.
-    to_the_deadline = [] if network.timeframe.is_dated else display.to_the_deadline(plan)
     today = sum(station.present_hours_per_week for station in stations if not station.unit)
     return {
         "title": f"{plan.hospital.name}: capacity plan",
@@ -79,9 +76,9 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
         "by_the_clock": [
             display.changes_table(plan),
             *display.rosters(plan),
-            *to_the_deadline,
+            *display.to_the_deadline(plan),
         ],
-        "by_date": _course(plan),
+        "by_date": display.by_date(plan, with_months=True),
         "neighbours": display.neighbours(plan),
         "units": network.units,
         "routes": network.routes,
@@ -93,17 +90,6 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
         "pictures": pictures.of_plan(plan),
         "command": _python_call(plan),
     }
-
-
-def _course(plan: Plan) -> list[str | Table]:
-    """What the plan brings month by month, and in a single future."""
-    if not (plan._course and plan._network.timeframe.is_dated):
-        return []
-    return [
-        f"A separate run of this plan, at the expected demand: {run_in_words(plan._course)}.",
-        *date_tables.norms_in_futures(plan._course),
-        *date_tables.in_summary(plan._course),
-    ]
 
 
 def _in_all(network: Network, hours: float) -> str:
