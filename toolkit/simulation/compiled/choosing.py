@@ -4,11 +4,11 @@ from typing import Any
 
 from numpy import uint64
 
+from toolkit.simulation.compiled.events import key_of
 from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.jit import helper, inlined
 from toolkit.simulation.ledger import ASSISTING, BLOCKED, DOWN, ROUNDING, WORKING
-from toolkit.simulation.tournament import key_of
 
 
 @inlined

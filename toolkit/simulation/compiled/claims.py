@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from toolkit.simulation.compiled import steps
+from toolkit.simulation.compiled.events import key_of, set_key
 from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.demand.station_times import KINDS, TURNOVER_TIME
 from toolkit.simulation.jit import inlined
 from toolkit.simulation.ledger import DOWN, HELD, IDLE, TURNOVER
-from toolkit.simulation.tournament import key_of, set_key
 
 
 @inlined

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from toolkit.simulation.compiled.events import set_key
 from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.compiled.timers import DELAY_ENDS, push_timer
 from toolkit.simulation.jit import inlined, kernel
 from toolkit.simulation.ledger import IN_QUEUE, OVER, QUEUEING
-from toolkit.simulation.tournament import NEVER, set_key
+from toolkit.simulation.tournament import NEVER
 
 
 @kernel

@@ -16,12 +16,13 @@ import numpy as np
 from numpy import uint64
 
 from toolkit.simulation.compiled import overtime, shared_steps, steps
+from toolkit.simulation.compiled.events import key_of, set_key, time_of
 from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.compiled.timers import DELAY_ENDS, NO_PLACE_CAME, pop_timer
 from toolkit.simulation.jit import helper, inlined, kernel, prefetch
 from toolkit.simulation.ledger import DONE, GAVE_UP, LOST, NO_PLACE, OVER, QUEUEING
-from toolkit.simulation.tournament import NEVER, key_of, set_key, time_of
+from toolkit.simulation.tournament import NEVER
 
 
 @kernel

@@ -20,6 +20,7 @@ from toolkit.simulation.compiled.claims import (
     take_idle,
     turn_to,
 )
+from toolkit.simulation.compiled.events import key_of, set_key, time_of
 from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.compiled.timers import DELAY_ENDS, NO_PLACE_CAME, PATIENCE_ENDS
@@ -45,7 +46,6 @@ from toolkit.simulation.ledger import (
     WAITING,
     WORKING,
 )
-from toolkit.simulation.tournament import key_of, set_key, time_of
 
 
 @inlined

@@ -10,6 +10,7 @@ import numpy as np
 from numpy import uint64
 
 from toolkit.model.network import NO_STATION
+from toolkit.simulation.compiled.events import key_of, set_key
 from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.compiled.timers import DELAY_ENDS, NO_PLACE_CAME, PATIENCE_ENDS, push_timer
 from toolkit.simulation.jit import inlined, prefetch
@@ -24,7 +25,7 @@ from toolkit.simulation.ledger import (
     WAITING,
     WORKING,
 )
-from toolkit.simulation.tournament import NEVER, key_of, set_key
+from toolkit.simulation.tournament import NEVER
 
 
 @inlined
