@@ -85,13 +85,17 @@ def _rostered(roster: Cycle, start: float, speed: float) -> Iterator[np.ndarray]
     within_period = np.append(roster.starts[1:], roster.period)
     servers = np.roll(roster.values, -1).round()
     periods = max(STRETCH // len(servers), 4)  # the first stretch must reach past `start`
+    pattern = np.zeros((periods, len(servers)), SHIFT)
+    pattern["servers"] = servers
+    pattern["speed"] = speed
+    pattern["is_after_hours"] = servers == 0
+    words = pattern.ravel().view("i8")  # which numpy copies many times as fast as records
+    periods_gone = np.repeat(np.arange(periods, dtype=float), len(servers))
+    within_period = np.tile(within_period, periods)
     for first in itertools.count(math.floor(start / roster.period) - 2, periods):
-        shifts = np.zeros((periods, len(servers)), SHIFT)
-        shifts["time"] = np.arange(first, first + periods)[:, None] * roster.period + within_period
-        shifts["servers"] = servers
-        shifts["speed"] = speed
-        shifts["is_after_hours"] = servers == 0
-        yield shifts.ravel()
+        shifts = words.copy().view(SHIFT)
+        shifts["time"] = (first + periods_gone) * roster.period + within_period
+        yield shifts
 
 
 def _changed(
@@ -138,7 +142,8 @@ def _on_the_clock(stretches: Iterator[np.ndarray], offset: float) -> Iterator[np
     """This also brings forward, by a hair, each shift at which staff leave."""
     before = 0
     for shifts in stretches:
-        shifts["time"] += offset
-        shifts["time"][np.diff(shifts["servers"], prepend=before) < 0] *= 1 - _HAIR
-        before = shifts["servers"][-1]
+        servers = shifts["servers"]
+        is_fewer = servers < np.concatenate([[before], servers[:-1]])
+        shifts["time"] = (shifts["time"] + offset) * np.where(is_fewer, 1 - _HAIR, 1.0)
+        before = servers[-1]
         yield shifts
