@@ -169,7 +169,7 @@ def test_the_twins_least_plan_is_that_of_the_formulas():
         (lambda: Optimiser(call_centre(), budget=-1).run(), "budget must be above 0"),
         (lambda: Optimiser(call_centre(), budget=20).check(), "takes no budget"),
         (lambda: Optimiser(call_centre(), budget=20, method="iterative").run(), "no budget"),
-        (lambda: Optimiser(daily_shifts(), method="twin").run(), "twin knows no shifts"),
+        (lambda: Optimiser(daily_shifts(), method="twin").run(), "twin knows no dates, shifts"),
     ],
 )
 def test_what_cannot_go_together_is_refused(act, message):

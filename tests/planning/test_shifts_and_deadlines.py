@@ -262,7 +262,7 @@ def test_what_no_capacity_can_meet_is_named(build, message):
             "did you mean 'length'",
         ),
         (lambda h: Optimiser(h, assurance=0.9).run(), "give the pathways an uncertainty"),
-        (lambda h: Optimiser(h, method="iterative").run(), "knows no shifts"),
+        (lambda h: Optimiser(h, method="iterative").run(), "knows no dates, shifts"),
     ],
 )
 def test_bad_input_is_named(change, message):

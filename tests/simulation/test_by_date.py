@@ -119,7 +119,7 @@ def test_the_share_of_futures_that_miss_a_norm_is_that_of_the_runs():
     hospital = ward(60, Exponential(1), {"rate": 0.7})
     hospital.add_norm("soon", within=4, max_breach=0.2)
     result = Simulation(hospital).run(replications=40, records=True)
-    rows = result.records
+    rows = result.records.query("arrival >= 0")  # the others were there already
     breaches = (rows.wait >= 4).groupby(rows.replication).mean()
     futures = result.futures["soon"]
     assert 0 < futures.missed.mean == (breaches > 0.2).mean() < 1
