@@ -32,7 +32,7 @@ PATHWAY_KEYS = (
     "steps",
 )
 STEP_LABELS = ("phase", "id", "release", "next")
-VISIT_OPTIONS = ("patience", "also", "alternatives", "keep", "priority")
+VISIT_OPTIONS = ("patience", "otherwise", "also", "alternatives", "keep", "priority")
 _TOP_KEYS = ("format", "name", *OPTIONS, "stations", "parts", "pathways", "norms", "iterative")
 
 

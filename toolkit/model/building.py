@@ -198,7 +198,7 @@ def _norm_stations(
             can_lose = is_limited[visited] | [law is not None for law in route.patience]
             on_the_way = _between(route, list(dict(route.entry)), counted) if can_lose.any() else []
             steps = [step for step in on_the_way if can_lose[step]]
-            if math.isfinite(norm.within):
+            if math.isfinite(norm.within) or norm.is_of_overflow:
                 steps += _between(route, counted, counted) if norm.spans_steps else counted
             row[visited[steps][route.visits[steps] > 0]] |= route.has_patients
         if math.isinf(norm.within) and not row.any():

@@ -116,6 +116,17 @@ def since_today(since_monday: float, period: float, units: Units) -> float:
     return 0.0 if min(time, period - time) < 1e-12 * period else time
 
 
+def weekday_number(name: str, units: Units, place: str) -> int:
+    """Monday is 0. On a clock of working hours too, where Tuesday begins as Monday's hours end."""
+    is_word = name.isalpha() and len(name) > 2
+    number = round(Units("day", 24, 168).moment(name, place)) if is_word else 7
+    if number * units.hours_per_day >= units.hours_per_week:
+        raise ModelError(
+            f'{place} must be weekdays such as "Mon", within the working week, not {name!r}'
+        )
+    return number
+
+
 def _doubt_about_weekday(period: float, units: Units, place: str) -> str | None:
     weeks = period / units.time("1 week", place)
     if not (units.today and units.since_monday and math.isclose(weeks, 1)):

@@ -153,6 +153,8 @@ class Hospital:
         breakdowns: Mapping[str, Any] | None = None,
         overtime: bool | None = None,
         changes: Mapping[str, Mapping[str, Any]] | None = None,
+        discharge: Mapping[str, Any] | None = None,
+        slots: Mapping[str, Any] | None = None,
         component: type | None = None,
         **other: Any,
     ) -> None:
@@ -172,9 +174,9 @@ class Hospital:
             What the servers are called, such as "beds". Results count in it.
         waiting_room : int, optional
             Places to wait. Whoever finds them all taken is lost.
-        plan : {"speed", "servers", "shifts", "changes", "fixed"}
-            What the Optimiser changes: by default shifts if there are any, servers if they have a
-            unit, and otherwise speed.
+        plan : {"speed", "servers", "shifts", "slots", "changes", "fixed"}
+            What the Optimiser changes: by default shifts or slots if there are any, servers if
+            they have a unit, and otherwise speed.
         cost : float, default 1
             The Optimiser minimises the sum of cost x speed x servers.
         increment, min, max : float, optional
@@ -197,6 +199,13 @@ class Hospital:
         changes : dict, optional
             By name, each with a ``from`` and perhaps an ``until``: ``add`` servers (or fewer),
             ``closed``, or another ``speed``. The hospital needs a ``today``.
+        discharge : dict, optional
+            With ``{"from": "12:00", "until": "20:00", "days": {"Sun": 0.5}}``, a patient who is
+            ready by noon goes between those hours, and others keep the server until the next day.
+            ``days`` gives the chance of going on a weekday, by default 1.
+        slots : dict, optional
+            In place of ``servers``: in each ``period``, as many waiting patients as there are
+            ``places`` start ``at`` each of some moments. Unused places are lost.
         component : type, optional
             A subclass of :class:`toolkit.Station`.
         **other
@@ -323,10 +332,12 @@ class Hospital:
         patients : list of str or function, optional
             Which pathways or groups count, pooled; by default all. Or those for whom a function
             of the patient is true when they leave.
-        measure : {"wait", "elapsed", "list"} or str
+        measure : {"wait", "elapsed", "stay", "list", "overflow"} or str
             The sum of the waits at those steps, or the time from reaching the first of them to
-            finishing the last. "list" is about those who at a moment have reached the first and
-            not started the last. Or the name of a number that patients ``record``.
+            finishing the last; "stay" runs on until the last one's server is given up. "list" is
+            about those who at a moment have reached the first and not started the last.
+            "overflow" is missed by a visit at one of its ``alternatives``, and takes no
+            ``within``. Or the name of a number that patients ``record``.
         max_mean : number or str, optional
             A limit on the mean, in place of ``within`` and ``max_breach``.
         each : number or str, optional

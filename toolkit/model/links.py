@@ -11,11 +11,12 @@ import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
-from toolkit.model.steps import Step
+from toolkit.model.steps import Step, Visit
 
 # Shares such as 0.33, 0.56 and 0.11 add up to 1 only within rounding.
 _ROUNDING = 1e-9
-# The share that is assumed to reach a step by a hook alone, until a run has shown it.
+# The share that is assumed to reach a step by a hook or an `otherwise` alone, until a run or the
+# twin has shown it.
 _SELDOM = 1e-6
 
 Links = tuple[tuple[int, float], ...]
@@ -36,6 +37,16 @@ def read_links(steps: Sequence[Step], ids: Mapping[str, int], places: Sequence[s
         following if step.next is None else _choice(step.next, ids, place, "next")
         for step, place, following in zip(steps, places, [*onward, ()], strict=True)
     ]
+
+
+def read_otherwise(
+    steps: Sequence[Step], ids: Mapping[str, int], places: Sequence[str]
+) -> dict[int, int]:
+    return {
+        index: ids[checks.known(step.otherwise, ids, f"{places[index]}: otherwise", "id")]
+        for index, step in enumerate(steps)
+        if isinstance(step, Visit) and step.otherwise is not None
+    }
 
 
 def read_entry(given: Any, ids: Mapping[str, int], place: str) -> Links:
@@ -74,9 +85,22 @@ def with_ways_to_every_id(links: list[Links], entry: Links, steps: Sequence[Step
     graph = nx.DiGraph((source, to) for source, row in enumerate(ways) for to, _ in row)
     reached, first = nx.descendants(graph, len(links)), ways[-1][0][0]
     hidden = [n for n, step in enumerate(steps) if step.id is not None and n not in reached]
-    shares = {to: share * (1 - _SELDOM * len(hidden)) for to, share in links[first]}
-    widened = tuple(sorted((shares | dict.fromkeys(hidden, _SELDOM)).items()))
-    return [*links[:first], widened, *links[first + 1 :]]
+    return [*links[:first], _with_seldom(links[first], hidden), *links[first + 1 :]]
+
+
+def with_other_ways(links: list[Links], otherwise: Mapping[int, int]) -> list[Links]:
+    """How many take an `otherwise` depends on the capacities, but the way is there."""
+    return [
+        _with_seldom(row, [otherwise[step]]) if step in otherwise else row
+        for step, row in enumerate(links)
+    ]
+
+
+def _with_seldom(row: Links, targets: Sequence[int]) -> Links:
+    shares = {to: share * (1 - _SELDOM * len(targets)) for to, share in row}
+    for target in targets:
+        shares[target] = shares.get(target, 0.0) + _SELDOM
+    return tuple(sorted(shares.items()))
 
 
 def is_straight(links: Sequence[Links]) -> bool:

@@ -21,7 +21,7 @@ from toolkit.model.steps import NormSpec
 from toolkit.model.stretches import dated_edges, months_in, whole_times
 from toolkit.model.units import Units
 
-MEASURES = ("wait", "elapsed", "list")
+MEASURES = ("wait", "elapsed", "stay", "list", "overflow")
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Norm:
     """
 
     name: str
-    within: float  # infinite for a norm on losses alone
+    within: float  # infinite for a norm on losses alone, or on overflow
     max_breach: float  # NaN for a norm on the mean
     measure: str  # one of MEASURES, or the name of a number that patients record
     steps: dict[int, tuple[int, ...]]  # per route that it applies to: the steps that count
@@ -53,7 +53,16 @@ class Norm:
 
     @property
     def elapsed(self) -> bool:
-        return self.measure == "elapsed"
+        """Whether it times the visits too, and all that lies between them."""
+        return self.measure in ("elapsed", "stay")
+
+    @property
+    def is_of_stay(self) -> bool:
+        return self.measure == "stay"
+
+    @property
+    def is_of_overflow(self) -> bool:
+        return self.measure == "overflow"
 
     @property
     def is_of_list(self) -> bool:
@@ -106,10 +115,12 @@ class Norm:
         words = "seen, not lost"
         if self.recorded:
             words = f"{self.recorded} under {self.within:g}"
+        elif self.is_of_overflow:
+            words = "not sent to an alternative"
         elif self.is_of_list:
             words = f"on the list for under {units.words(self.within)}"
         elif math.isfinite(self.within):
-            verb = "take" if self.elapsed else "wait"
+            verb = {"elapsed": "take", "stay": "stay"}.get(self.measure, "wait")
             words = f"{verb} under {units.words(self.within)}"
         if self.is_of_mean:
             words += " on average"
@@ -213,6 +224,11 @@ def read_norm(
             f"{place}: within is missing, the time on the list that misses it. Those who are lost "
             "are not on the list, so it cannot limit losses"
         )
+    if measure == "overflow" and math.isfinite(within):
+        key = "within" if spec.max_mean is None else "max_mean"
+        raise ModelError(
+            f'{place}: measure = "overflow" limits a share and no time, so it takes no {key}'
+        )
     at = _moments(spec, units, place)
     chooses = spec.patients if callable(spec.patients) else None
     if chooses:
@@ -229,6 +245,9 @@ def read_norm(
         routes[r].has_patients and routes[r].visits[list(s)].any() for r, s in steps.items()
     ):
         raise ModelError(f"{place} applies to nobody: no patient who arrives takes its steps")
+    counted_steps = [routes[r].steps[n] for r, own in steps.items() for n in own]
+    if measure == "overflow" and not any(getattr(s, "alternatives", None) for s in counted_steps):
+        raise ModelError(f"{place} is about overflow, but no visit that counts has alternatives")
     during = None if spec.during is None else _window(spec.during, units, f"{place}: during")
     if at:
         during = 0.0, at[-1] or within  # even for today's list, a run needs some length
@@ -239,7 +258,7 @@ def read_norm(
             "backlog, which is there at time 0. Let during start at 0"
         )
     each = None if spec.each is None else units.time(spec.each, f"{place}: each", positive=True)
-    counted_phases = {routes[r].steps[n].phase for r, own in steps.items() for n in own}
+    counted_phases = {step.phase for step in counted_steps}
     counted_patients = {label for r in steps for label in (routes[r].name, routes[r].group)}
     return Norm(
         name=name,

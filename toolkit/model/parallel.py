@@ -39,6 +39,8 @@ def _checked(visit: Visit, place: str) -> Visit:
     for key in ("id", "next", "release"):
         if getattr(visit, key) is not None:
             raise ModelError(f"{place}: give {key} to the parallel step as a whole")
+    if visit.otherwise is not None:
+        raise ModelError(f"{place}: a visit in a parallel step cannot have an otherwise")
     if visit.keep:
         raise ModelError(f"{place}: a visit in a parallel step cannot keep its server")
     return visit

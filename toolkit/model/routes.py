@@ -27,8 +27,10 @@ from toolkit.model.links import (
     is_straight,
     read_entry,
     read_links,
+    read_otherwise,
     step_ids,
     taken,
+    with_other_ways,
     with_ways_to_every_id,
 )
 from toolkit.model.parallel import Fork, visits_of
@@ -62,14 +64,16 @@ class Route:
     patience: tuple[Law | None, ...]
     laws: tuple[Law, ...]
     stated_links: tuple[Links, ...]  # per step: (next step, share); the rest leave
-    links: tuple[Links, ...]  # those that are taken, also by a custom pathway as far as is known
+    otherwise: Mapping[int, int]  # by visit: the step for those who are turned away or give up
+    # Those that are taken, also by an `otherwise` or a custom pathway as far as is known.
+    links: tuple[Links, ...]
     visits: np.ndarray  # per step: how often one patient takes it, on average
     component: type | None
     patient: type | None
 
     @cached_property
     def is_fixed(self) -> bool:
-        return self.entry == FROM_THE_TOP and is_straight(self.links)
+        return self.entry == FROM_THE_TOP and is_straight(self.links) and not self.otherwise
 
     @cached_property
     def drawn_links(self) -> tuple[Links, ...]:
@@ -180,7 +184,10 @@ def read_route(
     component = subclass(spec.component, "Pathway", f"{place}: component")
     ids = step_ids(steps, places)
     stated, entry = read_links(steps, ids, places), read_entry(spec.start, ids, place)
-    links = with_ways_to_every_id(stated, entry, steps) if component else stated
+    otherwise = read_otherwise(steps, ids, places)
+    links = with_other_ways(stated, otherwise)
+    if component:
+        links = with_ways_to_every_id(links, entry, steps)
     return Route(
         name=name,
         group=None if spec.group is None else checks.name(spec.group, f"{place}: group"),
@@ -198,6 +205,7 @@ def read_route(
         forks=forks,
         entry=taken([entry])[0],
         stated_links=tuple(stated),
+        otherwise=otherwise,
         links=taken(links),
         visits=checked_visits(links, entry, places, place),
         component=component,

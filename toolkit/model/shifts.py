@@ -10,7 +10,7 @@ import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
-from toolkit.model.cycles import Cycle, read_moments, since_today
+from toolkit.model.cycles import Cycle, read_moments, since_today, weekday_number
 from toolkit.model.units import Units, has_weekday
 
 _DIGITS = 9  # a shift that ends as another begins leaves no gap, whatever the rounding
@@ -117,7 +117,7 @@ def _shift(name: str, table: Mapping[str, Any], place: str, period: float, units
         )
     if table.get("days") is not None:
         days = [
-            _weekday(x, units, f"{place}: days")
+            day * weekday_number(x, units, f"{place}: days")
             for x in checks.names(table["days"], f"{place}: days")
         ]
     length = units.time(table["length"], f"{place}: length", positive=True)
@@ -144,15 +144,3 @@ def _shift(name: str, table: Mapping[str, Any], place: str, period: float, units
     if shift.min > shift.max:
         raise ModelError(f"{place}: min ({shift.min}) is above max ({shift.max})")
     return shift
-
-
-def _weekday(name: str, units: Units, place: str) -> float:
-    """On a clock of working hours too, where Tuesday begins as Monday's hours end."""
-    days = (
-        round(Units("day", 24, 168).moment(name, place)) if name.isalpha() and len(name) > 2 else 7
-    )
-    if days * units.hours_per_day >= units.hours_per_week:
-        raise ModelError(
-            f'{place} must be weekdays such as "Mon", within the working week, not {name!r}'
-        )
-    return days * units.time("1 day", place)

@@ -12,6 +12,8 @@ from toolkit.model import checks, limits
 from toolkit.model.changes import station_changes
 from toolkit.model.components import subclass
 from toolkit.model.cycles import Cycle, read_cycle
+from toolkit.model.diary import Diary, read_diary
+from toolkit.model.discharge import Discharge, read_discharge
 from toolkit.model.distributions import Law, resolve
 from toolkit.model.schedule import Change
 from toolkit.model.shifts import Shifts, entries_as_shifts, read_shifts
@@ -42,6 +44,8 @@ DEFAULTS: dict[str, Any] = {
     "breakdowns": None,
     "overtime": None,
     "changes": None,
+    "discharge": None,
+    "slots": None,
     "component": None,
 }
 # What networkx users put on nodes and edges for drawing. It has no effect on any figure.
@@ -82,6 +86,8 @@ class StationSettings:
     preemptive: bool
     breakdowns: Breakdowns | None
     overtime: bool
+    discharge: Discharge | None
+    slots: Diary | None  # then `servers` means nothing
     plan: str
     is_plan_default: bool
     cost: float
@@ -201,6 +207,8 @@ def read_station(
         preemptive=bool(optional("preemptive", checks.flag)),
         breakdowns=optional("breakdowns", _breakdowns, units),
         overtime=overtime,
+        discharge=optional("discharge", read_discharge, units),
+        slots=optional("slots", read_diary, units),
         plan=str(plan),
         is_plan_default=is_plan_default,
         cost=checks.number(given["cost"], f"{place}: cost"),

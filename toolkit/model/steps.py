@@ -40,6 +40,9 @@ class Visit(_Step):
         next step in the list.
     patience : number, str or distribution, optional
         How long the patient waits here before leaving the hospital for good.
+    otherwise : str, optional
+        The id of the step to which a patient goes who is turned away or whose patience runs out.
+        They are then not lost, and their wait so far counts.
     also : list or dict, optional
         Other stations of which the visit needs a server throughout, or how many of each.
     alternatives : list, optional
@@ -64,6 +67,7 @@ class Visit(_Step):
     keep: bool = False
     release: Sequence[str] | None = None
     priority: int | None = None
+    otherwise: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
