@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import networkx as nx
@@ -105,6 +105,15 @@ def _with_seldom(row: Links, targets: Sequence[int]) -> Links:
 
 def is_straight(links: Sequence[Links]) -> bool:
     return not links[-1] and all(row == ((n + 1, 1.0),) for n, row in enumerate(links[:-1]))
+
+
+def is_in_loop(links: Sequence[Links], steps: Collection[int]) -> bool:
+    """Whether some way leads from one of `steps` back to it."""
+    if not steps:
+        return False
+    graph = nx.DiGraph((source, to) for source, row in enumerate(links) for to, _ in row)
+    loops = (own for own in nx.strongly_connected_components(graph) if len(own) > 1)
+    return bool(set(nx.nodes_with_selfloops(graph)).union(*loops).intersection(steps))
 
 
 def as_matrix(links: Sequence[Links]) -> np.ndarray:

@@ -24,6 +24,7 @@ from toolkit.model.links import (
     as_shares,
     checked_visits,
     expected_visits,
+    is_in_loop,
     is_straight,
     read_entry,
     read_links,
@@ -74,6 +75,11 @@ class Route:
     @cached_property
     def is_fixed(self) -> bool:
         return self.entry == FROM_THE_TOP and is_straight(self.links) and not self.otherwise
+
+    @cached_property
+    def has_way_back(self) -> bool:
+        """Whether a patient can come to a visit with an `otherwise` more than once."""
+        return is_in_loop(self.links, self.otherwise)
 
     @cached_property
     def drawn_links(self) -> tuple[Links, ...]:
