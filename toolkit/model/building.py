@@ -17,7 +17,7 @@ from toolkit.model.links import count_covariance
 from toolkit.model.needs import Needs, read_needs
 from toolkit.model.network import NO_STATION, Network
 from toolkit.model.norms import Norm
-from toolkit.model.routes import Route
+from toolkit.model.routes import Route, team_of
 from toolkit.model.schedule import Schedule
 from toolkit.model.stations import StationSettings
 from toolkit.model.steps import Visit
@@ -46,24 +46,32 @@ def build_network(
             changes = int(len(station.roster.starts) / station.roster.period / arrivals)
             limit, place = limits.SHIFT_CHANGES_PER_PATIENT, f"station {station.name!r}"
             checks.within_limit(changes, limit, "shift changes for each patient who comes", place)
+        if station.slots and arrivals:
+            moments = int(len(station.slots.moments) / station.slots.period / arrivals)
+            limit, place = limits.SHIFT_CHANGES_PER_PATIENT, f"station {station.name!r}"
+            checks.within_limit(
+                moments, limit, "moments in slots for each patient who comes", place
+            )
         if station.breakdowns and arrivals:
             cycle = station.breakdowns.up.mean + station.breakdowns.down.mean
             failures, limit = int(station.servers / cycle / arrivals), limits.BREAKDOWNS_PER_PATIENT
             what = "breakdowns for each patient who comes"
             checks.within_limit(failures, limit, what, f"station {station.name!r}")
+    _check_visits_to_slots(stations, routes)
     needs = read_needs(stations, routes)
+    _check_discharge_applies(stations, needs)
     index = {station.name: n for n, station in enumerate(stations)}
     at = [
         np.array([index[s.station] if isinstance(s, Visit) else NO_STATION for s in route.steps])
         for route in routes
     ]
-    # One spare place at the end takes the delays, whose station is -1.
-    load_variance = np.zeros(len(stations) + 1)
-    for route, visited in zip(routes, at, strict=True):
-        np.add.at(load_variance, *_work_variance(route, visited))
-    if daily_variation:
-        load = _load_by_rate(routes, at, len(load_variance))
-        load_variance += load**2 * daily_variation.variance * units.time("1 day", "day")
+    daily = daily_variation.variance * units.time("1 day", "day") if daily_variation else 0.0
+    works = [np.array([(law.mean, law.variance) for law in route.laws]).T for route in routes]
+    load_variance = _variance(routes, at, works, daily, len(stations))
+    visit_variance = np.zeros(len(stations))
+    if any(station.slots for station in stations):
+        ones = [np.tile([[1.0], [0.0]], len(route.steps)) for route in routes]
+        visit_variance = _variance(routes, at, ones, daily, len(stations))
     step_queue, queue_station = _queues(needs, len(stations))
     patience = [law for route in routes for law in route.patience]
     rooms = np.array([station.waiting_room for station in stations], float)
@@ -86,7 +94,8 @@ def build_network(
         step_flow=np.concatenate([route.rate * route.visits for route in routes]),
         step_moments=np.array([(w.mean, w.second, w.third) for r in routes for w in r.laws]).T,
         step_impatience=np.array([1 / max(law.mean, 1e-9) if law else 0.0 for law in patience]),
-        load_variance=load_variance[:-1],
+        load_variance=load_variance,
+        visit_variance=visit_variance,
         norm_stations=_with_their_groups(_norm_stations(norms, routes, at, rooms), needs.group),
         needs=needs,
         until=until,
@@ -98,10 +107,10 @@ def build_network(
     network = replace(
         network, norms=tuple(n.in_stretches(network.period, usual, units) for n in norms)
     )
-    if not network.is_unlimited.any():
+    if not network.has_ample_servers.any():
         return network
     return network.with_capacity(
-        network.speed, np.where(network.is_unlimited, _ample(network), servers)
+        network.speed, np.where(network.has_ample_servers, _ample(network), servers)
     )
 
 
@@ -118,14 +127,14 @@ def with_routes(network: Network, routes: Sequence[Route]) -> Network:
         network.caveats,
     )
     rebuilt = replace(rebuilt, norms=network.norms, norm_stations=network.norm_stations)
-    servers = np.where(network.is_unlimited, rebuilt.servers, network.servers)
+    servers = np.where(network.has_ample_servers, rebuilt.servers, network.servers)
     return rebuilt.with_capacity(network.speed, servers)
 
 
 def too_small_for_census(network: Network) -> np.ndarray:
     """Per station: how many servers it lacks at time 0 for those in the middle of a visit."""
     lacking = np.zeros(len(network.stations))
-    for at in np.flatnonzero((network.census > 0) & ~network.is_unlimited).tolist():
+    for at in np.flatnonzero((network.census > 0) & ~network.has_ample_servers).tolist():
         schedule = network.schedules.get(at) or Schedule(network.servers[at])
         _, on_duty = schedule.pieces(0.0, 1e-9)
         lacking[at] = max(network.census[at] - on_duty[0], 0)
@@ -143,6 +152,42 @@ def refuse_crowded_census(network: Network) -> None:
         )
 
 
+def _check_visits_to_slots(stations: Sequence[StationSettings], routes: Sequence[Route]) -> None:
+    """A place is no server, so it cannot be shared, stood in for or kept."""
+    diaries = {station.name for station in stations if station.slots}
+    for route in routes if diaries else ():
+        for visit, place in zip(route.steps, route.places, strict=True):
+            if not isinstance(visit, Visit):
+                continue
+            others = {
+                "also": list(team_of(visit)),
+                "alternatives": checks.listed(visit.alternatives),
+            }
+            for key, names in others.items():
+                for name in diaries.intersection(names):
+                    raise ModelError(
+                        f"{place}: station {name!r} has slots and no servers, so it cannot be "
+                        f"in {key}"
+                    )
+            if visit.station in diaries:
+                for key in (key for key, given in {**others, "keep": visit.keep}.items() if given):
+                    raise ModelError(
+                        f"{place}: {key} has no meaning at station {visit.station!r}, whose slots "
+                        "alone say when a visit starts"
+                    )
+
+
+def _check_discharge_applies(stations: Sequence[StationSettings], needs: Needs) -> None:
+    visited = {at for need in needs.of_step if need for at in need.stations}
+    assisting = {at for need in needs.of_step if need for at, _ in need.team}
+    for at in sorted(assisting - visited):
+        if stations[at].discharge:
+            raise ModelError(
+                f"station {stations[at].name!r}: discharge has no meaning at a station that is "
+                "only in also, since servers that assist are freed when the visit ends"
+            )
+
+
 def _usual_stretch(network: Network) -> float:
     hours = network.period / network.units.time("1 hour", "hour")
     is_hourly = math.isclose(hours, round(hours)) and hours <= _HOURS_IN_A_WEEK
@@ -155,7 +200,14 @@ def _ample(network: Network) -> np.ndarray:
         route.backlog + sum(route.census.values()) + route.arrivals.companions
         for route in network.routes
     )
-    return np.ceil(_AMPLE_FACTOR * (network.claimed + together) + _AMPLE_EXTRA)
+    claimed = network.claimed + together
+    # However many wait for a diary, no more start than it has places.
+    for at, station in enumerate(network.stations):
+        if diary := station.slots:
+            most = diary.places + sum(max(change.add or 0, 0) for change in station.changes)
+            under_way = most.sum() / diary.period * network.mean_service[at]
+            claimed[at] = network.claimed[at] + under_way + most.max() + network.census[at]
+    return np.ceil(_AMPLE_FACTOR * claimed + _AMPLE_EXTRA)
 
 
 def _with_their_groups(matters: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -189,24 +241,52 @@ def _queues(needs: Needs, size: int) -> tuple[np.ndarray, np.ndarray]:
 def _norm_stations(
     norms: Sequence[Norm], routes: Sequence[Route], at: list[np.ndarray], rooms: np.ndarray
 ) -> np.ndarray:
-    """Where a norm's time is spent, and where its patients can be lost before they are through."""
+    """Where a norm's time is spent, and where its patients can be lost or sent its way.
+
+    What a patient who keeps a server waits for next, as in a "stay", is in that station's group.
+    """
     matters = np.zeros((len(norms), len(rooms) + 1), bool)
     is_limited = np.append(np.isfinite(rooms), False)
     for row, norm in zip(matters, norms, strict=True):
+        can_be_missed = math.isfinite(norm.within) or norm.is_of_overflow
         for index, counted in norm.steps.items():
             route, visited = routes[index], at[index]
-            can_lose = is_limited[visited] | [law is not None for law in route.patience]
-            on_the_way = _between(route, list(dict(route.entry)), counted) if can_lose.any() else []
-            steps = [step for step in on_the_way if can_lose[step]]
-            if math.isfinite(norm.within) or norm.is_of_overflow:
-                steps += _between(route, counted, counted) if norm.spans_steps else counted
-            row[visited[steps][route.visits[steps] > 0]] |= route.has_patients
-        if math.isinf(norm.within) and not row.any():
+            can_leave = is_limited[visited] | [law is not None for law in route.patience]
+            losing, sending = _left_on_the_way(route, can_leave, counted)
+            steps = sending + _counting(norm, route, counted)
+            if not norm.is_of_overflow:
+                steps += losing
+            if route.has_patients:
+                row[visited[steps][route.visits[steps] > 0]] = True
+                can_be_missed |= bool(route.visits[losing].any())
+        if not can_be_missed:
             raise ModelError(
                 f"norm {norm.name!r}: within is missing. It may be left out only where patients "
-                "can be lost, by a waiting_room or a patience"
+                "can be lost, by a waiting_room or a patience without an otherwise"
             )
     return matters[:, :-1]
+
+
+def _counting(norm: Norm, route: Route, counted: Sequence[int]) -> list[int]:
+    """The steps at which a patient who is not lost can miss the norm."""
+    if norm.is_of_overflow:
+        return [step for step in counted if getattr(route.steps[step], "alternatives", None)]
+    if math.isinf(norm.within):
+        return []
+    return _between(route, counted, counted) if norm.spans_steps else list(counted)
+
+
+def _left_on_the_way(
+    route: Route, can_leave: np.ndarray, counted: Sequence[int]
+) -> tuple[list[int], list[int]]:
+    """The visits that lose patients on their way to `counted`, and those that send some to it."""
+    if not can_leave.any():
+        return [], []
+    on_the_way = _between(route, list(dict(route.entry)), counted)
+    left = [step for step in on_the_way if can_leave[step]]
+    losing = [step for step in left if step not in route.otherwise]
+    sending = [step for step in left if route.otherwise.get(step) in on_the_way]
+    return losing, sending
 
 
 def _between(route: Route, starts: Sequence[int], ends: Sequence[int]) -> list[int]:
@@ -218,21 +298,27 @@ def _between(route: Route, starts: Sequence[int], ends: Sequence[int]) -> list[i
     return sorted(nx.descendants(graph, "start") & nx.ancestors(graph, "end"))
 
 
-def _load_by_rate(routes: Sequence[Route], at: list[np.ndarray], size: int) -> np.ndarray:
-    """The part of each station's load that varies from day to day."""
-    load = np.zeros(size)
-    for route, visited in zip(routes, at, strict=True):
+def _variance(
+    routes: Sequence[Route], at: list[np.ndarray], works: list[np.ndarray], daily: float, size: int
+) -> np.ndarray:
+    """Per station and time unit, of the work that comes. `works` has steps' means and variances."""
+    # One spare place at the end takes the delays, whose station is -1.
+    variance = np.zeros(size + 1)
+    varies_by_day = np.zeros(size + 1)
+    for route, visited, work in zip(routes, at, works, strict=True):
+        np.add.at(variance, *_work_variance(route, visited, *work))
         if route.arrivals.is_by_rate:
-            np.add.at(load, visited, route.rate * route.visits * [law.mean for law in route.laws])
-    return load
+            np.add.at(varies_by_day, visited, route.rate * route.visits * work[0])
+    return (variance + varies_by_day**2 * daily)[:-1]
 
 
-def _work_variance(route: Route, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _work_variance(
+    route: Route, at: np.ndarray, work: np.ndarray, own_variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """λ (Var X + c_a² E[X]²) per station, where X is all the work one patient brings there."""
     visited, position = np.unique(at, return_inverse=True)
-    work = np.array([law.mean for law in route.laws])
     mean = np.bincount(position, route.visits * work)
-    variance = np.bincount(position, route.visits * [law.variance for law in route.laws])
+    variance = np.bincount(position, route.visits * own_variance)
     if not route.is_fixed:
         _, covariance = count_covariance(route.entry_shares, route.transitions())
         same_station = position[:, None] == position

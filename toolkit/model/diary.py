@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
 from toolkit.model.cycles import is_list, read_moments
+from toolkit.model.schedule import Change
 from toolkit.model.units import Units
 
 
@@ -21,12 +23,34 @@ class Diary:
     moments: np.ndarray
     places: np.ndarray
     names: tuple[str, ...]  # of the moments, as the user wrote them
+    period_in_words: str
     warning: str | None  # that it may not say what was meant
 
     @property
     def rate(self) -> float:
         """Places per time unit."""
         return float(self.places.sum() / self.period)
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """The time that leads up to each moment, from the one before."""
+        return np.diff(self.moments, prepend=self.moments[-1] - self.period)
+
+    def with_places(self, places: np.ndarray) -> Diary:
+        return replace(self, places=np.array(places))
+
+    def mean_places(self, changes: Sequence[Change], start: float, end: float) -> np.ndarray:
+        """At each moment, on average over that time, as if changes lasted for whole periods."""
+        times = [time for change in changes for time in (change.start, change.end)]
+        edges = np.unique(np.clip([start, end, *times], start, end))
+        added = np.zeros(len(edges) - 1)
+        is_open = np.ones(len(edges) - 1, bool)
+        for change in changes:
+            holds = change.holds_at(edges[:-1])
+            added += (change.add or 0) * holds
+            is_open &= ~holds | (change.factor > 0)
+        places = np.maximum(np.add.outer(self.places, added), 0) * is_open
+        return np.asarray(places @ np.diff(edges) / (end - start))
 
 
 def read_diary(given: Any, units: Units, place: str) -> Diary:
@@ -46,4 +70,11 @@ def read_diary(given: Any, units: Units, place: str) -> Diary:
         raise ModelError(f"{place}: no moment has any places, so nobody is ever seen")
     order = np.argsort(moments)
     names = tuple(str(table["at"][n]) for n in order)
-    return Diary(period, np.array(moments)[order], np.array(places)[order], names, warning)
+    return Diary(
+        period=period,
+        moments=np.array(moments)[order],
+        places=np.array(places)[order],
+        names=names,
+        period_in_words=units.words(period).removeprefix("1 "),
+        warning=warning,
+    )

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model import checks
@@ -23,6 +27,44 @@ class Discharge:
     opens: float  # within the day; who is ready by then may go
     closes: float
     chances: tuple[float, ...]  # that one who is ready does go
+    warning: None = None  # as other cycles have; its times cannot be misread
+
+    @property
+    def period(self) -> float:
+        return self.day * len(self.chances)
+
+    @cached_property
+    def days_missed(self) -> np.ndarray:
+        """Moments 0 to 3 of the days for which one is held back, by the first day one may go.
+
+        On a day that is missed, it is one more than from the next day on.
+        """
+        size = len(self.chances)
+        to_next_day = np.roll(np.diag(1 - np.array(self.chances)), 1, axis=1)
+        moments = [np.ones(size)]
+        for power in (1, 2, 3):
+            lower = sum(math.comb(power, k) * moments[k] for k in range(power))
+            moments.append(np.linalg.solve(np.eye(size) - to_next_day, to_next_day @ lower))
+        return np.array(moments)
+
+    @cached_property
+    def wait_moments(self) -> np.ndarray:
+        """Moments 0 to 3 of the time for which a server is kept, if visits end at random times.
+
+        It is the time until the hours next open, the days that are missed, and a part of the hours.
+        """
+        powers = np.arange(4)
+        until_open = self.day**powers / (powers + 1)
+        missed = self.day**powers * self.days_missed.mean(axis=1)
+        within_hours = (self.closes - self.opens) ** powers / (powers + 1)
+        return moments_of_sum(moments_of_sum(until_open, missed), within_hours)
+
+
+def moments_of_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Moments 0 to 3 of the sum of two independent times, from the same of each."""
+    return np.array(
+        [sum(math.comb(n, k) * first[k] * second[n - k] for k in range(n + 1)) for n in range(4)]
+    )
 
 
 def read_discharge(given: Any, units: Units, place: str) -> Discharge:

@@ -56,7 +56,31 @@ class Network(Structure):
         if not self.has_rules.any():
             return np.zeros(len(self.stations))
         taken = self.needs.taken_besides @ (self.step_flow * self.step_duration)
-        return taken + self.claim_rate * self.turnover
+        return taken + self.claim_rate * self.turnover + self.awaiting_discharge
+
+    @property
+    def awaiting_discharge(self) -> np.ndarray:
+        """The mean number of servers kept by patients who are ready to go, there or elsewhere."""
+        if not self.has_discharge.any():
+            return np.zeros(len(self.stations))
+        ready = self.step_flow * self.step_discharge
+        kept_elsewhere = self.needs.taken_besides @ ready - self.needs.team @ ready
+        return np.asarray(self.per_station(ready) + kept_elsewhere)
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """In one period of each diary. With changes, on average over the time studied."""
+        places = np.zeros(len(self.stations))
+        for at, station in enumerate(self.stations):
+            if diary := station.slots:
+                places[at] = diary.mean_places(station.changes, 0.0, self.until or 1.0).sum()
+        return places
+
+    @cached_property
+    def place_rate(self) -> np.ndarray:
+        """The same per time unit. It is never quite 0, so that it can divide."""
+        periods = np.array([s.slots.period if s.slots else 1.0 for s in self.stations])
+        return np.maximum(self.places / periods, 1e-9)
 
     @cached_property
     def rosters(self) -> dict[int, Cycle]:
@@ -77,7 +101,7 @@ class Network(Structure):
         """With changes, over the time studied. It is never quite 0, so that it can divide."""
         servers = self.servers.copy()
         servers[list(self.rosters)] = [roster.mean for roster in self.rosters.values()]
-        for at in np.flatnonzero(self.has_changes).tolist():
+        for at in np.flatnonzero(self.has_changes & ~self.has_slots).tolist():
             servers[at] = max(self.schedules[at].mean(0.0, self.until), 1e-9)
         return servers
 
@@ -115,15 +139,22 @@ class Network(Structure):
 
     @property
     def capacity(self) -> np.ndarray:
+        """The work that can be done per time unit: with slots, that of a visit in every place."""
         capacity = self.speed * self.mean_servers
         for at in np.flatnonzero(self.has_speed_changes).tolist():
             capacity[at] = max(self.capacity_between(at, 0.0, self.until), 1e-9)
+        if self.has_slots.any():
+            filled = np.maximum(self.place_rate * ratio(self.load, self.visit_rate), 1e-9)
+            capacity = np.where(self.has_slots, filled, capacity)
         return capacity
 
     @property
     def utilisation(self) -> np.ndarray:
-        """ρ, of the work that is offered: it can exceed 1."""
-        return self.load / self.capacity
+        """ρ, of the work that is offered: it can exceed 1. With slots, visits over places."""
+        utilisation = self.load / self.capacity
+        if self.has_slots.any():
+            return np.where(self.has_slots, self.visit_rate / self.place_rate, utilisation)
+        return utilisation
 
     @property
     def mean_service(self) -> np.ndarray:
@@ -148,7 +179,7 @@ class Network(Structure):
         return self.with_capacity(self.speed / factor, self.servers)
 
     def with_stations(self, stations: Sequence[StationSettings]) -> Network:
-        """With other shifts."""
+        """With other shifts, places or changes."""
         servers = [
             s.servers if s.shifts else n for s, n in zip(stations, self.servers, strict=True)
         ]
@@ -164,7 +195,10 @@ class Network(Structure):
 
     @property
     def cost(self) -> float:
-        return float([s.price for s in self.stations] @ (self.capacity * ~self.is_unlimited))
+        paid_for = self.capacity * ~self.is_unlimited
+        if self.has_slots.any():
+            paid_for = np.where(self.has_slots, self.places, paid_for)
+        return float([s.price for s in self.stations] @ paid_for)
 
     def with_companions(self, step_companions: np.ndarray) -> Network:
         network = replace(self)

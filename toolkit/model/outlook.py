@@ -11,6 +11,7 @@ import numpy as np
 from toolkit.model.building import with_routes
 from toolkit.model.network import Network
 from toolkit.model.routes import Route
+from toolkit.model.stations import StationSettings
 
 
 def between(network: Network, start: float, end: float) -> Network:
@@ -51,6 +52,7 @@ def at_peak_demand(network: Network) -> Network:
 
 def _at_mean_capacity(network: Network, routes: list[Route], start: float, end: float) -> Network:
     """Servers stay whole, and the speed makes up the rest."""
+    network = network.with_stations([_with_mean_places(s, start, end) for s in network.stations])
     changing = np.flatnonzero(network.has_changes).tolist()
     servers = network.servers.copy()
     for at in changing:
@@ -68,6 +70,14 @@ def _at_mean_capacity(network: Network, routes: list[Route], start: float, end: 
     )
     speed = np.where(is_passed_by, np.maximum(speed, network.speed / 2), speed)
     return steady.with_capacity(speed, steady.servers)
+
+
+def _with_mean_places(station: StationSettings, start: float, end: float) -> StationSettings:
+    """They need not be whole."""
+    if not (station.slots and station.changes):
+        return station
+    places = station.slots.mean_places(station.changes, start, end)
+    return replace(station.with_places(places), changes=())
 
 
 def _without_changes(

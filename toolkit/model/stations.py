@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
@@ -54,6 +56,11 @@ _NEED_A_LIMIT = (
     "waiting_room", "reserved", "preemptive", "breakdowns", "increment", "min", "max",
     "max_utilisation",
 )  # fmt: skip
+_NEED_SERVERS = (
+    "shifts", "discharge", "turnover", "breakdowns", "preemptive", "overtime", "blocking",
+    "reserved",
+)  # fmt: skip
+_PLANS = ("speed", "servers", "shifts", "slots", "changes", "fixed")
 
 
 @dataclass(frozen=True)
@@ -100,11 +107,16 @@ class StationSettings:
     @property
     def is_counted(self) -> bool:
         """Whether to ask how many servers it needs. One person's time is measured in hours."""
-        return bool(self.unit or self.blocking or self.is_unlimited or self.servers > 1)
+        if self.slots:
+            return False
+        is_kept = self.blocking or self.discharge
+        return bool(self.unit or is_kept or self.is_unlimited or self.servers > 1)
 
     @property
     def size(self) -> str:
-        """Such as "12 beds", "up to 3 nurses" or "unlimited beds"."""
+        """Such as "12 beds", "up to 3 nurses", "unlimited beds" or "20 places per week"."""
+        if self.slots:
+            return f"{self.counted(self.slots.places.sum())} per {self.slots.period_in_words}"
         if self.is_unlimited:
             return f"unlimited {self.unit or 'servers'}"
         return "up to " * bool(self.roster) + self.counted(self.servers)
@@ -120,13 +132,17 @@ class StationSettings:
         roster = shifts.roster()
         return replace(self, shifts=shifts, roster=roster, servers=int(roster.values.max()))
 
+    def with_places(self, places: np.ndarray) -> StationSettings:
+        assert self.slots
+        return replace(self, slots=self.slots.with_places(places))
+
     def with_added(self, change: int, servers: int) -> StationSettings:
         changes = list(self.changes)
         changes[change] = replace(changes[change], add=servers)
         return replace(self, changes=tuple(changes))
 
     def counted(self, servers: float) -> str:
-        return counted(f"{servers:,.0f}", self.unit)
+        return counted(f"{servers:,.0f}", self.unit or ("places" if self.slots else None))
 
 
 def counted(number: str, unit: str | None) -> str:
@@ -138,6 +154,8 @@ def counted(number: str, unit: str | None) -> str:
 
 def default_plan(attributes: Mapping[str, Any], assists: bool = False) -> ByDefault:
     """The speed of a station that `assists` in teams changes nothing, so its number is planned."""
+    if attributes.get("slots"):
+        return ByDefault("slots")
     if _is_unlimited(attributes.get("servers")):
         return ByDefault("fixed")
     if attributes.get("shifts"):
@@ -154,12 +172,13 @@ def read_station(
     given = {**DEFAULTS, **attributes}
     is_plan_default = isinstance(given["plan"], ByDefault)
     plan = default_plan(given, assists) if is_plan_default else given["plan"]
-    plan = checks.known(plan, ("speed", "servers", "shifts", "changes", "fixed"), place, "plan")
+    plan = checks.known(plan, _PLANS, place, "plan")
+    _check_slots(given, plan, place)
 
     def planned(key: str) -> float | None:
         if given[key] is None:
             return None
-        if plan in ("servers", "shifts", "changes"):
+        if plan in ("servers", "shifts", "slots", "changes"):
             least = 0 if key == "min" else 1
             most = limits.SERVERS_AT_STATION
             return checks.whole(given[key], f"{place}: {key}", least=least, most=most)
@@ -224,8 +243,30 @@ def _is_unlimited(servers: Any) -> bool:
     return isinstance(servers, str) and servers == UNLIMITED
 
 
+def _stated(given: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
+    return [key for key in keys if given[key] is not None and given[key] is not False]
+
+
+def _check_slots(given: Mapping[str, Any], plan: str, place: str) -> None:
+    if given["slots"] is None:
+        if plan == "slots":
+            raise ModelError(f'{place}: plan = "slots" needs slots')
+        return
+    if given["servers"] != DEFAULTS["servers"]:
+        raise ModelError(
+            f"{place}: give either servers or slots, since the slots say how many patients start"
+        )
+    if keys := _stated(given, _NEED_SERVERS):
+        raise ModelError(f"{place}: {keys[0]} has no meaning with slots, which have no servers")
+    if plan not in ("slots", "changes", "fixed"):
+        raise ModelError(
+            f'{place}: plan = "{plan}" has no meaning with slots, whose places are planned with '
+            'plan = "slots"'
+        )
+
+
 def _refuse_limits(given: Mapping[str, Any], plan: str, place: str) -> None:
-    keys = [key for key in _NEED_A_LIMIT if given[key] is not None and given[key] is not False]
+    keys = _stated(given, _NEED_A_LIMIT)
     if keys := keys + [f'plan = "{plan}"'] * (plan != "fixed"):
         raise ModelError(f'{place}: {keys[0]} has no meaning with servers = "unlimited"')
 

@@ -16,6 +16,8 @@ from scipy.sparse.linalg import spsolve
 
 from toolkit.model.arrivals import Appointments
 from toolkit.model.cycles import Cycle
+from toolkit.model.diary import Diary
+from toolkit.model.discharge import Discharge
 from toolkit.model.distributions import Law
 from toolkit.model.needs import Needs
 from toolkit.model.norms import Norm
@@ -25,6 +27,7 @@ from toolkit.model.timeframe import Timeframe
 from toolkit.model.units import Units
 
 NO_STATION = -1
+NO_STEP = -1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,6 +50,7 @@ class Structure:
     step_moments: np.ndarray  # of the work: three rows
     step_impatience: np.ndarray  # 1 / mean patience, or 0
     load_variance: np.ndarray  # of the work that arrives, per time unit, in the long run
+    visit_variance: np.ndarray  # the same of the number of visits, at stations with slots
     norm_stations: np.ndarray  # norms x stations: whether what happens there counts
     needs: Needs
     until: float  # see Timeframe
@@ -59,10 +63,11 @@ class Structure:
         return [station.name for station in self.stations]
 
     @property
-    def cycles(self) -> list[Cycle | Appointments]:
+    def cycles(self) -> list[Cycle | Appointments | Diary | Discharge]:
         """Everything that repeats."""
         demand = (x for route in self.routes for x in (route.cycle, route.arrivals.appointments))
-        return [cycle for cycle in (*(s.roster for s in self.stations), *demand) if cycle]
+        supply = (x for s in self.stations for x in (s.roster, s.slots, s.discharge))
+        return [cycle for cycle in (*supply, *demand) if cycle]
 
     def setting(self, key: str) -> np.ndarray:
         """Per station: whether it has that setting."""
@@ -71,6 +76,19 @@ class Structure:
     @cached_property
     def is_unlimited(self) -> np.ndarray:
         return self.setting("is_unlimited")
+
+    @cached_property
+    def has_slots(self) -> np.ndarray:
+        return self.setting("slots")
+
+    @cached_property
+    def has_ample_servers(self) -> np.ndarray:
+        """Per station: whether no server limits it, so that `servers` are only for the engines."""
+        return self.is_unlimited | self.has_slots
+
+    @cached_property
+    def has_discharge(self) -> np.ndarray:
+        return self.setting("discharge")
 
     @cached_property
     def has_changes(self) -> np.ndarray:
@@ -89,7 +107,8 @@ class Structure:
         """Per station: whether a visit there may do more than take a free server for its length."""
         keys = ("blocking", "turnover", "reserved", "preemptive", "breakdowns", "overtime")
         keeps = self.per_station(self.needs.keeps) > 0
-        return np.any([*map(self.setting, keys), keeps, self.needs.is_coupled], axis=0)
+        rules = [*map(self.setting, keys), self.has_discharge, keeps, self.needs.is_coupled]
+        return np.any(rules, axis=0)
 
     @cached_property
     def nobody_waits(self) -> np.ndarray:
@@ -127,6 +146,19 @@ class Structure:
     @cached_property
     def turnover(self) -> np.ndarray:
         return np.array([s.turnover.mean if s.turnover else 0.0 for s in self.stations])
+
+    @cached_property
+    def discharge_moments(self) -> np.ndarray:
+        """Four rows, by station: moments 0 to 3 of the time from a visit's end to discharge."""
+        at_once = np.array([1.0, 0.0, 0.0, 0.0])
+        return np.transpose(
+            [s.discharge.wait_moments if s.discharge else at_once for s in self.stations]
+        )
+
+    @cached_property
+    def step_discharge(self) -> np.ndarray:
+        """The mean of that for each step. A visit after which the server is kept has none."""
+        return np.append(self.discharge_moments[1], 0.0)[self.step_station] * ~self.needs.keeps
 
     @cached_property
     def availability(self) -> np.ndarray:
@@ -205,7 +237,32 @@ class Structure:
 
     @cached_property
     def can_lose(self) -> np.ndarray:
+        """Per station: whether patients may leave its queue unseen, if only to go another way."""
         return np.isfinite(self.room) | (self.per_station(self.step_impatience) > 0)
+
+    @cached_property
+    def step_otherwise(self) -> np.ndarray:
+        """The step for those who are turned away or give up; NO_STEP if they are lost."""
+        others = np.full(len(self.step_station), NO_STEP)
+        for route, first in zip(self.routes, self.first_step, strict=False):
+            for visit, target in route.otherwise.items():
+                others[first + visit] = first + target
+        return others
+
+    @cached_property
+    def has_other_ways(self) -> np.ndarray:
+        """Per station: whether some who leave its queue unseen go on to another step."""
+        return self.per_station(self.step_can_be_missed & (self.step_otherwise != NO_STEP)) > 0
+
+    @cached_property
+    def loses_for_good(self) -> np.ndarray:
+        """Per station: whether some who leave its queue unseen have nowhere else to go."""
+        return self.per_station(self.step_can_be_missed & (self.step_otherwise == NO_STEP)) > 0
+
+    @property
+    def step_can_be_missed(self) -> np.ndarray:
+        is_limited = np.append(np.isfinite(self.room), False)
+        return np.asarray(is_limited[self.step_station] | (self.step_impatience > 0))
 
     @cached_property
     def impatience(self) -> np.ndarray:
@@ -260,7 +317,7 @@ class Structure:
 
     @property
     def needs_salabim(self) -> bool:
-        return self.is_custom or any(route.forks for route in self.routes)
+        return self.is_custom or any(route.forks or route.has_way_back for route in self.routes)
 
     @property
     def has_time_functions(self) -> bool:
@@ -305,7 +362,12 @@ class Structure:
     def _reached_from(self, stations: np.ndarray, links: sparse.sparray) -> np.ndarray:
         is_taken = self.step_flow > 0
         is_there = np.append(stations, False)[self.step_station] & is_taken
-        return self.per_station((_spread(links, 1.0 * is_there) > 1e-9) & is_taken) > 0
+        # However small its share, a way counts: that of an `otherwise` is only a token.
+        is_reached = np.zeros(len(is_there), bool)
+        while (is_next := (links @ (1.0 * is_there) > 0) & ~is_reached).any():
+            is_reached |= is_next
+            is_there = is_next
+        return self.per_station(is_reached & is_taken) > 0
 
 
 def _spread(links: sparse.sparray, amounts: np.ndarray) -> np.ndarray:

@@ -7,14 +7,13 @@ gamma that is fitted to the size-biased lag, in which that minority dominates.
 
 from __future__ import annotations
 
-import math
 import weakref
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
+from toolkit.model.discharge import moments_of_sum
 from toolkit.model.network import Network, ratio
 from toolkit.twin.losses import thinned
 
@@ -47,12 +46,13 @@ class Lag:
 def lag_moments(network: Network) -> np.ndarray:
     """Four rows, by step: the mean over patients of Σ lag^k, summed over their visits to it."""
     durations = _durations(network)
-    reached = [network.step_visits]
+    reached = np.zeros(durations.shape)
+    reached[0] = network.step_visits
     for power in (1, 2, 3):
         # The lag that a step passes on is the one that reached it, plus its own time.
-        without_own_term = _of_sum([*reached, 0 * reached[0]], durations, power)
-        reached.append(network.carried_on(without_own_term))
-    return np.array(reached)
+        without_own_term = moments_of_sum(reached, durations)[power]
+        reached[power] = network.carried_on(without_own_term)
+    return reached
 
 
 def station_lags(network: Network, moments: np.ndarray) -> np.ndarray:
@@ -68,7 +68,8 @@ def fill_time(network: Network, tolerance: float = MISSING_SHARE_OF_SPARE) -> np
     """
     network = thinned(network)
     # Many servers, or losses, make a queue feel a change in load of 1 / √servers.
-    sensitive_to = np.minimum(abs(1 - network.utilisation), network.mean_servers**-0.5)
+    servers = np.where(network.has_slots, np.maximum(network.places, 1), network.mean_servers)
+    sensitive_to = np.minimum(abs(1 - network.utilisation), servers**-0.5)
     missing = tolerance * np.maximum(sensitive_to, _LEAST_SPARE)
     lags = station_lags(network, lag_moments(network))
     arriving = _exceeded_by(lags, ratio(missing, _late_share(lags), 1.0))
@@ -86,15 +87,19 @@ def longest_journey(network: Network) -> float:
 
 def _longest_journey(network: Network) -> float:
     reached, durations = lag_moments(network), _durations(network)
-    ended = np.array([network.per_route(_of_sum(reached, durations, n)) for n in range(4)])
+    ended = np.array([network.per_route(row) for row in moments_of_sum(reached, durations)])
     times = _exceeded_by(ended, ratio(np.array(_LAST_PATIENT), _late_share(ended), 1.0))
     return float(times[[route.has_patients for route in network.routes]].max())
 
 
 def _works(network: Network) -> np.ndarray:
-    """Moments 0 to 3 of each step's own time, at the present speeds."""
+    """Moments 0 to 3 of each step's own time at the present speeds, until discharge."""
     speed = np.append(network.speed, 1.0)[network.step_station]
-    return np.array([np.ones(len(speed)), *(network.step_moments / speed ** np.c_[1:4])])
+    works = np.array([np.ones(len(speed)), *(network.step_moments / speed ** np.c_[1:4])])
+    if not network.has_discharge.any():
+        return works
+    with_discharge = moments_of_sum(works, network.discharge_moments[:, network.step_station])
+    return np.where(network.step_discharge > 0, with_discharge, works)
 
 
 def _durations(network: Network) -> np.ndarray:
@@ -102,14 +107,10 @@ def _durations(network: Network) -> np.ndarray:
     closed = np.zeros(len(network.stations) + 1)
     for index, roster in network.rosters.items():
         closed[index] = roster.period * (1 - roster.open_share)
-    works, wait = _works(network), closed[network.step_station]
-    return np.array([_of_sum(works, wait ** np.c_[0:4], n) for n in range(4)])
-
-
-def _of_sum(first: Any, second: Any, power: int) -> np.ndarray:
-    """A moment of the sum of two independent times, from the moments of each."""
-    terms = [math.comb(power, k) * first[k] * second[power - k] for k in range(power + 1)]
-    return np.sum(terms, axis=0)
+    for index, station in enumerate(network.stations):
+        if station.slots:
+            closed[index] = station.slots.period
+    return moments_of_sum(_works(network), closed[network.step_station] ** np.c_[0:4])
 
 
 def _late_share(moments: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ def loss_queues(
         ca2,
         demand.scv if cs2 is None else cs2,
     )
-    stations = np.flatnonzero(network.can_lose & (network.load > 0)).tolist()
+    stations = np.flatnonzero(network.can_lose & (demand.erlangs > 0)).tolist()
     queues = {n: loss_queue(*(float(column[n]) for column in columns)) for n in stations}
     for index, (privileged, barred, share) in _with_reserve(network).items():
         queues[index] = replace(queues[index], lost=(1 - share) * privileged + share * barred)
@@ -94,4 +94,8 @@ def _fixed_point(given: Network) -> Network:
         if iteration >= _UNDAMPED_ITERATIONS:
             flow = (flow + network.step_flow) / 2
         network = replace(network, step_flow=flow)
-    return replace(network, load_variance=given.load_variance * ratio(network.load, given.load))
+    return replace(
+        network,
+        load_variance=given.load_variance * ratio(network.load, given.load),
+        visit_variance=given.visit_variance * ratio(network.visit_rate, given.visit_rate),
+    )

@@ -1,8 +1,9 @@
 """Each station as a queue on its own: what is asked of it, and what it has, while it is open.
 
-A server is taken for longer than its visit by turnover, by breakdowns, and by later steps for which
-the patient holds it. That *effective service time* is the decomposition of Koizumi, Kuno and Smith
-(A Queuing Network Model with Blocking); `spillback` adds the time spent waiting in the server.
+A server is taken for longer than its visit by turnover, breakdowns and discharge hours, and by
+later steps for which the patient holds it. That *effective service time* is the decomposition of
+Koizumi, Kuno and Smith (A Queuing Network Model with Blocking); `spillback` adds the time spent
+waiting in the server.
 """
 
 from __future__ import annotations
@@ -44,7 +45,42 @@ def offered(network: Network) -> Offered:
     return _known[network]
 
 
+def diaries_as_servers(network: Network) -> Network:
+    """Each diary as one server that sees patients at an even pace, as many as it has places.
+
+    Over many periods its queue is much the same. The length of its visits is not.
+    """
+    has_slots = network.has_slots
+    if not has_slots.any():
+        return network
+    stations = (replace(s, slots=None, changes=()) if s.slots else s for s in network.stations)
+    is_there = np.append(has_slots, False)[network.step_station]
+    return replace(
+        network,
+        stations=tuple(stations),
+        speed=np.where(has_slots, network.place_rate, network.speed),
+        servers=np.where(has_slots, 1.0, network.servers),
+        step_moments=np.where(is_there, 1.0, network.step_moments),
+        load_variance=np.where(has_slots, network.visit_variance, network.load_variance),
+    )
+
+
 def _offered(network: Network) -> Offered:
+    demand = _of_servers(network)
+    has_slots = network.has_slots
+    if not has_slots.any():
+        return demand
+    # As in `diaries_as_servers`.
+    return replace(
+        demand,
+        rate=np.where(has_slots, network.visit_rate, demand.rate),
+        erlangs=np.where(has_slots, network.utilisation, demand.erlangs),
+        scv=np.where(has_slots, 0.0, demand.scv),
+        servers=np.where(has_slots, 1.0, demand.servers),
+    )
+
+
+def _of_servers(network: Network) -> Offered:
     is_open, servers = network.open_share, network.mean_servers / network.open_share
     second = network.per_station(network.step_flow * network.step_moments[1])
     scv = np.maximum(ratio(second * network.visit_rate, network.load**2, 1.0) - 1, 0)
@@ -60,7 +96,11 @@ def _offered(network: Network) -> Offered:
     erlangs = own / network.availability + besides
     service, visit = ratio(erlangs, rate), ratio(own / network.availability, rate)
     # Time in a team, or held over other steps, is taken to be exponential.
-    variance = scv * visit**2 + (ratio(besides, rate) - network.turnover) ** 2
+    _, discharge, discharge_squared, _ = network.discharge_moments
+    discharged = ratio(network.per_station(network.step_flow * (network.step_discharge > 0)), rate)
+    held = ratio(besides, rate) - network.turnover - discharged * discharge
+    variance = scv * visit**2 + held**2
+    variance += np.maximum(discharged * discharge_squared - (discharged * discharge) ** 2, 0)
     for index, station in enumerate(network.stations):
         variance[index] += station.turnover.variance if station.turnover else 0.0
         if failures := station.breakdowns:

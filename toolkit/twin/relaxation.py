@@ -10,7 +10,7 @@ from scipy import integrate
 from toolkit.model.distributions import Law
 from toolkit.model.network import Network, ratio
 from toolkit.twin.losses import thinned
-from toolkit.twin.offered import offered
+from toolkit.twin.offered import diaries_as_servers, offered
 from toolkit.twin.patience import gone_by
 from toolkit.twin.stability import insistent, is_throttled
 
@@ -36,6 +36,9 @@ def cycle_memory(network: Network) -> float:
 
 def _memory_at_peak(network: Network, period: float) -> float:
     """The longest, while all cycles of at least this period are at their worst together."""
+    if any(s.slots and s.slots.period >= period for s in network.stations):
+        return np.inf
+    network = diaries_as_servers(network)
     peaks = np.ones(len(network.routes))
     for index, route in enumerate(network.routes):
         booked = route.arrivals.appointments
@@ -65,6 +68,13 @@ def queue_memory(network: Network) -> np.ndarray:
     or patience cuts the memory short.
     """
     network = thinned(network)
+    memory = _of_servers(network)
+    if network.has_slots.any():
+        memory = np.where(network.has_slots, _of_servers(diaries_as_servers(network)), memory)
+    return slowest_of_group(network, memory) if network.has_rules.any() else memory
+
+
+def _of_servers(network: Network) -> np.ndarray:
     capacity, load, variance = network.capacity, network.load, network.load_variance
 
     def brownian(spare: np.ndarray) -> np.ndarray:
@@ -79,9 +89,7 @@ def queue_memory(network: Network) -> np.ndarray:
         memory = np.min([memory, np.where(np.isinf(network.room), np.inf, by_room), by_patience], 0)
     second = network.per_station(network.step_flow * network.step_moments[1])
     memory = memory + ratio(second, load) / network.speed
-    if network.has_rules.any():
-        memory = slowest_of_group(network, _with_rules(network, memory))
-    return memory
+    return _with_rules(network, memory) if network.has_rules.any() else memory
 
 
 def slowest_of_group(network: Network, memory: np.ndarray) -> np.ndarray:

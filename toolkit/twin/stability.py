@@ -9,6 +9,7 @@ import numpy as np
 from toolkit.errors import UnstableError
 from toolkit.model.network import NO_STATION, Network
 from toolkit.twin.losses import thinned
+from toolkit.twin.offered import diaries_as_servers
 
 # A load that equals the capacity but for rounding is not stable.
 FULL = 1 - 1e-9
@@ -41,19 +42,23 @@ def is_throttled(network: Network) -> np.ndarray:
 
 def least_utilisation(network: Network) -> np.ndarray:
     """At 1 or more a station is unstable. Where stations hold each other up, it may be sooner."""
-    if not network.has_rules.any():
-        return insistent(thinned(network)).load / network.capacity
     arriving = thinned(network)
     must = insistent(arriving)
+    if not network.has_rules.any():
+        return must.utilisation
     own = must.load / must.speed
     in_use = np.maximum(own / must.availability, own + must.claimed_besides * (must.claim_rate > 0))
     barred = must.per_station(must.step_load * must.step_is_barred) / must.speed
     unreserved = np.maximum(must.mean_servers - must.reserved * must.open_share, 1e-9)
     least = np.maximum(in_use / must.mean_servers, barred / unreserved)
-    needs, load = network.needs.of_step, arriving.step_load * waits_for_ever(network)
+    least = np.where(network.has_slots, must.utilisation, least)
+    needs = network.needs.of_step
+    flow = arriving.step_flow * waits_for_ever(network)
     for pool in {need.stations for need in needs if need and len(need.stations) > 1}:
         is_inside = [set(need.stations) <= set(pool) if need else False for need in needs]
-        pooled = load @ is_inside / network.capacity[list(pool)].sum()
+        until_discharge = (network.discharge_moments[1] * network.speed)[list(pool)].min()
+        work = network.step_moments[0] + until_discharge * ~network.needs.keeps
+        pooled = (flow * work) @ is_inside / network.capacity[list(pool)].sum()
         least[pool[0]] = max(least[pool[0]], pooled)
     is_unknown = is_throttled(network)
     return least * ~(is_unknown | network.after(is_unknown) | network.is_unlimited)
@@ -65,13 +70,18 @@ def unstable(network: Network) -> np.ndarray:
 
 def starves(network: Network) -> bool:
     """Whether urgent patients alone fill a station, so that others may never be seen."""
+    network = diaries_as_servers(network)
     ahead, capacity = np.zeros(len(network.stations)), network.capacity
-    loads = network.per_queue(network.step_load)
+    loads = network.per_queue(network.step_load + network.step_flow * _discharge_as_work(network))
     for station, load in zip(network.queue_station, loads, strict=True):
         if ahead[station] >= capacity[station]:
             return True
         ahead[station] += load
     return False
+
+
+def _discharge_as_work(network: Network) -> np.ndarray:
+    return np.asarray(network.step_discharge * network.speed[network.step_station])
 
 
 def require_stable(network: Network) -> None:
@@ -93,6 +103,12 @@ def _overload(network: Network, index: int) -> str:
     if station.unit:
         has = network.mean_servers[index]
         needs = f"more than {utilisation * has:.4g} {station.unit} on average, and has {has:.4g}"
+    if station.slots:
+        places = network.places[index]
+        needs = (
+            f"more than {utilisation * places:.4g} {station.unit or 'places'} per "
+            f"{station.slots.period_in_words}, and has {places:.4g}"
+        )
     fault = "its queue grows without end"
     if station.overtime:
         fault = "the work does not fit in its rostered hours, which a long run requires"

@@ -118,4 +118,4 @@ def spell_of(network: Network, memory: np.ndarray) -> np.ndarray:
     second = network.per_station(network.step_flow * network.step_moments[1])
     stay = np.minimum(ratio(second, network.load) / network.speed, memory)
     feeling = np.minimum(_SPELL_MARGIN / np.sqrt(np.maximum(network.most_servers, 1)), 1.0)
-    return np.where(network.has_rules, memory, memory - stay * (1 - feeling))
+    return np.where(network.has_rules | network.has_slots, memory, memory - stay * (1 - feeling))
