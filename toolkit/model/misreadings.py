@@ -24,7 +24,7 @@ def misreadings(network: Network) -> list[str]:
     found += unheeded(network.components)
     for norm in network.norms:
         found += _idle_names(norm)
-        for check in (_waits_at_delays, _idle_each, _pooled_stretches, _boarding):
+        for check in (_waits_at_delays, _idle_each, _pooled_stretches, _boarding, _discharge):
             found += check(network, norm)
     return found
 
@@ -77,8 +77,12 @@ def _pooled_stretches(network: Network, norm: Norm) -> Iterator[str]:
         )
 
 
+def _ends_with_a_visit(norm: Norm) -> bool:
+    return norm.elapsed and not norm.is_of_stay and math.isfinite(norm.within)
+
+
 def _boarding(network: Network, norm: Norm) -> Iterator[str]:
-    if not (norm.elapsed and math.isfinite(norm.within)):
+    if not _ends_with_a_visit(norm):
         return
     blocking = {station.name for station in network.stations if station.blocking}
     boards_at: dict[str, None] = {}
@@ -94,5 +98,26 @@ def _boarding(network: Network, norm: Norm) -> Iterator[str]:
         yield (
             f"Norm {norm.name!r} ends when the visit at {name!r} does, so it leaves out boarding: "
             "the time that patients then stay there, blocked, until the next station has room. "
-            "To limit that, add a norm on the wait at the next step."
+            'To count that, give it measure = "stay".'
+        )
+
+
+def _discharge(network: Network, norm: Norm) -> Iterator[str]:
+    if not _ends_with_a_visit(norm):
+        return
+    with_hours = {station.name for station in network.stations if station.discharge}
+    waits_at: dict[str, None] = {}
+    for index, counted in norm.steps.items():
+        route = network.routes[index]
+        for number in counted[-1:] if route.is_fixed else counted:
+            step = route.steps[number]
+            counted_next = sum(share for to, share in route.links[number] if to in counted)
+            if isinstance(step, Visit) and counted_next < 1 - 1e-9:
+                places = (step.station, *checks.listed(step.alternatives))
+                waits_at |= dict.fromkeys(name for name in places if name in with_hours)
+    for name in waits_at:
+        yield (
+            f"Norm {norm.name!r} ends when the visit at {name!r} does, so it leaves out the time "
+            "that patients then wait there for the discharge hours. To count that, give it "
+            'measure = "stay".'
         )

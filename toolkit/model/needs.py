@@ -88,6 +88,12 @@ class Needs:
         return self.team.maximum(elsewhere) + sparse.csr_array(self.blocked.multiply(own < 0))
 
     @cached_property
+    def overflow_pairs(self) -> list[tuple[int, int]]:
+        """Each station with each alternative that some visit there has, in order."""
+        places = {need.stations for need in self.of_step if need}
+        return sorted({(own, other) for own, *others in places for other in others})
+
+    @cached_property
     def is_coupled(self) -> np.ndarray:
         return (np.bincount(self.group)[self.group] > 1) | self.may_circle
 

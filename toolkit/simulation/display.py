@@ -112,6 +112,7 @@ def summary(result: Any) -> Sections:
             in_use,
         ),
         Table(["station", "turned away", "gave up"], losses),
+        _overflow_table(result.stations),
         Table(["station", "in every", "overtime of all staff"], overtime),
         Table(["backlog at", "at the start", "at the end", "runs that clear it", "when"], cleared),
         Table(["pathway", "mean time", "95% take at most"], pathways),
@@ -121,6 +122,20 @@ def summary(result: Any) -> Sections:
         norm_table(network, result.norms),
         *date_tables.norms_in_futures(result),
     ]
+
+
+def _overflow_table(stations: Mapping[str, Any]) -> Table:
+    """Where the patients of each station with alternatives really were."""
+    rows = []
+    for name, station in stations.items():
+        if station.overflow:
+            at_home = max(1 - sum(share.mean for share in station.overflow.values()), 0.0)
+            rows.append([f"{name}: there", percent(at_home)])
+        rows += [
+            [f"{name}: at {other}", with_interval(share, percent)]
+            for other, share in station.overflow.items()
+        ]
+    return Table(["where patients were seen", "share of visits"], rows)
 
 
 def _when(network: Network, time: Estimate | None) -> str:

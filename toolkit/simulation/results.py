@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -19,12 +19,20 @@ from toolkit.simulation.statistics.futures import NormInFutures, norms_in_future
 from toolkit.simulation.statistics.intervals import Estimate
 from toolkit.simulation.statistics.list_by_date import list_by_date
 from toolkit.simulation.statistics.norm_figures import NormResult, norm_figures
+from toolkit.simulation.statistics.overflow import overflow_shares
 from toolkit.simulation.statistics.replications import by_replication
 from toolkit.simulation.statistics.timeline import Clearance, Moment, read_timelines
 from toolkit.tables import Result, Table, strict
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+@dataclass(frozen=True)
+class StationWithOverflow(StationResult):
+    """``overflow`` has the share of its visits that each of their alternatives did."""
+
+    overflow: dict[str, Estimate] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -47,7 +55,7 @@ class SimulationResult(Result):
     In a model with a ``today``, ``futures`` says how each norm fares in single replications.
     """
 
-    stations: dict[str, StationResult]
+    stations: dict[str, StationWithOverflow]
     pathways: dict[str, PathwayResult]
     norms: dict[str, NormResult]
     futures: dict[str, NormInFutures]
@@ -100,6 +108,8 @@ class SimulationResult(Result):
             tables["by_pathway"] += [station | {"pathway": key} | row for key, row in by_pathway]
             tables["by_time"] += [station | slot for slot in figures["by_time"]]
             tables["by_date"] += [station | dated for dated in figures["by_date"]]
+            for other, share in figures["overflow"].items():
+                tables.setdefault("overflow", []).append(station | {"at": other, "share": share})
             levels = enumerate(zip(occupancy["shares"], occupancy["delay"], strict=True))
             tables["occupancy"] += [
                 station | {"in_use": n, "share": share, "delay": delay}
@@ -152,8 +162,12 @@ def read_run(
     queue, cleared = read_timelines(network, estimator.tallies.timelines, spec.end, alpha)
     assert estimator.tallies.details
     figures = Figures(estimator, estimator.tallies.details, alpha)
+    overflow = overflow_shares(estimator, alpha)
     return SimulationResult(
-        stations={s.name: figures.station(n) for n, s in enumerate(network.stations)},
+        stations={
+            name: StationWithOverflow(**vars(figures.station(at)), overflow=overflow[name])
+            for at, name in enumerate(network.station_names)
+        },
         pathways={r.name: figures.pathway(n) for n, r in enumerate(network.routes)},
         norms=_norms(estimator, alpha),
         futures=norms_in_futures(network, estimator.tallies, alpha),

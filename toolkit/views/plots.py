@@ -83,7 +83,8 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
     if rule.is_of_list:
         raise ModelError(f"norm {norm!r} is about a list, which plot_list draws")
     if np.isinf(rule.within):
-        raise ModelError(f"norm {norm!r} limits only losses, so it has no times to draw")
+        limited = "overflow" if rule.is_of_overflow else "losses"
+        raise ModelError(f"norm {norm!r} limits only {limited}, so it has no times to draw")
     if rule.is_of_mean:
         raise ModelError(f"norm {norm!r} limits a mean, so it has no share to draw")
     is_of_worst = rule.holds_apart and rule.stretches > 1
@@ -97,7 +98,7 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
         linewidth=2,
         label="simulation, all stretches together" if is_of_worst else "simulation",
     )
-    is_beyond_twin = rule.during or rule.recorded or rule.chooses or unstable(network).any()
+    is_beyond_twin = rule.during or not rule.suits_twin or unstable(network).any()
     if network.step_flow.any() and not (is_beyond_twin or network.timeframe.is_dated):
         ax.plot(
             times, predicted_tail(network, index, times), "--", color=palette.ORANGE, label="twin"
@@ -111,6 +112,8 @@ def plot_norm(result: SimulationResult | Plan, norm: str, ax: Axes | None = None
     )
     ax.plot(rule.within, rule.max_breach, "X", color=palette.INK, markersize=10, label=limit)
     what = "time from first to last step" if rule.elapsed else "total wait"
+    if rule.is_of_stay:
+        what = "stay, until the server is given up"
     ax.set(yscale="log", ylim=(rule.max_breach / 100, 1.2), xlim=(0, 2 * rule.within))
     ax.set(
         xlabel=f"{what} ({network.units.time_unit}s)", ylabel="patients who take at least this long"

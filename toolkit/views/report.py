@@ -182,6 +182,8 @@ def _in_words(plan: Plan, norm: Norm) -> str:
     what = f"get through {steps} without being turned away or giving up"
     if norm.recorded:
         what = f"have “{norm.recorded}” under {norm.within:g}" + " on average" * norm.is_of_mean
+    elif norm.is_of_overflow:
+        what = f"are not sent to an alternative station for {steps}"
     elif math.isfinite(norm.within):
         target = words(norm.within) + " on average" * norm.is_of_mean
         what = (
@@ -189,6 +191,8 @@ def _in_words(plan: Plan, norm: Norm) -> str:
             if norm.elapsed
             else f"wait under {target} in all for {steps}"
         )
+        if norm.is_of_stay:
+            what += ", counting the time until they can move on"
         if norm.is_of_list:
             what = f"have so far waited under {target} for {steps}"
     apart = (

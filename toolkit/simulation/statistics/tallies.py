@@ -51,6 +51,8 @@ _NORM = record(
     ("within", "f8"),
     ("bins_per_time", "f8"),
     ("is_elapsed", "u1"),
+    ("is_of_stay", "u1"),
+    ("is_of_overflow", "u1"),
     ("is_of_mean", "u1"),
     ("is_recorded", "u1"),  # whether it is about a number that patients record
     ("follows_the_cycle", "u1"),
@@ -62,6 +64,9 @@ _NORM = record(
     ("waited", "f8"),
     ("began", "f8"),  # infinite until a step counts
     ("ended", "f8"),  # infinite if the last step that counts was not seen
+    ("has_overflowed", "u1"),
+    ("last_visit", "i8"),  # the row of the last visit that counts; in a Parallel, its first row
+    ("released", "f8"),  # when that visit's server was given up; infinite if it has not been
     # Of the visits that count in the Parallel at hand:
     ("length", "f8"),  # until the last ended
     ("longest", "f8"),
@@ -78,6 +83,7 @@ class Tallies:
 
     stations: np.ndarray
     servers: np.ndarray
+    overflows: np.ndarray  # the visits that an alternative did, by `Needs.overflow_pairs`
     pathways: np.ndarray
     norms: np.ndarray
     stretches: np.ndarray
@@ -125,6 +131,7 @@ class Tallies:
         return cls(
             stations=np.zeros((batches, len(network.stations), STATION_COLUMNS)),
             servers=np.zeros((batches, len(network.stations), SERVER_COLUMNS)),
+            overflows=np.zeros((batches, len(network.needs.overflow_pairs))),
             pathways=np.zeros((batches, len(network.routes), 2)),
             norms=np.zeros((batches, len(network.norms), 5)),
             stretches=np.zeros((batches, first_stretches(network)[-1], 5)),
@@ -141,6 +148,7 @@ class Tallies:
         return cls(
             stations=np.concatenate([run.stations for run in runs]),
             servers=np.concatenate([run.servers for run in runs]),
+            overflows=np.concatenate([run.overflows for run in runs]),
             pathways=np.concatenate([run.pathways for run in runs]),
             norms=np.concatenate([run.norms for run in runs]),
             stretches=np.concatenate([run.stretches for run in runs]),
@@ -176,10 +184,30 @@ class _Norms(NamedTuple):
     route_starts: np.ndarray
     of_route: np.ndarray
     stretch_starts: np.ndarray  # beside the rows of Tallies.stretches
+    follow_servers: bool  # whether any asks which server did a visit, or when it was given up
+
+
+class _Pairs(NamedTuple):
+    """`Needs.overflow_pairs`: station n's alternatives are `others` from first[n] on."""
+
+    first: np.ndarray
+    others: np.ndarray
+
+
+class _Beside(NamedTuple):
+    """The arrays of a `Ledger` that only some models fill."""
+
+    interrupted: np.ndarray
+    served_at: np.ndarray
+    released: np.ndarray
+    lingered: np.ndarray
+    fork: np.ndarray
+    own_totals: np.ndarray
 
 
 class _Sums(NamedTuple):
     stations: np.ndarray
+    overflows: np.ndarray
     pathways: np.ndarray
     norms: np.ndarray
     stretches: np.ndarray
@@ -210,6 +238,9 @@ class Tallier:
         norms["within"] = [norm.within for norm in network.norms]
         norms["bins_per_time"] = BINS_PER_TARGET / norms["within"]
         norms["is_elapsed"] = [norm.elapsed for norm in network.norms]
+        norms["is_of_stay"] = [norm.is_of_stay for norm in network.norms]
+        norms["is_of_overflow"] = [norm.is_of_overflow for norm in network.norms]
+        norms["released"] = -np.inf
         norms["is_recorded"] = [bool(norm.recorded) for norm in network.norms]
         for state, norm, first in zip(norms, network.norms, first_stretches(network), strict=False):
             state["opens"], state["closes"] = norm.during or (0, np.inf)
@@ -227,7 +258,16 @@ class Tallier:
                 for step in steps:
                     of_step[network.first_step[route] + step].append(index)
         starts = [start for norm in network.norms if norm.stretches > 1 for start in norm.starts]
-        self._norms = _Norms(norms, *_ragged(of_step), *_ragged(of_route), np.array(starts, float))
+        self._norms = _Norms(
+            norms,
+            *_ragged(of_step),
+            *_ragged(of_route),
+            stretch_starts=np.array(starts, float),
+            follow_servers=any(norm.is_of_stay or norm.is_of_overflow for norm in network.norms),
+        )
+        pairs = np.array(network.needs.overflow_pairs, np.int64).reshape(-1, 2)
+        first_pairs = np.searchsorted(pairs[:, 0], np.arange(len(network.stations)))
+        self._pairs = _Pairs(first_pairs, pairs[:, 1].copy())
         self._sums = _Sums(*(getattr(self.tallies, key) for key in _Sums._fields))
         self._first_stretches = first_stretches(network)
         shows_dates = details and not warmup
@@ -242,12 +282,10 @@ class Tallier:
 
     def add(self, ledger: Ledger, now: float, at_end: bool) -> None:
         """Add those who have left; or, at the end of the run, everyone."""
-        patients, extras = (
-            ledger.patients[: ledger.patient_count],
-            (ledger.interrupted, ledger.served_at, ledger.lingered, ledger.fork, ledger.own_totals),
-        )
+        patients = ledger.patients[: ledger.patient_count]
+        beside = _Beside(*(getattr(ledger, key) for key in _Beside._fields))
         when = now, at_end, self._skips_unfinished
-        _add(patients, ledger.rows, *extras, self.edges, *when, self._norms, self._sums)
+        _add(patients, ledger.rows, beside, self.edges, *when, self._norms, self._pairs, self._sums)
         self._add_to_lists(ledger, at_end)
         if self.tallies.conduct:
             records = kept_rows(ledger, self.edges[0], self.edges[-1], at_end)
@@ -281,18 +319,17 @@ def _ragged(lists: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
 def _add(
     patients: np.ndarray,
     rows: np.ndarray,
-    interrupted: np.ndarray,
-    served_at: np.ndarray,
-    lingered: np.ndarray,
-    fork: np.ndarray,
-    own_totals: np.ndarray,
+    beside: _Beside,
     edges: np.ndarray,
     now: float,
     at_end: bool,
     skips_unfinished: bool,
     norms: _Norms,
+    pairs: _Pairs,
     sums: _Sums,
 ) -> None:
+    interrupted, served_at, released, lingered, fork, own_totals = beside
+    follows_servers = norms.follow_servers and len(released) > 0
     one, batch = np.uint64(1), np.uint64(0)
     opens, closes = edges[0], edges[-1]
     visits = arrivals = finished = lost = unresolved = 0
@@ -327,6 +364,10 @@ def _add(
                     sums.stations[batch, at, WORK] += ended - row.started - pause
                     if at != np.uint64(row.station):
                         sums.stations[batch, np.uint64(row.station), OVERFLOWED] += 1
+                        sums.overflows[batch, _pair_of(pairs, row.station, served_at[place])] += 1
+                if follows_servers:
+                    visit = fork[place] if len(fork) and fork[place] >= 0 else np.int64(place)
+                    _note_server(norms, row, visit, served_at[place], released[place])
             left = departure if place + one == stop else ended
             if len(fork) and fork[place] >= 0:
                 if fork[place] == place:
@@ -382,6 +423,28 @@ def add_wait(sums: np.ndarray, state: int, wait: float) -> None:
 
 
 @inlined
+def _pair_of(pairs: _Pairs, station: int, other: int) -> int:
+    pair = pairs.first[station]
+    while pairs.others[pair] != other:
+        pair += 1
+    return pair
+
+
+@inlined
+def _note_server(norms: _Norms, row: Any, visit: int, served_at: int, released: float) -> None:
+    if not released >= row.ended:  # it is NaN, or the moment of a pre-emption
+        released = np.inf
+    place, beyond = norms.step_starts[row.step], norms.step_starts[row.step + np.uint64(1)]
+    while place < beyond:
+        norm = norms.state[norms.of_step[place]]
+        norm.has_overflowed |= served_at != row.station
+        if norm.is_of_stay:
+            norm.released = max(norm.released, released) if norm.last_visit == visit else released
+            norm.last_visit = visit
+        place += np.uint64(1)
+
+
+@inlined
 def _note_step(norms: _Norms, row: Any, wait: float, began: float, ended: float) -> None:
     place, beyond = norms.step_starts[row.step], norms.step_starts[row.step + np.uint64(1)]
     while place < beyond:
@@ -429,8 +492,10 @@ def _judge(
         which = norms.of_route[place]
         norm = norms.state[which]
         place += np.uint64(1)
-        began, waited, is_unfinished = norm.began, norm.waited, norm.ended == np.inf
-        norm.began, norm.waited = np.inf, 0.0
+        began, waited, has_overflowed = norm.began, norm.waited, norm.has_overflowed
+        ended = max(norm.ended, norm.released)
+        is_unfinished = ended == np.inf
+        norm.began, norm.waited, norm.has_overflowed, norm.released = np.inf, 0.0, False, -np.inf
         if began == np.inf or not norm.opens <= patient.arrival * (1 + ROUNDING) < norm.closes:
             continue
         own = own_totals[index, which] if len(own_totals) else NOT_RECORDED
@@ -441,7 +506,7 @@ def _judge(
             # Whoever finished without that number is not meant, and nobody has a mean without it.
             if own == NOT_RECORDED and (norm.is_of_mean or not is_unfinished):
                 continue
-        if is_unfinished and may_skip:
+        if is_unfinished and may_skip and not (norm.is_of_overflow and has_overflowed):
             sums.norms[batch, which, LEFT_OUT] += 1
             continue
         if is_unfinished and is_lost and norm.is_of_mean:  # who would pass for one with no wait
@@ -449,8 +514,11 @@ def _judge(
         if norm.is_recorded:
             total = norm.within if is_unfinished else own
             misses = total >= norm.within
+        elif norm.is_of_overflow:
+            total = waited
+            misses = has_overflowed != 0
         else:
-            ended = until if is_unfinished else norm.ended
+            ended = until if is_unfinished else ended
             total = ended - began if norm.is_elapsed else waited
             misses = (total >= norm.within - ROUNDING * ended) & (total > 0) | is_unfinished
         _count(sums.norms[batch, which], misses, total)

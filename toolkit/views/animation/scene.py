@@ -145,6 +145,8 @@ def gauges(network: Network, figures: np.ndarray, notes: list[str]) -> list[Gaug
 
 def _gauge(network: Network, norm: Norm, figure: float, note: str) -> Gauge:
     target = "not lost" if math.isinf(norm.within) else network.units.words(norm.within)
+    if norm.is_of_overflow:
+        target = "no overflow"
     if norm.recorded:
         target = f"{norm.recorded} {norm.within:g}"
     if math.isnan(figure):

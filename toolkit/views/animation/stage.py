@@ -221,6 +221,11 @@ class Stage:
             if own != NOT_RECORDED:
                 standing.append((index, own if norm.is_of_mean else own >= norm.within))
                 continue
+            if norm.is_of_overflow:
+                if steps & {row.step for row in patient.itinerary}:
+                    moved = (row.served_at != row.station for row in rows if row.step in steps)
+                    standing.append((index, any(moved)))
+                continue
             if (
                 patient.is_lost
                 and not norm.is_of_mean
@@ -232,7 +237,10 @@ class Stage:
                 continue
             if norm.elapsed:
                 is_over = all(row.state == DONE for row in counted) and not ahead & steps
-                total = (max(row.ended for row in counted) if is_over else now) - counted[0].reached
+                ended = max(row.ended for row in counted) if is_over else now
+                if norm.is_of_stay:
+                    ended = max(ended, _last_release(patient, counted, now))
+                total = ended - counted[0].reached
             else:
                 total = sum(wait_in_parallel(step, now) for step in _by_step(patient, counted))
             total += self._waited_before(patient, counted)
@@ -245,6 +253,13 @@ class Stage:
         if waited and any(row is rows[0] for row in _by_step(patient, patient.itinerary)[0]):
             return waited
         return 0.0
+
+
+def _last_release(patient: Attendance, rows: list[StepRecord], now: float) -> float:
+    """When the server of the last visit among `rows` was given up, or else `now`."""
+    steps = _by_step(patient, [row for row in rows if row.station != OUTSIDE])
+    moments = [row.released if row.released >= row.ended else now for s in steps[-1:] for row in s]
+    return max(moments, default=-np.inf)
 
 
 def _by_step(patient: Attendance, rows: list[StepRecord]) -> list[list[StepRecord]]:
