@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from toolkit.files.model_file import load, save
     from toolkit.files.spreadsheets import export
     from toolkit.fitting.fit import fit
+    from toolkit.model.attributes import By
     from toolkit.model.distributions import (
         Empirical,
         Exponential,
@@ -58,6 +59,7 @@ _LAZY = {
     "Normal": "model.distributions",
     "Triangular": "model.distributions",
     "Uniform": "model.distributions",
+    "By": "model.attributes",
     "Hospital": "model.hospital",
     "Delay": "model.steps",
     "Parallel": "model.steps",
@@ -94,6 +96,7 @@ _LAZY = {
 
 __all__ = [
     "Animation",
+    "By",
     "CaretwinError",
     "Delay",
     "Empirical",

@@ -7,8 +7,9 @@ from typing import Any
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, distributions, limits
+from toolkit.model.attributes import By, as_by
 from toolkit.model.hospital import OPTIONS, Hospital, snapshot
-from toolkit.model.routes import step_list
+from toolkit.model.parts import step_list, with_parts
 from toolkit.model.stations import DEFAULTS
 from toolkit.model.steps import Delay, NormSpec, Parallel, Visit
 from toolkit.planning.iterative.options import ThesisOptions
@@ -28,6 +29,7 @@ PATHWAY_KEYS = (
     "priority",
     "backlog",
     "census",
+    "attributes",
     "start",
     "steps",
 )
@@ -59,8 +61,9 @@ def hospital_from(
                 failures, ["every", "lasts"], f"{place}: breakdowns"
             )
         hospital.add_station(name, **options, **besides.get(("stations", name), {}))
-    for name, steps in _section(document, "parts", limits.PATHWAYS).items():
-        hospital.add_part(name, _steps(steps, f"part {name!r}"))
+    parts = _section(document, "parts", limits.PATHWAYS)
+    for name in parts:
+        _add_part(hospital, name, parts)
     for name, table in _section(document, "pathways", limits.PATHWAYS).items():
         place = f"pathway {name!r}"
         options = _with_times(_table(table, PATHWAY_KEYS, place), ["gaps", "batch"], place)
@@ -76,6 +79,17 @@ def hospital_from(
     ThesisOptions.checked(hospital.iterative, "[iterative]")
     snapshot(hospital)
     return hospital
+
+
+def _add_part(hospital: Hospital, name: str, parts: dict[str, Any]) -> None:
+    """After the parts that it contains, since the order of a file's keys should not matter."""
+    if name in hospital.parts:
+        return
+    with_parts([name], parts, "the file")  # which refuses one that contains itself
+    for inner in parts[name]:
+        if isinstance(inner, str):
+            _add_part(hospital, inner, parts)
+    hospital.add_part(name, _steps(parts[name], f"part {name!r}"))
 
 
 def _section(document: dict[str, Any], key: str, limit: int) -> dict[str, Any]:
@@ -135,6 +149,8 @@ def read_time(given: Any, place: str) -> Any:
         return [read_time(item, place) if isinstance(item, dict) else item for item in given]
     if not isinstance(given, dict):
         return given
+    if by := as_by(given):
+        return By(by.attribute, {v: read_time(x, f"{place}: {v}") for v, x in by.values.items()})
     if "dist" not in given:
         raise ModelError(f'{place} needs the key dist, as in {{ dist = "exponential", mean = 1 }}')
     name = checks.known(given["dist"], [*distributions.BY_NAME, "scipy"], place, "distribution")

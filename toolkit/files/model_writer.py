@@ -12,6 +12,7 @@ import tomli_w
 from toolkit.errors import ModelError
 from toolkit.files import model_reader as keys
 from toolkit.model import distributions
+from toolkit.model.attributes import By, value_name
 from toolkit.model.hospital import OPTIONS, Hospital, read_caveats, snapshot
 from toolkit.model.stations import ByDefault
 from toolkit.model.steps import Parallel, Visit
@@ -60,7 +61,9 @@ def document_of(hospital: Hospital) -> dict[str, Any]:
 
 
 def as_table(value: Any) -> Any:
-    """A distribution as a file has it; anything else as it is."""
+    """A distribution or a `By` as a file has it; anything else as it is."""
+    if isinstance(value, By):
+        return {"by": value.attribute, **value.values}
     is_distribution = isinstance(value, distributions.Distribution) or distributions.is_scipy(value)
     return _distribution(value) if is_distribution else value
 
@@ -104,8 +107,10 @@ def _assignments(values: Mapping[str, Any]) -> Iterator[str]:
     return (f"{_key(key)} = {_value(value)}" for key, value in values.items() if value is not None)
 
 
-def _key(name: str) -> str:
-    return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
+def _key(name: Any) -> str:
+    """The values of an attribute may be numbers."""
+    text = name if isinstance(name, str) else value_name(name, "a key")
+    return tomli_w.dumps({text: 0}).removesuffix(" = 0\n")
 
 
 def _value(value: Any) -> str:

@@ -11,13 +11,14 @@ from toolkit.errors import ModelError
 from toolkit.files.model_reader import read_time
 from toolkit.files.model_writer import as_table
 from toolkit.model import checks
+from toolkit.model.attributes import as_by
 from toolkit.model.distributions import scaled
 from toolkit.model.units import Units, clock_time
 
 _FACTOR = re.compile(r"\*\s*(\d+\.?\d*|\.\d+)")
 _AMOUNT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+))(?![-\d:.])(.*)", re.DOTALL)
 # These count people or beds, so their multiples are rounded.
-_WHOLE = ("servers", "staff", "add", "backlog", "census", "patients", "waiting_room")
+_WHOLE = ("servers", "staff", "add", "backlog", "census", "patients", "waiting_room", "places")
 
 
 def factor_in(value: Any) -> float | None:
@@ -26,12 +27,15 @@ def factor_in(value: Any) -> float | None:
 
 
 def multiple(given: Any, factor: float, key: str, path: str, units: Units) -> Any:
-    """Of a number, a text with a unit, a distribution, or each value of a cycle."""
+    """Of a number, a text with a unit, a distribution, or each value of a cycle or a `By`."""
     given = as_table(given)
+    if by := as_by(given):
+        values = by.values.items()
+        return {"by": by.attribute} | {v: multiple(x, factor, key, path, units) for v, x in values}
     if isinstance(given, Mapping) and "dist" in given:
         return scaled(read_time(dict(given), path), factor, units)
     if isinstance(given, Mapping):
-        inner = next((name for name in ("values", "patients") if name in given), None)
+        inner = next((name for name in ("values", "patients", "places") if name in given), None)
         if inner:
             return {**given, inner: multiple(given[inner], factor, key, path, units)}
     elif isinstance(given, list | tuple):

@@ -34,6 +34,10 @@ _OPEN = (
     "changes",
     "census",
     "backlog",
+    "discharge",
+    "days",
+    "attributes",
+    "where",
 )
 _EVERY = "*"
 _RANGE = re.compile(r"(\d{1,9})\.\.(\d{1,9})")
@@ -109,6 +113,7 @@ class _Edit:
         if self._factor is not None and key == "rate" and not rest and "steps" in places:
             return self._with_more_patients(node)
         if isinstance(node, Mapping):
+            node = {str(name): item for name, item in node.items()}
             if key not in node and not (is_new or _is_open(above)):
                 raise _no_such(above, key, rest, list(node))
             return {**node, key: self._within(node.get(key), key, rest, above)}
@@ -162,7 +167,7 @@ class _Absent(ModelError):
 def _places(node: Any) -> dict[str, Any]:
     """What each name in a path stands for. A step goes by its number or its id."""
     if isinstance(node, Mapping):
-        return {key: key for key in node}
+        return {str(key): key for key in node}
     places = {str(n + 1): n for n in range(len(node))}
     return places | {s["id"]: n for n, s in enumerate(node) if isinstance(s, dict) and s.get("id")}
 
@@ -177,7 +182,7 @@ def _require_tables(node: Any, path: str, above: str) -> None:
 
 def _is_open(above: str) -> bool:
     *_, grandparent, parent = ["", "", *above.rstrip(".").split(".")]
-    return parent in _OPEN or grandparent == "changes"
+    return parent in _OPEN or grandparent in ("changes", "attributes")
 
 
 def _last_name(above: str) -> str:

@@ -12,12 +12,14 @@ import networkx as nx
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
 from toolkit.model.arrivals import grow, read_daily_variation
+from toolkit.model.attributes import with_each_value
 from toolkit.model.building import build_network, refuse_crowded_census
 from toolkit.model.edges import Edges
 from toolkit.model.from_graph import read_graph
 from toolkit.model.network import Network
 from toolkit.model.norms import MEASURES, Norm, read_norm
-from toolkit.model.routes import Route, read_route, read_step, single_steps, step_list, team_of
+from toolkit.model.parts import single_steps, step_list
+from toolkit.model.routes import Route, read_route, read_step, refuse_idle_part_steps, team_of
 from toolkit.model.stations import DEFAULTS, ByDefault, default_plan, read_station
 from toolkit.model.steps import NormSpec, Parallel, PathwaySpec, Step, Visit
 from toolkit.model.timeframe import time_studied
@@ -102,7 +104,7 @@ class Hospital:
         time_studied(until, _USUAL_STUDY, [], self._units)
         read_daily_variation(daily_variation, self._units)
         self.graph = nx.DiGraph()
-        self.parts: dict[str, list[Step | Parallel]] = {}
+        self.parts: dict[str, list[Step | Parallel | str]] = {}
         self.pathways: dict[str, PathwaySpec] = {}
         self.norms: dict[str, NormSpec] = {}
         self.iterative: dict[str, Any] = {}
@@ -223,13 +225,17 @@ class Hospital:
         self._make_room(name, self.graph, "station", limits.STATIONS)
         self.graph.add_node(name, **options)
 
-    def add_part(self, name: str, steps: Sequence[Step | Parallel]) -> None:
-        """Name a list of steps, which pathways can then include by that name."""
+    def add_part(self, name: str, steps: Sequence[Step | Parallel | str]) -> None:
+        """Name a list of steps, which pathways and later parts can then include by that name."""
         self._make_room(name, self.parts, "part", limits.PATHWAYS)
-        place = f"part {name!r}"
-        for position, item in enumerate(step_list(steps, place), 1):
-            for step, at in single_steps(item, f"{place}, step {position}"):
-                read_step(step, self.graph, self._units, at)
+        for position, item in enumerate(step_list(steps, f"part {name!r}"), 1):
+            place = f"part {name!r}, step {position}"
+            if isinstance(item, str):
+                checks.known(item, self.parts, place, "part")
+                continue
+            for version in with_each_value(item, place):
+                for step, at in single_steps(version, place):
+                    read_step(step, self.graph, self._units, at)
         self.parts[name] = list(steps)
 
     def add_pathway(
@@ -249,6 +255,7 @@ class Hospital:
         season: Mapping[str, float] | None = None,
         growth: float | str | None = None,
         changes: Mapping[str, Mapping[str, Any]] | None = None,
+        attributes: Mapping[str, Mapping[Any, float]] | None = None,
         uncertainty: float | None = None,
         component: type | None = None,
         patient: type | None = None,
@@ -286,6 +293,9 @@ class Hospital:
             Per year, as in 0.02 or "2% per year".
         changes : dict, optional
             By name, each with a ``from``, perhaps an ``until``, and a ``factor`` on the demand.
+        attributes : dict, optional
+            As in ``{"kind": {"frail": 0.2, "fit": 0.8}}``. Each is drawn once for each patient,
+            for a step's :class:`By` and a norm's ``where``.
         uncertainty : float, optional
             The standard error of the rate, as a share of it.
         component, patient : type, optional
@@ -316,6 +326,7 @@ class Hospital:
         each: float | str | None = None,
         during: Sequence[float | str | datetime.date] | None = None,
         at: Any = None,
+        where: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
         """Require that at most ``max_breach`` of patients spend ``within`` or longer.
@@ -347,10 +358,14 @@ class Hospital:
             The norm is about those who arrive then, counted from time 0 with the backlog.
         at : moment or list, optional
             When the list is looked at. Without it, the list counts on average over time.
+        where : dict, optional
+            As in ``{"kind": "frail"}``: only the patients with that value, or with one of a list.
         """
         self._make_room(name, self.norms, "norm", limits.NORMS)
         checks.known_keys(unknown, NormSpec.__slots__, f"norm {name!r}")
-        spec = NormSpec(within, max_breach, phases, patients, measure, max_mean, each, during, at)
+        spec = NormSpec(
+            within, max_breach, phases, patients, measure, max_mean, each, during, at, where
+        )
         try:
             self._read_norm(name, spec, self._routes)
         except ModelError:
@@ -366,16 +381,24 @@ class Hospital:
         return read_norm(name, spec, routes, self._units, may_record)
 
     def pathway_graph(self, name: str) -> nx.DiGraph:
-        """A pathway's steps as a graph: nodes 0, 1, ... hold ``step``, edges ``probability``."""
+        """A pathway's steps as a graph: nodes 0, 1, ... hold ``step``, edges ``probability``.
+
+        Each combination of its attributes has its own steps, whose nodes hold those ``attributes``.
+        An edge by which patients go who cannot be seen has ``otherwise``.
+        """
         spec = self.pathways[checks.known(name, self.pathways, "pathway_graph", "pathway")]
         route = read_route(name, spec, self.parts, self.graph, self._units)
         graph = nx.DiGraph(name=name)
         for index, step in enumerate(route.steps):
             graph.add_node(index, step=step)
-            for target, share in route.links[route.together(index)[-1]]:
-                graph.add_edges_from(
-                    ((index, to) for to in route.together(target)), probability=share
-                )
+            if attributes := route.type_at(index).values:
+                graph.nodes[index]["attributes"] = dict(attributes)
+            if index in route.otherwise:
+                targets = route.together(route.otherwise[index])
+                graph.add_edges_from(((index, to) for to in targets), probability=0, otherwise=True)
+            for target, share in route.drawn_links[route.together(index)[-1]]:
+                targets = route.together(target)
+                graph.add_edges_from(((index, to) for to in targets), probability=share)
         return graph
 
     def copy(self) -> Hospital:
@@ -436,6 +459,7 @@ def snapshot(hospital: Hospital, horizon: Any = None) -> Network:
     units = hospital._units
     checks.within_limit(len(hospital.graph), limits.STATIONS, "stations")
     routes = hospital._read_routes()
+    refuse_idle_part_steps(routes)
     visits = (step for route in routes for step in route.steps if isinstance(step, Visit))
     assisting = {name for visit in visits if visit.also for name in team_of(visit)}
     stations = [

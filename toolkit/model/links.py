@@ -79,11 +79,31 @@ def taken(links: Sequence[Links]) -> tuple[Links, ...]:
     return tuple(tuple(link for link in row if link[1] > 0) for row in links)
 
 
+def joined(chains: Sequence[Sequence[Links]]) -> tuple[Links, ...]:
+    """Chains of one length as a single one, with their steps laid end to end."""
+    return tuple(
+        tuple((number * len(chain) + target, share) for target, share in row)
+        for number, chain in enumerate(chains)
+        for row in chain
+    )
+
+
+def reachable(links: Sequence[Links], entry: Links) -> set[int]:
+    """The steps to which some way leads, if only with a share of 0."""
+    reached = {step for step, _ in entry}
+    ahead = list(reached)
+    while ahead:
+        new = {target for target, _ in links[ahead.pop()]} - reached
+        reached |= new
+        ahead += new
+    return reached
+
+
 def with_ways_to_every_id(links: list[Links], entry: Links, steps: Sequence[Step]) -> list[Links]:
     """A custom pathway may send patients to a step that no share leads to."""
-    ways = taken([*links, entry])
-    graph = nx.DiGraph((source, to) for source, row in enumerate(ways) for to, _ in row)
-    reached, first = nx.descendants(graph, len(links)), ways[-1][0][0]
+    *ways, ways_in = taken([*links, entry])
+    reached = reachable(ways, ways_in)
+    first = ways_in[0][0]
     hidden = [n for n, step in enumerate(steps) if step.id is not None and n not in reached]
     return [*links[:first], _with_seldom(links[first], hidden), *links[first + 1 :]]
 
@@ -131,7 +151,7 @@ def checked_visits(
 ) -> np.ndarray:
     if entry == FROM_THE_TOP and is_straight(links):
         return np.ones(len(links))
-    _check_connected(links, entry, places)
+    _refuse_traps(links, places)
     visits = expected_visits(links, entry)
     if visits.sum() > limits.MEAN_STEPS_OF_PATIENT:
         raise ModelError(
@@ -146,20 +166,15 @@ def expected_visits(links: Sequence[Links], entry: Links) -> np.ndarray:
     return np.where(visits > 1e-14, visits, 0.0)
 
 
-def _check_connected(links: Sequence[Links], entry: Links, places: Sequence[str]) -> None:
-    """Every step has a way in, if only with a share of 0, and a real way out."""
+def _refuse_traps(links: Sequence[Links], places: Sequence[str]) -> None:
     outside = -1
-    ways_in, ways_out = nx.DiGraph([(outside, step) for step, _ in entry]), nx.DiGraph()
+    ways_out = nx.DiGraph()
     ways_out.add_node(outside)
     for source, row in enumerate(links):
-        ways_in.add_edges_from((source, target) for target, _ in row)
         ways_out.add_edges_from((source, target) for target, share in row if share > 0)
         if sum(share for _, share in row) < 1 - _ROUNDING:
             ways_out.add_edge(source, outside)
-    steps = set(range(len(links)))
-    if unreached := steps - nx.descendants(ways_in, outside):
-        raise ModelError(f"{places[min(unreached)]}: no step leads to it, so no patient takes it")
-    if trapped := steps - nx.ancestors(ways_out, outside):
+    if trapped := set(range(len(links))) - nx.ancestors(ways_out, outside):
         loop = nx.find_cycle(ways_out.subgraph(trapped))
         raise ModelError(
             f"{places[loop[0][0]]} is in a loop with no way out: make the shares in a step's next "

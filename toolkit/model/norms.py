@@ -9,12 +9,13 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
+from toolkit.model.attributes import value_name
 from toolkit.model.cycles import is_list
 from toolkit.model.routes import Route
 from toolkit.model.steps import NormSpec
@@ -235,10 +236,15 @@ def read_norm(
         spec = replace(spec, patients=None)
     chosen = _chosen_routes(spec, routes, place)
     phases = _chosen_phases(spec, routes, chosen, place)
+    where = _where(spec.where, [routes[index] for index in chosen], f"{place}: where")
     steps = {}
     for index in chosen:
         route = routes[index]
-        counted = [n for n, s in enumerate(route.steps) if phases is None or s.phase in phases]
+        counted = [
+            number
+            for number, step in enumerate(route.steps)
+            if (phases is None or step.phase in phases) and route.type_at(number).matches(where)
+        ]
         if counted:
             steps[index] = tuple(counted)
     if not any(
@@ -355,3 +361,22 @@ def _chosen_phases(
         for phase in phases:
             checks.known(phase, anywhere, place, "phase")
     return set(phases)
+
+
+def _where(given: Any, routes: Sequence[Route], place: str) -> dict[str, set[str]]:
+    """By attribute: the values that count. The patients of a pathway without it have none."""
+    if given is None:
+        return {}
+    if not (isinstance(given, Mapping) and given):
+        raise ModelError(f'{place} must be as in {{ kind = "frail" }}, not {checks.shown(given)}')
+    known: dict[str, dict[str, None]] = {}
+    for patient_type in (own for route in routes for own in route.types):
+        for name, value in patient_type.values.items():
+            known.setdefault(name, {})[value] = None
+    where = {}
+    for name, wanted in given.items():
+        values = known[checks.known(name, known, place, "attribute")]
+        at = f"{place}: {name}"
+        listed = wanted if is_list(wanted) or isinstance(wanted, set) else [wanted]
+        where[name] = {checks.known(value_name(x, at), values, at, "value") for x in listed}
+    return where

@@ -19,6 +19,9 @@ class Fork:
     parallel: Parallel
     steps: range  # of the route
 
+    def moved(self, by: int) -> Fork:
+        return Fork(self.parallel, range(self.steps.start + by, self.steps.stop + by))
+
 
 def visits_of(parallel: Parallel, place: str) -> list[tuple[Visit, str]]:
     """Each visit as a step of the route, with its place for messages."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
 from toolkit.model.distributions import Law, resolve
@@ -54,4 +56,23 @@ def read_census(
             raise ModelError(
                 f"{place}: patients cannot be counted at a Parallel, which has several visits"
             )
+    return by_step
+
+
+def census_by_type(
+    census: Mapping[int, int], time_spent: np.ndarray, shares: np.ndarray
+) -> dict[int, int]:
+    """By step of each type's copy. `time_spent` is by type and step, per patient who comes.
+
+    By Little's law, each type fills a step in proportion to the time spent there: a ward holds more
+    of its long-stay patients than it admits. Whole patients go by the largest remainders.
+    """
+    by_step: dict[int, int] = {}
+    for step, count in census.items():
+        weights = time_spent[:, step] if time_spent[:, step].any() else shares
+        due = count * weights / weights.sum()
+        counts = np.floor(due).astype(int)
+        counts[np.argsort(counts - due, kind="stable")[: count - counts.sum()]] += 1
+        copies = range(step, time_spent.size, time_spent.shape[1])
+        by_step |= dict(zip(copies, counts.tolist(), strict=True))
     return by_step

@@ -52,7 +52,7 @@ class Visit(_Step):
     release : list, optional
         Stations whose kept servers are given up when this step ends.
     priority : int, optional
-        In place of the pathway's.
+        In place of the pathway's. This, ``time``, ``patience`` and ``next`` may be a :class:`By`.
     """
 
     station: str
@@ -60,13 +60,13 @@ class Visit(_Step):
     _: KW_ONLY
     phase: str | None = None
     id: str | None = None
-    next: Mapping[str, float] | None = None
+    next: Any = None
     patience: Any = None
     also: Sequence[str] | Mapping[str, int] | None = None
     alternatives: Sequence[str] | None = None
     keep: bool = False
     release: Sequence[str] | None = None
-    priority: int | None = None
+    priority: Any = None
     otherwise: str | None = None
 
 
@@ -78,7 +78,7 @@ class Delay(_Step):
     _: KW_ONLY
     phase: str | None = None
     id: str | None = None
-    next: Mapping[str, float] | None = None
+    next: Any = None
     release: Sequence[str] | None = None
 
 
@@ -93,7 +93,7 @@ class Parallel(_Step):
     visits: tuple[Visit, ...]
     phase: str | None
     id: str | None
-    next: Mapping[str, float] | None
+    next: Any
     release: Sequence[str] | None
 
     def __init__(
@@ -101,7 +101,7 @@ class Parallel(_Step):
         *visits: Visit,
         phase: str | None = None,
         id: str | None = None,
-        next: Mapping[str, float] | None = None,
+        next: Any = None,
         release: Sequence[str] | None = None,
     ) -> None:
         vars(self).update(visits=visits, phase=phase, id=id, next=next, release=release)
@@ -130,6 +130,7 @@ class PathwaySpec:
     growth: float | str | None = None
     changes: Mapping[str, Mapping[str, Any]] | None = None
     census: int | Mapping[str, int] | None = None
+    attributes: Mapping[str, Mapping[Any, float]] | None = None
 
 
 @dataclass(slots=True)
@@ -145,3 +146,4 @@ class NormSpec:
     each: Any = None
     during: Any = None
     at: Any = None
+    where: Any = None

@@ -90,13 +90,15 @@ def records_frame(network: Network, replications: list[list[np.ndarray]]) -> pd.
     is_served = has_started & (rows["station"] != NO_STATION)
     wait = rows["started"] - rows["reached"] + rows["interrupted"]
     outcome = np.argmax([np.isin(state, group) for group in _OUTCOMES.values()], axis=0)
-    return pd.DataFrame(
+    steps_per_type = np.array([route.steps_per_type for route in network.routes])
+    in_route = rows["step"] - network.first_step[rows["pathway"]]
+    frame = pd.DataFrame(
         {
             "replication": replication,
             "patient": rows["number"],
             "arrival": rows["arrival"],
             "pathway": labels(rows["pathway"], [route.name for route in network.routes]),
-            "step": rows["step"] - network.first_step[rows["pathway"]],
+            "step": in_route % steps_per_type[rows["pathway"]],
             "station": labels(rows["served_at"], network.station_names),
             "phase": pd.Categorical(phases)[rows["step"]],
             "work": rows["work"],
@@ -110,6 +112,16 @@ def records_frame(network: Network, replications: list[list[np.ndarray]]) -> pd.
             "released": np.where(is_served & (state == DONE), rows["released"], np.nan),
         }
     )
+    types = [route.type_at(n) for route in network.routes for n in range(len(route.steps))]
+    for name, column in attribute_columns(network).items():
+        frame[column] = pd.Categorical([own.values.get(name) for own in types])[rows["step"]]
+    return frame
+
+
+def attribute_columns(network: Network) -> dict[str, str]:
+    """The column of each attribute, which has its name unless that is taken."""
+    names = (name for route in network.routes for name in route.types[0].values)
+    return {name: f"attribute_{name}" if name in COLUMNS else name for name in names}
 
 
 def with_own_records(
@@ -123,4 +135,7 @@ def with_own_records(
         for replication, by_patient in enumerate(replications)
         for number, records in by_patient.items()
     ]
-    return frame.merge(pd.DataFrame(rows), "left", ["replication", "patient"]) if rows else frame
+    if not rows:
+        return frame
+    keys = ["replication", "patient"]
+    return frame.merge(pd.DataFrame(rows), "left", keys, suffixes=("", "_recorded"))
