@@ -19,8 +19,10 @@ from toolkit.model.from_graph import read_graph
 from toolkit.model.network import Network
 from toolkit.model.norms import MEASURES, Norm, read_norm
 from toolkit.model.parts import single_steps, step_list
-from toolkit.model.routes import Route, read_route, read_step, refuse_idle_part_steps, team_of
+from toolkit.model.route_reader import read_route, refuse_idle_part_steps
+from toolkit.model.routes import Route, team_of
 from toolkit.model.stations import DEFAULTS, ByDefault, default_plan, read_station
+from toolkit.model.step_checks import read_step
 from toolkit.model.steps import NormSpec, Parallel, PathwaySpec, Step, Visit
 from toolkit.model.timeframe import time_studied
 from toolkit.model.units import Units
