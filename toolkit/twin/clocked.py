@@ -1,4 +1,4 @@
-"""One station in each of the equal slots of a period: what `periodic` and `crowding` work from."""
+"""One station in each of the equal ticks of a period: what `periodic` and `crowding` work from."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ _PLACES = 12  # in a larger batch or booking, so many stand for all
 
 @dataclass(frozen=True, eq=False)
 class Clocked:
-    slot: float  # its length
+    tick: float  # its length
     random: np.ndarray  # mean arrivals
-    booked: np.ndarray  # arrivals at the slot's start
+    booked: np.ndarray  # arrivals at the tick's start
     companions: float  # of each who comes at random
     servers: np.ndarray
     lengths: Distribution  # of a visit

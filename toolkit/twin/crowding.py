@@ -32,10 +32,10 @@ _NEGLIGIBLE = 1e-6
 @dataclass(frozen=True, eq=False)
 class Crowding:
     waits: np.ndarray
-    still_waiting: np.ndarray  # slots x waits: the share of the slot's arrivals
+    still_waiting: np.ndarray  # ticks x waits: the share of the tick's arrivals
 
     def at_least(self, wait: Distribution, arrivals: np.ndarray) -> Distribution:
-        """`wait`, made longer wherever it is below the bound, if so many come in each slot."""
+        """`wait`, made longer wherever it is below the bound, if so many come in each tick."""
         bound = np.minimum.accumulate(ratio(arrivals @ self.still_waiting, arrivals.sum()))
         middles = (self.waits[1:] + self.waits[:-1]) / 2
         least = Distribution(np.append(0, middles), -np.diff([1, *bound[:-1], 0]))
@@ -66,7 +66,7 @@ def never_queues(station: Clocked, bound: Crowding) -> bool:
 
 
 def _outnumber(station: Clocked, servers: float, waits: np.ndarray) -> np.ndarray:
-    """Slots x waits: the share of arrivals with at least `servers` still there ahead of them."""
+    """Ticks x waits: the share of arrivals with at least `servers` still there ahead of them."""
     stays = station.lengths.beyond(waits)
     mean = _still_there(station, station.lengths, waits)
     pairs = _still_there(station, station.lengths.shorter_of_two(), waits)
@@ -79,31 +79,31 @@ def _outnumber(station: Clocked, servers: float, waits: np.ndarray) -> np.ndarra
 
     arrivals = station.random + station.booked
     waiting = np.zeros(mean.shape)
-    slots = np.flatnonzero(station.random > _NEGLIGIBLE * arrivals.max())
-    shares = among(station.companions, mean[slots], variance[slots])
-    waiting[slots] = station.random[slots, None] * shares
-    for slot in np.flatnonzero(station.booked).tolist():
-        size = station.booked[slot]
+    ticks = np.flatnonzero(station.random > _NEGLIGIBLE * arrivals.max())
+    shares = among(station.companions, mean[ticks], variance[ticks])
+    waiting[ticks] = station.random[ticks, None] * shares
+    for tick in np.flatnonzero(station.booked).tolist():
+        size = station.booked[tick]
         # The counts hold the patient's whole booking, of which only a part is ahead.
         own_mean = size * stays
         own_variance = own_mean * (1 + beyond_poisson * stays)
-        shares = among(size - 1, mean[slot] - own_mean, variance[slot] - own_variance)
-        waiting[slot] += size * shares[0]
+        shares = among(size - 1, mean[tick] - own_mean, variance[tick] - own_variance)
+        waiting[tick] += size * shares[0]
     return ratio(waiting, arrivals[:, None])
 
 
 def _still_there(station: Clocked, visit: Distribution, waits: np.ndarray) -> np.ndarray:
-    """Slots x waits: how many of those who came up to that slot are there after that wait."""
-    slots = len(station.random)
-    ago = station.slot * np.arange(_PERIODS * slots)[:, None]
-    left = visit.excess(np.vstack([0, ago + station.slot / 2]) + waits)
-    of_random = -np.diff(left, axis=0) / station.slot
+    """Ticks x waits: how many of those who came up to that tick are there after that wait."""
+    ticks = len(station.random)
+    ago = station.tick * np.arange(_PERIODS * ticks)[:, None]
+    left = visit.excess(np.vstack([0, ago + station.tick / 2]) + waits)
+    of_random = -np.diff(left, axis=0) / station.tick
     of_booked = visit.beyond(ago + waits)
-    number = (station.random + station.booked).mean() / station.slot * left[-1]
+    number = (station.random + station.booked).mean() / station.tick * left[-1]
     for arrivals, stays in ((station.random, of_random), (station.booked, of_booked)):
-        by_slot = stays.reshape(_PERIODS, slots, -1).sum(axis=0)
-        transform = np.fft.rfft(arrivals)[:, None] * np.fft.rfft(by_slot, axis=0)
-        number = number + np.fft.irfft(transform, slots, axis=0)
+        by_tick = stays.reshape(_PERIODS, ticks, -1).sum(axis=0)
+        transform = np.fft.rfft(arrivals)[:, None] * np.fft.rfft(by_tick, axis=0)
+        number = number + np.fft.irfft(transform, ticks, axis=0)
     return number
 
 

@@ -33,13 +33,13 @@ class Capacity:
 def capacity(station: Clocked) -> Capacity:
     servers = station.servers
     before = np.roll(servers, 1)
-    rostered = station.slot / station.lengths.mean * servers.sum()
+    rostered = station.tick / station.lengths.mean * servers.sum()
     ends = np.maximum(before - servers, 0).sum()
     if not ends:
         return Capacity(rostered, within_shifts=1.0, finished=1.0)
     # Those who are always there work no shift.
-    shift = station.slot * (servers - servers.min()).sum() / ends
-    gap = station.slot * (servers.max() - servers).sum() / ends
+    shift = station.tick * (servers - servers.min()).sum() / ends
+    gap = station.tick * (servers.max() - servers).sum() / ends
     overrun, finished = _overrun(station.lengths, shift, gap)
     at_ends = under_way(before, servers, np.inf).sum()
     visits = rostered + overrun * at_ends

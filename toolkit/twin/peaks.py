@@ -1,6 +1,6 @@
 """Follows the peaks of a day or a week through the hospital: a station meters them for the next.
 
-Each station in turn gets the arrivals that reach it in each slot of the period, and `periodic`
+Each station in turn gets the arrivals that reach it in each tick of the period, and `periodic`
 gives their waits. They start after those waits, and go on after their own visit's time. Sweeps over
 the stations are repeated until the arrivals no longer shift.
 """
@@ -23,7 +23,7 @@ from toolkit.twin.offered import offered
 from toolkit.twin.patience import staying
 from toolkit.twin.periodic import Course, course
 from toolkit.twin.qna import Waits
-from toolkit.twin.slots import bookings, followed_period, slots_in_period
+from toolkit.twin.ticks import bookings, followed_period, ticks_in_period
 
 MOST_STATIONS = 40
 # Each sweep sees more of what comes back round a loop. A station is followed anew if its arrivals
@@ -36,7 +36,7 @@ _FLAT = 0.02  # a smaller swing in the arrivals is none
 @dataclass(frozen=True, eq=False)
 class Peaks:
     courses: dict[int, Course] = field(default_factory=dict)  # by station, where it was followed
-    reaching: np.ndarray = field(default_factory=lambda: np.zeros(0))  # steps x slots
+    reaching: np.ndarray = field(default_factory=lambda: np.zeros(0))  # steps x ticks
     # Per step, of those who come at random. The profiles show who is booked together.
     companions: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
@@ -78,16 +78,16 @@ def _figures(network: Network, at: int, found: Course) -> dict[str, float]:
 
 
 class _Follower:
-    """A *profile* is a flow in each slot of the period, over its mean."""
+    """A *profile* is a flow in each tick of the period, over its mean."""
 
     def __init__(self, network: Network, ca2: np.ndarray, bunches: Bunches) -> None:
         self._network = network
         self._ca2 = ca2
         self._demand = offered(network)
-        slots = slots_in_period(network)
-        self._edges = np.linspace(0, followed_period(network), slots + 1)
-        self._slot = float(self._edges[1])
-        booked = [bookings(network, index, slots) for index in range(len(network.routes))]
+        ticks = ticks_in_period(network)
+        self._edges = np.linspace(0, followed_period(network), ticks + 1)
+        self._tick = float(self._edges[1])
+        booked = [bookings(network, index, ticks) for index in range(len(network.routes))]
         is_booked = [amounts.any() for amounts in booked]
         entering = [
             np.outer(route.entry_shares, amounts if amounts.any() else self._at_random(route))
@@ -131,8 +131,8 @@ class _Follower:
         admitted = arrivals * (1 - found.lost)
         at_once = (chances * (found.waits == 0)).sum(axis=1)
         later = np.bincount(found.part, admitted)[:, None] * chances * (found.waits > 0)
-        starts = found.moments[:, None] + found.waits / self._slot
-        return _profile(admitted * at_once[found.part] + _in_slots(starts, later, len(arrivals)))
+        starts = found.moments[:, None] + found.waits / self._tick
+        return _profile(admitted * at_once[found.part] + _in_ticks(starts, later, len(arrivals)))
 
     def _with_crowding(self, at: int, found: Course, reaching: np.ndarray) -> Course:
         """The bound is for several servers, and for patients who all stay."""
@@ -149,18 +149,18 @@ class _Follower:
         profile.
         """
         network = self._network
-        slots = self._outside.shape[1]
+        ticks = self._outside.shape[1]
         speeds = np.append(network.speed, 1.0)[network.step_station]
         times = [
             tabulated(law).scaled(1 / v) for law, v in zip(step_laws(network), speeds, strict=True)
         ]
-        return np.fft.rfft([_in_slots(t.values / self._slot, t.chances, slots) for t in times])
+        return np.fft.rfft([_in_ticks(t.values / self._tick, t.chances, ticks) for t in times])
 
     def _at_random(self, route: Route) -> np.ndarray:
-        slots = len(self._edges) - 1
+        ticks = len(self._edges) - 1
         if route.cycle:
             return route.rate * np.diff(route.cycle.integral(self._edges)) / route.cycle.mean
-        return np.full(slots, route.rate * self._slot)
+        return np.full(ticks, route.rate * self._tick)
 
     def _clocked(self, at: int, reaching: np.ndarray) -> Clocked:
         network, demand = self._network, self._demand
@@ -173,14 +173,14 @@ class _Follower:
         random = np.maximum(weight @ reaching - booked, 0.0)
         servers = np.full(len(random), demand.servers[at])
         if roster := network.rosters.get(at):
-            servers = np.diff(roster.integral(self._edges)) / self._slot
+            servers = np.diff(roster.integral(self._edges)) / self._tick
             servers = np.where(np.abs(servers - servers.round()) < 1e-6, servers.round(), servers)
         if network.stations[at].overtime:  # the last shift stays on
             is_open = np.tile(servers > 0, 2)
             last_open = np.maximum.accumulate(np.arange(len(is_open)) * is_open)[len(servers) :]
             servers = servers[last_open % len(servers)]
         return Clocked(
-            slot=self._slot,
+            tick=self._tick,
             random=random,
             booked=booked,
             companions=self._companions[at],
@@ -194,12 +194,12 @@ class _Follower:
         )
 
     def _reaching(self) -> np.ndarray:
-        """Steps x slots: who comes, given the profiles in which stations pass patients on."""
-        network, slots = self._network, self._outside.shape[1]
-        flow, is_delay = network.step_flow[:, None] * self._slot, network.step_station == NO_STATION
+        """Steps x ticks: who comes, given the profiles in which stations pass patients on."""
+        network, ticks = self._network, self._outside.shape[1]
+        flow, is_delay = network.step_flow[:, None] * self._tick, network.step_station == NO_STATION
 
         def ending(starts: np.ndarray, steps: np.ndarray) -> np.ndarray:
-            return np.fft.irfft(np.fft.rfft(starts[steps]) * self._lasting[steps], slots).clip(0)
+            return np.fft.irfft(np.fft.rfft(starts[steps]) * self._lasting[steps], ticks).clip(0)
 
         leaving = ending(flow * self._starting, np.arange(len(flow)))
         for _ in range(_MOST_HOPS):
@@ -212,12 +212,12 @@ class _Follower:
         return reaching
 
 
-def _in_slots(moments: np.ndarray, amounts: np.ndarray, slots: int) -> np.ndarray:
-    """Adds up by slot of the period. A moment between two slots is shared between them."""
+def _in_ticks(moments: np.ndarray, amounts: np.ndarray, ticks: int) -> np.ndarray:
+    """Adds up by tick of the period. A moment between two ticks is shared between them."""
     earlier, part = np.divmod(moments.ravel(), 1)
-    at = (earlier % slots).astype(int)
-    shared = np.bincount(at, amounts.ravel() * part, slots)
-    return np.bincount(at, amounts.ravel(), slots) - shared + np.roll(shared, 1)
+    at = (earlier % ticks).astype(int)
+    shared = np.bincount(at, amounts.ravel() * part, ticks)
+    return np.bincount(at, amounts.ravel(), ticks) - shared + np.roll(shared, 1)
 
 
 def _profile(amounts: np.ndarray) -> np.ndarray:

@@ -31,17 +31,17 @@ _PARTS = 84  # of a period, besides those that a change of shift or a booking cu
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    arrivals: np.ndarray  # in each slot
+    arrivals: np.ndarray  # in each tick
     lost: np.ndarray  # the share of those
-    part: np.ndarray  # for each slot, the part of the period that it lies in. For each part:
-    moments: np.ndarray  # when its patients come, in slots
+    part: np.ndarray  # for each tick, the part of the period that it lies in. For each part:
+    moments: np.ndarray  # when its patients come, in ticks
     until_open: np.ndarray
     waits: np.ndarray  # some possible waits of those who are let in, had they all stayed
     chances: np.ndarray
     crowding: Crowding | None = None
 
     def weights(self, arrivals: np.ndarray) -> np.ndarray:
-        """Each part's share of those who are let in, if so many come in each slot."""
+        """Each part's share of those who are let in, if so many come in each tick."""
         weights = np.bincount(self.part, arrivals * (1 - self.lost), len(self.until_open)) + 1e-300
         return weights / weights.sum()
 
@@ -79,7 +79,7 @@ def course(station: Clocked) -> Course:
 
 
 class _Chain:
-    """Arrays run over the slots of a period, then over the chain's states."""
+    """Arrays run over the ticks of a period, then over the chain's states."""
 
     def __init__(self, station: Clocked) -> None:
         self._station = station
@@ -129,11 +129,11 @@ class _Chain:
         return int(min(in_service + min(queue, self._room) + 3, _MOST_STATES))
 
     def occupancy(self) -> np.ndarray:
-        """The chances at each slot's end, once every period is alike."""
+        """The chances at each tick's end, once every period is alike."""
         station = self._station
         steps = np.diff(self._patients, axis=1)
         queue = np.maximum(self._patients - self._full[:, None], 0)
-        leaving = self._pace * self._busy + station.slot * station.impatience * queue
+        leaving = self._pace * self._busy + station.tick * station.impatience * queue
         births = station.random[:, None] * self._admits[:, :-1] / steps
         deaths = leaving[:, 1:] / steps
         diagonal = 1 + np.pad(births, ((0, 0), (0, 1))) + np.pad(deaths, ((0, 0), (1, 0)))
@@ -142,16 +142,16 @@ class _Chain:
         history = np.zeros(diagonal.shape)
         means = [0.0]
         for _ in range(_MOST_PERIODS):
-            for slot in range(len(history)):
-                if changes[slot]:
-                    chances = self._after_change(chances, slot)
-                if station.booked[slot]:
-                    limit = np.maximum(self._full_state[slot] + self._room, self._states)
-                    booked = self._state(self._patients[slot] + station.booked[slot], slot)
+            for tick in range(len(history)):
+                if changes[tick]:
+                    chances = self._after_change(chances, tick)
+                if station.booked[tick]:
+                    limit = np.maximum(self._full_state[tick] + self._room, self._states)
+                    booked = self._state(self._patients[tick] + station.booked[tick], tick)
                     chances = _moved(chances, np.minimum(booked, limit))
-                # An implicit Euler step, which stays a distribution however long the slot is.
-                chances = lapack.dgtsv(-births[slot], diagonal[slot], -deaths[slot], chances)[3]
-                history[slot] = chances
+                # An implicit Euler step, which stays a distribution however long the tick is.
+                chances = lapack.dgtsv(-births[tick], diagonal[tick], -deaths[tick], chances)[3]
+                history[tick] = chances
             means.append(float(history.mean(axis=0) @ self._states))
             if len(means) > 2 and abs(means[-1] - means[-2]) < _SETTLED * means[-1]:
                 break
@@ -170,32 +170,32 @@ class _Chain:
         is_unlimited = station.room == np.inf and not station.impatience
         return _moved(special.softmax(logs), self._states + is_unlimited * self._fluid[-1])
 
-    def _state(self, patients: np.ndarray, slot: int) -> np.ndarray:
-        return np.interp(patients, self._patients[slot], self._states)
+    def _state(self, patients: np.ndarray, tick: int) -> np.ndarray:
+        return np.interp(patients, self._patients[tick], self._states)
 
-    def _after_change(self, chances: np.ndarray, slot: int) -> np.ndarray:
-        """From the end of the slot before to the start of this one, with its own servers."""
-        patients = self._patients[slot - 1]
-        at_end = under_way(self._under_way[slot - 1], self._under_way[slot], patients)
+    def _after_change(self, chances: np.ndarray, tick: int) -> np.ndarray:
+        """From the end of the tick before to the start of this one, with its own servers."""
+        patients = self._patients[tick - 1]
+        at_end = under_way(self._under_way[tick - 1], self._under_way[tick], patients)
         gone = self._capacity.finished * at_end
-        return _moved(chances, self._state(patients - gone, slot))
+        return _moved(chances, self._state(patients - gone, tick))
 
     def found(self, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How many arrivals find each state, companions included; and how many are let in."""
         station = self._station
         finds = chances * station.random[:, None]
-        for slot in np.flatnonzero(station.random * station.companions).tolist():
-            finds[slot] = self._behind(finds[slot], station.companions, slot)
-        for slot in np.flatnonzero(station.booked).tolist():
-            size = station.booked[slot]
-            before = self._after_change(chances[slot - 1], slot)
-            finds[slot] += size * self._behind(before, size - 1, slot)
+        for tick in np.flatnonzero(station.random * station.companions).tolist():
+            finds[tick] = self._behind(finds[tick], station.companions, tick)
+        for tick in np.flatnonzero(station.booked).tolist():
+            size = station.booked[tick]
+            before = self._after_change(chances[tick - 1], tick)
+            finds[tick] += size * self._behind(before, size - 1, tick)
         return finds, finds * self._admits
 
-    def _behind(self, chances: np.ndarray, others: float, slot: int) -> np.ndarray:
+    def _behind(self, chances: np.ndarray, others: float, tick: int) -> np.ndarray:
         """What a patient finds who comes with so many others, in any place among them."""
         ahead = places(others)[:, None]
-        return _moved(chances / len(ahead), self._state(self._patients[slot] + ahead, slot))
+        return _moved(chances / len(ahead), self._state(self._patients[tick] + ahead, tick))
 
     def waits(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each of these moments: the time until the station opens, and the waits by state.
@@ -209,16 +209,16 @@ class _Chain:
         periods = 2 + int(min((most + 3 * most**0.5) / (ended + ejected).sum(), 50))
         full = np.tile(self._full / self._unit, periods)
         gone = np.tile(ended + ejected, periods).cumsum()
-        # At the start and at the end of every slot: how many may be ahead for a start by then.
+        # At the start and at the end of every tick: how many may be ahead for a start by then.
         limits = np.array([gone - np.tile(ended, periods), gone]) + full
         reach = np.where(full > 0, limits, -np.inf).T.ravel()
-        clock = station.slot * ((np.arange(len(reach)) + 1) // 2)
+        clock = station.tick * ((np.arange(len(reach)) + 1) // 2)
         is_open = np.flatnonzero(full > 0)
         until_open, waits = [], []
         for moment in moments:
-            slot = int(moment)
-            opens = is_open[np.searchsorted(is_open, slot)]
-            needed = np.maximum(self._patients[slot] / self._unit + 1 - full[opens], 0)
+            tick = int(moment)
+            opens = is_open[np.searchsorted(is_open, tick)]
+            needed = np.maximum(self._patients[tick] / self._unit + 1 - full[opens], 0)
             needed[needed < 1e-9] = 0
             # Wilson and Hilferty's cube makes the points those of a gamma.
             spread = np.sqrt(ratio(self._capacity.within_shifts, 9 * np.maximum(needed, 1)))
@@ -230,7 +230,7 @@ class _Chain:
                 onward + 1e-12 * np.arange(len(onward)),
                 clock[2 * opens :],
             )
-            until_open.append(max(opens - moment, 0) * station.slot)
+            until_open.append(max(opens - moment, 0) * station.tick)
             waits.append((start - clock[2 * opens]).ravel() + until_open[-1])
         return np.array(until_open), np.array(waits)
 

@@ -18,8 +18,8 @@ from toolkit.twin.flows import visited_by
 from toolkit.twin.journeys import Journeys, targets
 from toolkit.twin.refined import BY_COVARIANCE, Solution
 from toolkit.twin.roughness import has_patterned_moments
-from toolkit.twin.slots import followed_period
 from toolkit.twin.tails import Totals
+from toolkit.twin.ticks import followed_period
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ from toolkit.twin.offered import offered
 from toolkit.twin.patience import has_odd_patience, impatient_queue
 from toolkit.twin.peaks import with_peaks
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
-from toolkit.twin.slots import followed_period
 from toolkit.twin.step_waits import StepWaits, step_waits
+from toolkit.twin.ticks import followed_period
 
 QNA, REFINED = "qna", "refined"
 BY_COVARIANCE, BY_TOTAL_WORK = "covariance", "total work"

@@ -12,7 +12,7 @@ from toolkit.twin.patience import has_odd_patience
 from toolkit.twin.peaks import MOST_STATIONS
 from toolkit.twin.priorities import starve_each_other
 from toolkit.twin.refined import BY_TOTAL_WORK, QNA, Solution
-from toolkit.twin.slots import is_blurred
+from toolkit.twin.ticks import is_blurred
 
 # QNA knows arrivals by one number. Outside these SCVs, their pattern matters as much.
 _NEARLY_RANDOM = (0.25, 3.0)

@@ -17,8 +17,8 @@ from toolkit.twin.losses import step_loss
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits
 from toolkit.twin.refined import Solution
-from toolkit.twin.slots import followed_period
 from toolkit.twin.step_waits import StepWaits
+from toolkit.twin.ticks import followed_period
 
 # Lags vary, so the hour of a later visit is forgotten: by this factor of e in each period.
 _CLOCK_FADES = 1
