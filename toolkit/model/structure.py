@@ -250,6 +250,20 @@ class Structure:
         return others
 
     @cached_property
+    def step_is_tried_again(self) -> np.ndarray:
+        """Whether all who miss the step come back to it, after delays alone."""
+        is_tried_again = np.zeros(len(self.step_station), bool)
+        for route, first in zip(self.routes, self.first_step, strict=False):
+            for visit, step in route.otherwise.items():
+                while self.step_station[first + step] == NO_STATION:
+                    ways = route.drawn_links[step]
+                    if len(ways) != 1 or ways[0][1] < 1:
+                        break
+                    step = ways[0][0]
+                is_tried_again[first + visit] = step == visit
+        return is_tried_again
+
+    @cached_property
     def has_other_ways(self) -> np.ndarray:
         """Per station: whether some who leave its queue unseen go on to another step."""
         return self.per_station(self.step_can_be_missed & (self.step_otherwise != NO_STEP)) > 0
@@ -351,6 +365,10 @@ class Structure:
         """What reaches each step, if `amounts` leave the steps and follow the pathways on."""
         return _spread(self.step_links.T, amounts)
 
+    def steps_after(self, steps: np.ndarray) -> np.ndarray:
+        """Per step: whether some way leads to it from one of `steps`."""
+        return _reached(self.step_links.T, steps)
+
     def after(self, stations: np.ndarray) -> np.ndarray:
         """Per station: whether some of its patients have been at one of `stations` before."""
         return self._reached_from(stations, self.step_links.T)
@@ -362,12 +380,15 @@ class Structure:
     def _reached_from(self, stations: np.ndarray, links: sparse.sparray) -> np.ndarray:
         is_taken = self.step_flow > 0
         is_there = np.append(stations, False)[self.step_station] & is_taken
-        # However small its share, a way counts: that of an `otherwise` is only a token.
-        is_reached = np.zeros(len(is_there), bool)
-        while (is_next := (links @ (1.0 * is_there) > 0) & ~is_reached).any():
-            is_reached |= is_next
-            is_there = is_next
-        return self.per_station(is_reached & is_taken) > 0
+        return self.per_station(_reached(links, is_there) & is_taken) > 0
+
+
+def _reached(links: sparse.sparray, steps: np.ndarray) -> np.ndarray:
+    """However small its share, a way counts: that of an `otherwise` is only a token."""
+    is_reached = np.zeros(len(steps), bool)
+    while (steps := (links @ (1.0 * steps) > 0) & ~is_reached).any():
+        is_reached |= steps
+    return is_reached
 
 
 def _spread(links: sparse.sparray, amounts: np.ndarray) -> np.ndarray:

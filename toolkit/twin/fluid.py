@@ -27,7 +27,7 @@ class Fluid:
                 cycles.setdefault(int(network.step_station[step]), []).append(
                     (route.cycle, work[step])
                 )
-        for index in np.flatnonzero(network.load).tolist():
+        for index in np.flatnonzero(network.load * ~network.has_slots).tolist():
             own, roster = cycles.get(index, []), network.rosters.get(index)
             if not (own or roster):
                 continue
@@ -46,7 +46,9 @@ class Fluid:
     def added_to(self, waits: Waits, network: Network) -> Waits:
         if not self._times:
             return waits
-        mean, variance, chance = np.zeros((3, len(network.stations)))
+        mean, variance, chance = np.array(
+            [waits.cycle_mean, waits.cycle_variance, waits.cycle_chance]
+        )
         lost, abandoned = waits.lost.copy(), waits.abandoned.copy()
         for index in self._times:
             weight, wait, queue, excess = self._one_period(network, index)

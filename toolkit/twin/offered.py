@@ -14,7 +14,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from toolkit.model.network import Network, ratio
-from toolkit.twin.erlang import erlang_b
+from toolkit.twin.discharges import more_when_full
+from toolkit.twin.erlang import erlang_b, erlang_c
 
 _LEAST_SERVERS = 0.01  # keeps a station finite whose every server is reserved
 
@@ -26,6 +27,7 @@ class Offered:
     scv: np.ndarray  # of the time for which a server is taken
     servers: np.ndarray  # c, with those to spare at its alternatives
     overflow: np.ndarray  # servers in use for other stations' visits, less its own done elsewhere
+    step_overflow: np.ndarray  # the share of each step's visits that its alternatives do
 
     @property
     def service(self) -> np.ndarray:
@@ -86,7 +88,9 @@ def _of_servers(network: Network) -> Offered:
     scv = np.maximum(ratio(second * network.visit_rate, network.load**2, 1.0) - 1, 0)
     own = network.load / network.speed
     if not network.has_rules.any():
-        return Offered(network.visit_rate, own / is_open, scv, servers, 0 * own)
+        return Offered(
+            network.visit_rate, own / is_open, scv, servers, 0 * own, 0 * network.step_flow
+        )
     rate, besides = network.claim_rate, network.claimed_besides
     if network.is_thinned and (network.can_lose & network.needs.is_held).any():
         # Whoever is turned away would have held the server over the later steps too.
@@ -94,6 +98,12 @@ def _of_servers(network: Network) -> Offered:
         as_offered = everyone.claimed_besides * ratio(rate, everyone.claim_rate)
         besides = np.where(network.can_lose, as_offered, besides)
     erlangs = own / network.availability + besides
+    if network.has_discharge.any():
+        # Those who have to wait start during the discharge hours.
+        more = more_when_full(network)
+        wait = erlang_c(servers, np.minimum((erlangs + more) / is_open, servers))
+        besides = besides + wait * more
+        erlangs = erlangs + wait * more
     service, visit = ratio(erlangs, rate), ratio(own / network.availability, rate)
     # Time in a team, or held over other steps, is taken to be exponential.
     _, discharge, discharge_squared, _ = network.discharge_moments
@@ -107,13 +117,15 @@ def _of_servers(network: Network) -> Offered:
             repairs = visit[index] * failures.availability / failures.up.mean
             variance[index] += repairs * failures.down.second
     erlangs = erlangs / is_open
-    borrowed, overflow = _pooled(network, erlangs, servers)
+    borrowed, overflow, step_overflow = _pooled(network, erlangs, servers)
     # Reserved servers count in full only where losses have their own formula.
     barred = network.reserved * unprivileged_share(network) * (network.room > 0)
     servers = np.maximum(servers + borrowed - barred, _LEAST_SERVERS)
     erlangs = erlangs + np.maximum(overflow, 0) * (borrowed == 0)
     rate = np.where(service > 0, ratio(erlangs * is_open, service), rate)
-    return Offered(rate, erlangs, ratio(variance, service**2, 1.0), servers, overflow)
+    return Offered(
+        rate, erlangs, ratio(variance, service**2, 1.0), servers, overflow, step_overflow
+    )
 
 
 def unprivileged_share(network: Network) -> np.ndarray:
@@ -125,7 +137,7 @@ def _pooled(network: Network, erlangs: np.ndarray, servers: np.ndarray) -> tuple
     have no visits of their own. What Erlang B would turn away goes to them.
     """
     if not network.is_pooled.any():
-        return 0 * servers, 0 * servers
+        return 0 * servers, 0 * servers, 0 * network.step_flow
     spare, alternatives = np.maximum(servers - erlangs, 0.0), network.needs.alternatives
     at_hand = alternatives.T @ spare
     borrowed = ratio(network.per_station(network.step_load * at_hand), network.load)
@@ -134,4 +146,6 @@ def _pooled(network: Network, erlangs: np.ndarray, servers: np.ndarray) -> tuple
         ratio(beyond_own, network.per_station(network.step_load * (at_hand > 0))), 0
     )
     moved = np.minimum(of_step[network.step_station] * network.step_load, at_hand)
-    return borrowed, spare * (alternatives @ ratio(moved, at_hand)) - network.per_station(moved)
+    overflow = spare * (alternatives @ ratio(moved, at_hand)) - network.per_station(moved)
+    taken = np.append(ratio(erlangs, network.load), 0)[network.step_station] * network.step_load
+    return borrowed, overflow, np.minimum(ratio(moved, taken), 1)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from toolkit.model.diary import Diary
 from toolkit.model.network import NO_STATION, Network, ratio
 from toolkit.model.routes import Route
 from toolkit.twin.bunches import Bunches, per_visit
@@ -96,6 +97,9 @@ class _Follower:
         self._outside = np.concatenate(entering)
         self._is_booked = np.repeat(is_booked, np.diff(network.first_step))
         self._starting = np.ones(self._outside.shape)  # each step's profile
+        for at, station in enumerate(network.stations):
+            if diary := station.slots:
+                self._starting[network.step_station == at] = self._profile_of(diary)
         self._lasting = self._durations()
         self._step_companions = bunches.step_companions * ~self._is_booked
         self._companions = per_visit(network, self._step_companions)
@@ -104,7 +108,8 @@ class _Follower:
     def peaks(self) -> Peaks:
         network, found = self._network, {}
         nearness = ratio(network.per_station(self._outside.sum(axis=1)), network.visit_rate)
-        stations = [n for n in np.argsort(-nearness).tolist() if network.load[n]]
+        is_followed = (network.load > 0) & ~network.has_slots
+        stations = [n for n in np.argsort(-nearness).tolist() if is_followed[n]]
         followed = np.full((len(network.stations), len(self._edges) - 1), np.inf)
         reaching = self._reaching()
         for at in stations * _MOST_SWEEPS:
@@ -155,6 +160,13 @@ class _Follower:
             tabulated(law).scaled(1 / v) for law, v in zip(step_laws(network), speeds, strict=True)
         ]
         return np.fft.rfft([_in_ticks(t.values / self._tick, t.chances, ticks) for t in times])
+
+    def _profile_of(self, diary: Diary) -> np.ndarray:
+        """As if each moment used the same share of its places."""
+        ticks = len(self._edges) - 1
+        turns = np.arange(min(round(self._edges[-1] / diary.period), ticks)) * diary.period
+        moments = np.add.outer(turns, diary.moments) / self._tick
+        return _profile(_in_ticks(moments, np.tile(diary.places, len(turns)), ticks))
 
     def _at_random(self, route: Route) -> np.ndarray:
         ticks = len(self._edges) - 1

@@ -8,6 +8,7 @@ import numpy as np
 
 from toolkit.model.network import Network, ratio
 from toolkit.twin.bunches import Bunches, per_visit
+from toolkit.twin.diaries import figures_between_moments
 from toolkit.twin.erlang import erlang_c
 from toolkit.twin.flows import Flows
 from toolkit.twin.losses import loss_queues
@@ -86,9 +87,10 @@ def station_waits(
     demand = offered(network)
     servers, service = demand.servers, demand.service
     rho = np.clip(demand.utilisation, 1e-12, FULL)
-    visit_scv = np.where(network.has_rules, demand.scv, flows.service_scv)
-    skew = np.where(network.has_rules, (1 + visit_scv) * (1 + 2 * visit_scv), flows.service_skew)
-    cs2 = np.where(network.has_rules, demand.scv, _merged_scv(flows))
+    is_unusual = network.has_rules | network.has_slots
+    visit_scv = np.where(is_unusual, demand.scv, flows.service_scv)
+    skew = np.where(is_unusual, (1 + visit_scv) * (1 + 2 * visit_scv), flows.service_skew)
+    cs2 = np.where(is_unusual, demand.scv, _merged_scv(flows))
     if felt is not None:
         visit_scv, skew = 1 + (visit_scv - 1) * felt, 6 + (skew - 6) * felt**2
         skew = np.maximum(skew, (1 + visit_scv) ** 2)
@@ -117,6 +119,8 @@ def station_waits(
         waits.thesis_variance[index] = queue.variance
         for key, value in vars(queue).items():
             getattr(waits, key)[index] = value
+    for index in np.flatnonzero(network.has_slots).tolist():
+        waits = waits.with_station(index, figures_between_moments(network, index))
     companions = bunches.companions if bunches else per_visit(network, network.step_companions)
     return with_sharing(waits, network, demand, companions)
 

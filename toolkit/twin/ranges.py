@@ -65,9 +65,10 @@ class Ranges:
 def refined_ranges(solution: Solution, journeys: Journeys, breach: np.ndarray) -> Ranges:
     network = solution.network
     totals = journeys.totals
+    is_exact = _is_exact(network, solution.has_exact_diary)
     ends = []
     for side in (_LOW, _HIGH):
-        of_chance, of_length = side * _errors(solution, side) * ~_is_exact(network)
+        of_chance, of_length = side * _errors(solution, side) * ~is_exact
         by_work, shifted = np.zeros(len(breach)), breach
         if of_length.any() or any(norm.elapsed for norm in network.norms):
             by_work, shifted = journeys.breach_in_parts(targets(network), np.exp(of_length), side)
@@ -81,7 +82,7 @@ def refined_ranges(solution: Solution, journeys: Journeys, breach: np.ndarray) -
 def qna_ranges(network: Network, totals: Totals, breach: np.ndarray) -> Ranges:
     ends = []
     for side in (_LOW, _HIGH):
-        error = side * _BY_QNA * ~_is_exact(network)
+        error = side * _BY_QNA * ~_is_exact(network, np.zeros(len(network.stations), bool))
         ends.append(_or_mean(_widened(breach, error), network, totals, error * _DEPTH_OF_A_MEAN))
     return Ranges(*ends)
 
@@ -123,8 +124,8 @@ def _errors(solution: Solution, side: int) -> np.ndarray:
     return np.sqrt(squares)
 
 
-def _is_exact(network: Network) -> np.ndarray:
-    """Per norm: whether it is about one visit, by Poisson arrivals, to M/M/c or Erlang's B."""
+def _is_exact(network: Network, has_exact_diary: np.ndarray) -> np.ndarray:
+    """Per norm: whether it is about one visit at random to M/M/c, Erlang's B or a diary."""
     is_first = np.zeros(len(network.step_station), bool)
     for route, first in zip(network.routes, network.first_step, strict=False):
         is_first[first] = route.is_fixed and route.arrivals.is_poisson and not route.cycle
@@ -136,5 +137,6 @@ def _is_exact(network: Network) -> np.ndarray:
     )
     is_exact &= (network.impatience == 0) & np.isin(network.room, (0, np.inf))
     is_exact &= np.bincount(network.queue_station) == 1
+    is_exact = np.where(network.has_slots, has_exact_diary, is_exact)
     is_of_waits = np.array([not norm.elapsed for norm in network.norms])
     return is_of_waits & ~(network.norm_stations & ~is_exact).any(axis=1)

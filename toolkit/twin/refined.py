@@ -11,14 +11,16 @@ from toolkit.model.network import Network
 from toolkit.twin import covariance
 from toolkit.twin.bunches import Bunches, bunches
 from toolkit.twin.covariance import Covariance, solve_covariance, total_work_factor
+from toolkit.twin.diaries import diary_waits
 from toolkit.twin.flows import Flows, aggregate
 from toolkit.twin.fluid import Fluid
-from toolkit.twin.losses import loss_queues, step_loss, thinned
+from toolkit.twin.losses import loss_queues, step_loss, thinned, with_diary
 from toolkit.twin.many_servers import felt_share
 from toolkit.twin.offered import offered
 from toolkit.twin.patience import has_odd_patience, impatient_queue
 from toolkit.twin.peaks import with_peaks
 from toolkit.twin.qna import Waits, arrival_scv, station_waits
+from toolkit.twin.stability import FULL
 from toolkit.twin.step_waits import StepWaits, step_waits
 from toolkit.twin.ticks import followed_period
 
@@ -46,6 +48,11 @@ class Solution:
     variability: Variability
     waits: Waits
     steps: StepWaits | None = None  # which QNA does not tell apart
+    exact_diaries: tuple[int, ...] = ()  # stations
+
+    @property
+    def has_exact_diary(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.network.stations)), self.exact_diaries)
 
 
 def solve(given: Network, method: str = REFINED) -> Solution:
@@ -99,7 +106,7 @@ def variability(network: Network, flows: Flows) -> Variability:
     is_regular = 2 * in_all - flows.service_scv < 1 - 1e-9
     factor = np.where(is_regular, np.maximum(factor, by_steps), factor)
     # A server that is held or shared has work that the steps at its station do not show.
-    is_hidden = network.needs.is_coupled | (network.load == 0)
+    is_hidden = network.needs.is_coupled | (network.load == 0) | network.has_slots
     ca2 = np.where(is_hidden, by_qna, 2 * factor - flows.service_scv)
     return Variability(
         method=BY_COVARIANCE if solved else BY_TOTAL_WORK,
@@ -120,7 +127,7 @@ def _losses(network: Network, ca2: np.ndarray) -> np.ndarray:
 def even_waits(network: Network, flows: Flows, found: Variability) -> Waits:
     """With every station's capacity and arrivals spread evenly over time."""
     demand = offered(network)
-    cs2 = np.where(network.has_rules, demand.scv, flows.service_scv)
+    cs2 = np.where(network.has_rules | network.has_slots, demand.scv, flows.service_scv)
     felt = felt_share(demand.servers, demand.erlangs, cs2)
     waits = station_waits(network, flows, found.ca2, felt, found.bunches)
     levels = found.covariance.level_variability if found.covariance else None
@@ -136,10 +143,21 @@ def _at_stations(network: Network, flows: Flows, found: Variability) -> Solution
             has_odd_patience(network) & (network.load > 0) & (network.room > 0)
         ).tolist():
             impatient[at] = impatient_queue(network, at, ca2[at])
-            waits = waits.with_station(at, vars(impatient[at].queue))
+            queue = impatient[at].queue
+            if network.has_slots[at]:  # whose wait has a shape of its own
+                queue = with_diary(impatient.pop(at).queue, network, at)
+            waits = waits.with_station(at, vars(queue))
+    keeps_up = network.has_slots & ~network.can_lose & (network.utilisation < FULL)
+    diaries = {
+        at: diary_waits(network, at)
+        for at in np.flatnonzero(keeps_up * network.visit_rate).tolist()
+    }
+    for at, diary in diaries.items():
+        waits = waits.with_station(at, diary.figures)
     waits, peaks = with_peaks(waits, network, ca2, found.bunches)
-    steps = step_waits(network, waits, impatient, peaks, found.bunches)
-    return Solution(network, flows, found, waits, steps)
+    steps = step_waits(network, waits, impatient, peaks, found.bunches, diaries.values())
+    exact = [at for at, diary in diaries.items() if diary.is_exact]
+    return Solution(network, flows, found, waits, steps, tuple(exact))
 
 
 def with_joint_bookings(network: Network) -> Network:

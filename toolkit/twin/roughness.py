@@ -24,8 +24,9 @@ _CYCLES, _PATIENCE = (
     "patience that is not exponential and alike for all",
 )
 _TOGETHER, _PATTERNS = "patients who come together", "booked or bunched arrivals"
+_SLOTS = "slots"
 # What the refined twin has formulas for; the first only in a hospital that is not too large.
-_MENDED = (_CYCLES, _PATIENCE, _TOGETHER, _PATTERNS)
+_MENDED = (_CYCLES, _PATIENCE, _TOGETHER, _PATTERNS, _SLOTS)
 
 
 def without_formula(network: Network) -> dict[str, np.ndarray]:
@@ -47,6 +48,10 @@ def without_formula(network: Network) -> dict[str, np.ndarray]:
         "demand that varies from day to day": visited_by(
             network, lambda route: bool(network.daily_variation) and route.arrivals.is_by_rate
         ),
+        "discharge hours": network.has_discharge,
+        "patients who are sent another way": network.has_other_ways,
+        _SLOTS: network.has_slots,
+        "patients who come on from slots": network.after(network.has_slots),
         _TOGETHER: network.per_station(network.step_companions) > 0,
     }
 
@@ -67,6 +72,9 @@ def doubts(solution: Solution) -> tuple[np.ndarray, list[str]]:
         has_priorities = np.bincount(network.queue_station) > 1
         has_bunches = visited_by(network, _is_far_from_poisson)
         causes["priorities together with batches or bookings"] = has_priorities & has_bunches
+        causes["slots, unless patients come at random, in one priority, and all stay"] = (
+            network.has_slots & ~solution.has_exact_diary & (network.visit_rate > 0)
+        )
         causes["overtime"] = network.setting("overtime")
     warnings = [
         f"The twin is only a rough approximation for {cause}, at {_named(network, stations)}. "

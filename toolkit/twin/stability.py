@@ -8,6 +8,7 @@ import numpy as np
 
 from toolkit.errors import UnstableError
 from toolkit.model.network import NO_STATION, Network
+from toolkit.twin.discharges import more_when_full, wait_when_full
 from toolkit.twin.losses import thinned
 from toolkit.twin.offered import diaries_as_servers
 
@@ -31,7 +32,8 @@ def waits_for_ever(network: Network) -> np.ndarray:
     at, queue, impatience = network.step_station, network.step_queue, network.step_impatience
     lowest = np.full(len(network.stations) + 1, -1)
     np.maximum.at(lowest, at, np.where(impatience, -1, queue))
-    return ((impatience == 0) | (queue < lowest[at])) & np.isinf(network.room)[at]
+    stays = ((impatience == 0) | (queue < lowest[at])) & np.isinf(network.room)[at]
+    return stays | network.step_is_tried_again
 
 
 def is_throttled(network: Network) -> np.ndarray:
@@ -47,16 +49,18 @@ def least_utilisation(network: Network) -> np.ndarray:
     if not network.has_rules.any():
         return must.utilisation
     own = must.load / must.speed
-    in_use = np.maximum(own / must.availability, own + must.claimed_besides * (must.claim_rate > 0))
+    besides = must.claimed_besides + more_when_full(must)
+    in_use = np.maximum(own / must.availability, own + besides * (must.claim_rate > 0))
     barred = must.per_station(must.step_load * must.step_is_barred) / must.speed
     unreserved = np.maximum(must.mean_servers - must.reserved * must.open_share, 1e-9)
     least = np.maximum(in_use / must.mean_servers, barred / unreserved)
     least = np.where(network.has_slots, must.utilisation, least)
     needs = network.needs.of_step
     flow = arriving.step_flow * waits_for_ever(network)
+    discharge_as_work = wait_when_full(arriving) * network.speed
     for pool in {need.stations for need in needs if need and len(need.stations) > 1}:
         is_inside = [set(need.stations) <= set(pool) if need else False for need in needs]
-        until_discharge = (network.discharge_moments[1] * network.speed)[list(pool)].min()
+        until_discharge = discharge_as_work[list(pool)].min()
         work = network.step_moments[0] + until_discharge * ~network.needs.keeps
         pooled = (flow * work) @ is_inside / network.capacity[list(pool)].sum()
         least[pool[0]] = max(least[pool[0]], pooled)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from toolkit.model.network import NO_STATION, Network, ratio
+from toolkit.model.structure import NO_STEP
 from toolkit.twin.bunches import Bunches, per_visit
 from toolkit.twin.clocked import places
+from toolkit.twin.diaries import DiaryWaits
 from toolkit.twin.distribution import Distribution, mixture
-from toolkit.twin.losses import step_loss
+from toolkit.twin.losses import step_missed
 from toolkit.twin.patience import Impatient, staying
 from toolkit.twin.peaks import Peaks
 from toolkit.twin.priorities import by_queue, variance_by_queue
@@ -23,13 +26,19 @@ class StepWaits:
     """Of those who are seen. The wait for closed doors comes on top of the rest."""
 
     shapes: dict[int, Distribution]  # where the whole distribution is known
-    loses: np.ndarray  # the share who go no further
+    missed: np.ndarray  # the share who are turned away or give up
+    is_last_chance: np.ndarray  # whether those have no other way
     swing: np.ndarray  # how the mean wait rises and falls over the period, as a complex amplitude
     chance: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
     closed_mean: np.ndarray
     closed_variance: np.ndarray
+
+    @property
+    def loses(self) -> np.ndarray:
+        """The share who go no further."""
+        return self.missed * self.is_last_chance
 
 
 def step_waits(
@@ -38,14 +47,17 @@ def step_waits(
     impatient: dict[int, Impatient] | None = None,
     peaks: Peaks | None = None,
     bunches: Bunches | None = None,
+    diaries: Iterable[DiaryWaits] = (),
 ) -> StepWaits:
     impatient, peaks = impatient or {}, peaks or Peaks()
     at, queues = network.step_station, by_queue(waits, network)
     variance = variance_by_queue(queues, network)
     columns = queues.chance, queues.mean, variance, queues.cycle_mean, queues.cycle_variance
     figures = np.pad(columns, ((0, 0), (0, 1)))[:, network.step_queue]
-    loses = step_loss(network, waits.lost, waits.abandoned)
-    found = StepWaits({}, loses, np.zeros(len(at), complex), *figures)
+    missed = step_missed(network, waits.lost, waits.abandoned)
+    found = StepWaits(
+        {}, missed, network.step_otherwise == NO_STEP, np.zeros(len(at), complex), *figures
+    )
     # A priority scales the wait, whatever else is known of it.
     urgency = ratio(found.mean, np.append(waits.mean, 0.0)[at], 1.0)
     if bunches and bunches.companions.any():
@@ -65,6 +77,9 @@ def step_waits(
             else:
                 wait, lost = impatient[station].offered_wait, waits.lost[station]
             _take(found, step, _of_those_seen(network, step, wait), lost, closed, urgency[step])
+    for diary in diaries:
+        for step, wait in diary.shapes.items():
+            _take(found, step, wait, 0.0, diary.until_open[step], urgency[step])
     return found
 
 
@@ -129,7 +144,7 @@ def _take(
     values, chances = wait.values, wait.chances / seen
     mean = chances @ values
     variance = chances @ (values - mean) ** 2
-    found.loses[step] = min(1 - (1 - lost) * seen, 1 - 1e-12)
+    found.missed[step] = np.clip(1 - (1 - lost) * seen, 0, 1 - 1e-12)
     found.closed_mean[step] = min(closed[0], mean)
     found.closed_variance[step] = np.clip(closed[1] - closed[0] ** 2, 0, variance)
     found.chance[step] = chances @ (values > 0)

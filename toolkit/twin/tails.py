@@ -14,6 +14,7 @@ from toolkit.model.network import Network, ratio
 from toolkit.model.routes import Route
 from toolkit.twin.covariance import Covariance
 from toolkit.twin.losses import step_loss
+from toolkit.twin.offered import offered
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits
 from toolkit.twin.refined import Solution
@@ -250,6 +251,14 @@ class Exposure:
             network, waits.lost, waits.abandoned
         )
         return np.array([network.per_station(row) for row in steps])
+
+    def overflow(self, network: Network) -> np.ndarray:
+        """Per norm: the share of its patients with a visit at an alternative.
+
+        It is Erlang's B, and exact, for a ward whose alternative always has room.
+        """
+        at_home = np.log1p(-np.minimum(offered(network).step_overflow, 1 - 1e-12))
+        return np.asarray(self._mixing @ -np.expm1(self._counts @ at_home))
 
     def _pace(self, network: Network) -> np.ndarray:
         return np.concatenate([np.zeros(self._size), 1 / network.speed[network.queue_station], [1]])

@@ -92,4 +92,4 @@ def is_blurred(network: Network) -> np.ndarray:
         cycle = route.cycle or route.arrivals.appointments
         return bool(cycle and cycle.period < _TICKS_A_CYCLE * tick)
 
-    return blurred | visited_by(network, is_quick)
+    return blurred | visited_by(network, is_quick) & ~network.has_slots

@@ -16,7 +16,7 @@ from toolkit.model.outlook import between
 from toolkit.tables import Result, Table, figure, percent, strict
 from toolkit.twin.dated import as_if_it_lasted
 from toolkit.twin.journeys import Journeys, targets
-from toolkit.twin.losses import step_loss
+from toolkit.twin.losses import step_missed
 from toolkit.twin.offered import offered
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits
@@ -182,13 +182,13 @@ def analyse(given: Network, method: str) -> Analysis:
     load = network.load + network.speed * (
         network.needs.team @ (network.step_flow * network.step_duration)
     )
-    busy = np.where(network.is_unlimited, np.nan, occupancy / network.mean_servers)
+    busy = np.where(network.is_unlimited, np.nan, _utilisation(solution))
     columns = [load, busy, mean, np.sqrt(variance), chance]
     columns += [waits.lost, waits.abandoned, ca2, flows.service_scv, occupancy]
     rows = zip(network.station_names, np.transpose(columns).tolist(), strict=True)
     queues = by_queue(waits, network)
     step_wait = np.append(queues.mean + queues.cycle_mean, 0.0)[network.step_queue]
-    step_time = network.step_duration + step_wait
+    step_time = network.step_duration + step_wait + network.step_discharge
     times = network.per_route(network.step_visits * step_time).tolist()
     is_rough, warnings = doubts(solution)
     norms = {}
@@ -203,6 +203,11 @@ def analyse(given: Network, method: str) -> Analysis:
                 warnings += [reason for reason in reasons if reason not in warnings]
             is_rough = is_rough | is_rough_too
         norms = _norms(solution, refined, is_rough)
+    warnings += [
+        f"The twin has no formula for norm {norm.name!r}, which is about a stay. Simulate instead."
+        for norm in network.norms
+        if norm.is_of_stay
+    ]
     if given.has_backlog:
         warnings.append("The twin describes the long run, without the backlog.")
     if network.needs.is_coupled.any():
@@ -223,8 +228,10 @@ def _norms(solution: Solution, refined: Solution, is_rough: np.ndarray) -> dict[
     network = solution.network
     totals, breaches, ranges = _estimates(solution, refined)
     bounds = totals.chebyshev_bound(np.array([norm.max_breach for norm in network.norms]))
-    # The twin knows neither dates nor the worst hour.
+    if (is_of_overflow := np.array([norm.is_of_overflow for norm in network.norms])).any():
+        breaches = np.where(is_of_overflow, Exposure(network).overflow(network), breaches)
     rough = (network.norm_stations & is_rough).any(axis=1)
+    # The twin knows neither dates nor the worst hour.
     rough |= [norm.goes_by_the_clock or not norm.suits_twin for norm in network.norms]
     figures = [totals.mean, totals.variance, bounds, breaches, ranges.low, ranges.high]
     norms = {}
@@ -233,7 +240,8 @@ def _norms(solution: Solution, refined: Solution, is_rough: np.ndarray) -> dict[
     ):
         mean, variance, bound, breach, low, high = row
         if not norm.suits_twin:
-            mean = variance = bound = breach = np.nan
+            mean = variance = bound = np.nan
+            breach = breach if norm.is_of_overflow else np.nan
         if is_vague:
             low = 0.0
             high = np.inf if norm.is_of_mean else 1.0
@@ -289,7 +297,8 @@ def predicted(network: Network, method: str = REFINED) -> tuple[np.ndarray, np.n
         network = between(network, 0.0, network.until)
     solution = solve(network, method)
     network, waits = solution.network, solution.waits
-    busy, is_unstable = _occupancy(solution) / network.mean_servers, unstable(network)
+    busy = _utilisation(solution)
+    is_unstable = unstable(network)
     mean = np.where(
         is_unstable, np.inf, _over_priorities(waits, network)[0] * ~network.nobody_waits
     )
@@ -305,6 +314,21 @@ def predicted_tail(network: Network, norm: int, times: np.ndarray) -> np.ndarray
     return np.array([journeys.breach(np.array([time]))[0] for time in times])
 
 
+def _utilisation(solution: Solution) -> np.ndarray:
+    """The share of the servers that is in use, or of the places that is taken."""
+    network = solution.network
+    taken = network.per_station(network.step_flow * _seen(solution)) / network.place_rate
+    busy = _occupancy(solution) / network.mean_servers
+    return np.where(network.has_slots, np.minimum(taken, 1), busy)
+
+
+def _seen(solution: Solution) -> np.ndarray:
+    """The share of each step's patients. Those who keep trying are all seen in the end."""
+    network, waits, steps = solution.network, solution.waits, solution.steps
+    missed = steps.missed if steps else step_missed(network, waits.lost, waits.abandoned)
+    return np.asarray(1 - missed * ~network.step_is_tried_again)
+
+
 def _occupancy(solution: Solution) -> np.ndarray:
     """The mean number of servers in use, by those who wait in them too."""
     network = solution.network
@@ -313,11 +337,11 @@ def _occupancy(solution: Solution) -> np.ndarray:
     holds = network.needs.held
     waiting = holds @ (network.step_flow * step_wait * (1 - network.step_reuse))
     # Step by step, since those who are lost may have shorter or longer visits than the others.
-    loses = step_loss(network, waits.lost, waits.abandoned)
-    is_seen = 1 - (solution.steps.loses if solution.steps else loses)
+    is_seen = _seen(solution)
     work = network.per_station(network.step_load * is_seen) / network.speed / network.availability
     turnover = network.claim_rate * network.turnover * (1 - waits.lost - waits.abandoned)
     besides = network.claimed_besides - network.claim_rate * network.turnover
+    besides -= network.per_station(network.step_flow * network.step_discharge * (1 - is_seen))
     in_use = work + turnover + besides + waiting + offered(network).overflow * network.open_share
     return np.clip(in_use, 0, network.mean_servers)
 
