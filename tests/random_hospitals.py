@@ -138,10 +138,40 @@ class _Dates:
         return {"changes": changes or None}
 
 
-def dated_hospitals(seeds):
+class _NoFlows:
+    units = {}
+    of_station = staticmethod(dict)
+
+    def tidy(self, hospital, visits):
+        pass
+
+
+class _Flows:
+    """Discharge hours, on a clock whose days have 4 hours, so that a short run sees two weeks."""
+
+    units = {"hours_per_day": 4, "hours_per_week": 20}
+
+    def __init__(self, seed):
+        self._rng = random.Random(f"flows {seed}")
+
+    def of_station(self):
+        if self._rng.random() < 0.5:
+            return {}
+        opens, closes = self._rng.choice([(1, 1), (0, 0), (2, 3), (0, 4), (3, 3)])
+        days = self._rng.choice([None, {"Tue": 0.5, "Fri": 0}])
+        return {"discharge": {"from": opens, "until": closes, "days": days}}
+
+    def tidy(self, hospital, visits):
+        """Discharge hours are refused at a station that only assists."""
+        visited = {name for visit in visits for name in (visit.station, *visit.alternatives)}
+        for name in hospital.graph.nodes.keys() - visited:
+            hospital.graph.nodes[name]["discharge"] = None
+
+
+def dated_hospitals(seeds, has_flows=False):
     """Each with its seed. Those whose census is at a station that is closed today are left out."""
     for seed in seeds:
-        hospital = hospital_with_rules(seed, is_dated=True)
+        hospital = hospital_with_rules(seed, is_dated=True, has_flows=has_flows)
         try:
             snapshot(hospital)
         except ModelError as error:
@@ -150,13 +180,15 @@ def dated_hospitals(seeds):
             yield seed, hospital
 
 
-def hospital_with_rules(seed, is_dated=False):
+def hospital_with_rules(seed, is_dated=False, has_flows=False):
     """Mixes every rule of beds and teams with rosters, priorities, patience and waiting rooms.
 
-    If it `is_dated`, the calendar's keys come on top of what the seed gives without them.
+    If it `is_dated`, the calendar's keys come on top of what the seed gives without them. So
+    do discharge hours, if it `has_flows`.
     """
     rng = random.Random(seed)
     dates = _Dates(seed) if is_dated else _NoDates()
+    flows = _Flows(seed) if has_flows else _NoFlows()
     is_round = rng.random() < 0.5
 
     def sometimes(share):
@@ -166,13 +198,14 @@ def hospital_with_rules(seed, is_dated=False):
         fixed = rng.choice([0, 0.25, 0.5, 1, 1, 2, 0.1, "20 min"])
         return fixed if is_round or sometimes(0.2) else toolkit.Exponential(rng.choice([0.3, 1]))
 
-    hospital, sizes = Hospital(**dates.of_hospital()), {}
+    hospital, sizes = Hospital(**dates.of_hospital(), **flows.units), {}
     for name in "abcd"[: rng.randint(1, 4)]:
         sizes[name] = size = rng.randint(1, 4)
         shifts = [rng.randrange(size), size, rng.randint(1, size)]
         roster = {"period": 4, "from": [0, 1, 3], "values": shifts}
         options = {"speed": rng.choice([1, 1, 1.7]), "blocking": sometimes(0.35)}
         options["turnover"] = time() if sometimes(0.25) else None
+        options |= flows.of_station()
         if sometimes(0.1):
             hospital.add_station(name, servers="unlimited", **options, **dates.of_unlimited())
             continue
@@ -215,19 +248,22 @@ def hospital_with_rules(seed, is_dated=False):
                 **labels,
             )
 
+    visits = []
     for name in "pqr"[: rng.randint(1, 3)]:
         own_steps = list(steps())
+        visits += [step for step in own_steps if isinstance(step, Visit)]
         counts = [2, toolkit.Empirical([0, 1, 3], [2, 1, 1])]
         arrivals = [
             {"rate": 0.5},
             {"gaps": 2},
             {"rate": "6/day", "batch": rng.choice(counts), "backlog": 4},
-            {"appointments": {"period": 8, "at": [1, "04:00"], "patients": counts}},
+            {"appointments": {"period": 8, "at": [1, "4 h"], "patients": counts}},
         ]
         start = {"0": 0.7, own_steps[-1].id: 0.3} if own_steps[1:] and sometimes(0.2) else None
         priority = rng.randint(0, 1)
         demand = dates.of_pathway(rng.choice(arrivals), own_steps)
         hospital.add_pathway(name, own_steps, priority=priority, start=start, **demand)
+    flows.tidy(hospital, visits)
     hospital.add_norm("waits", within=1, max_breach=0.1)
     hospital.add_norm("span", phases=["first"], within=2, max_breach=0.1, measure="elapsed")
     return hospital

@@ -82,6 +82,26 @@ def test_engines_agree_on_random_models_that_mix_the_calendar_with_every_rule(se
     assert finished > len(seeds) / 2
 
 
+@pytest.mark.parametrize("seeds", [range(n, 80, 4) for n in range(4)], ids=str)
+def test_engines_agree_on_random_models_that_mix_flows_with_every_rule(seeds):
+    finished = 0
+    for seed in seeds:
+        hospital = hospital_with_rules(seed, has_flows=True)
+        if compiled := agreed_outcome(hospital, hospital, seed):
+            assert_conserved(snapshot(hospital), *compiled)
+            finished += 1
+    assert finished > 0.7 * len(seeds)
+
+
+def test_engines_agree_on_random_models_that_mix_flows_with_the_calendar():
+    seeds = range(100, 140)
+    finished = 0
+    for seed, hospital in dated_hospitals(seeds, has_flows=True):
+        lead_in = random.Random(seed).choice([0, 8, 13.7, 100 / 3])
+        finished += agreed_outcome(hospital, hospital, seed, lead_in) is not None
+    assert finished > len(seeds) / 2
+
+
 def agreed_outcome(for_compiled, for_salabim, seed, lead_in=0):
     """The records and the tallies, or None if both engines end in the same deadlock."""
     compiled = outcome(for_compiled, "compiled", lead_in)
@@ -92,6 +112,8 @@ def agreed_outcome(for_compiled, for_salabim, seed, lead_in=0):
     pd.testing.assert_frame_equal(compiled[0], salabim[0], check_exact=True, obj=f"seed {seed}")
     assert np.array_equal(compiled[1].servers, salabim[1].servers), seed
     np.testing.assert_equal(compiled[1].timelines, salabim[1].timelines, f"seed {seed}")
+    assert np.array_equal(compiled[1].counts, salabim[1].counts), seed
+    assert compiled[1].pathways == pytest.approx(salabim[1].pathways, abs=1e-8), seed
     ours, theirs = compiled[1].details, salabim[1].details
     for a, b in zip((*ours.sums, *ours.levels), (*theirs.sums, *theirs.levels), strict=True):
         assert a == pytest.approx(b, abs=1e-8), seed
@@ -112,7 +134,8 @@ def assert_conserved(network, table, tallies):
     """Nobody vanishes or is in two places, and no server has two patients or works off duty."""
     assert list(table.patient.unique()) == list(range(tallies.counts[ARRIVALS]))
     follows = table.patient == table.patient.shift()
-    assert (table.reached[follows] == table.ended.shift()[follows]).all()
+    gaps = (table.reached - table.ended.shift())[follows]
+    assert (gaps >= 0).all() if network.setting("discharge").any() else not gaps.any()
     for index, station in enumerate(network.stations):
         own = table[(table.station == station.name) & table.released.notna()]
         assert station.is_unlimited or not (own.server > station.servers).any()

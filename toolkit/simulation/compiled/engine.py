@@ -20,8 +20,9 @@ from toolkit.simulation.compiled.state import UNLIMITED_PLACES, empty_hospital
 from toolkit.simulation.compiled.steps import is_log_full
 from toolkit.simulation.compiled.timetable import Timetable
 from toolkit.simulation.deadlock import deadlock_error
+from toolkit.simulation.demand.discharges import Lots
 from toolkit.simulation.demand.station_times import KINDS, UP_TIME, station_times
-from toolkit.simulation.ledger import IDLE, Ledger, grown
+from toolkit.simulation.ledger import DONE, IDLE, Ledger, grown
 from toolkit.simulation.run import MOST_PRESENT, Report, RunControl, RunSpec
 from toolkit.simulation.shifts import opening_log
 from toolkit.simulation.statistics.stretches import DOWNTIME, time_spent
@@ -56,12 +57,13 @@ class _Engine:
         self._offset = clock_offset(spec.start)
         self._is_in_lead_in = spec.start < 0
         self._timetable = Timetable(spec.network, spec.start)
+        self._lots = Lots(spec.seed) if spec.network.setting("discharge").any() else None
         rosters = self._timetable.rosters
         network, queues, failures = self._network, None, np.zeros(0)
         if network.has_rules.any():
             self._times = station_times(network, spec.seed)
             failures = (spec.start + self._offset) + self._first_failures(network)
-            self._rules = lay_out_rules(network, self._times, rosters)
+            self._rules = lay_out_rules(network, self._times, rosters, self._offset)
             queues = len(self._rules.bottlenecks)
         self._run = empty_hospital(network, self._timetable, queues, failures, spec.details)
         on_duty = dict(rosters[["station", "on_duty"]].tolist())
@@ -119,6 +121,9 @@ class _Engine:
         self._run = self._run._replace(patients=patients, rows=ledger.rows, timers=timers)
         if self._rules:
             self._rules = self._rules._replace(progress=grown(self._rules.progress, rows))
+            if self._lots:
+                firsts = patients["first"][present:]
+                self._rules.progress["lot"][firsts] = self._lots.draw(len(firsts))
         return len(patients) > present
 
     def _advance(self, before: float, ends_with_arrivals: bool) -> None:
@@ -181,6 +186,11 @@ class _Engine:
             for key in ("interrupted", "served_at", "released"):
                 setattr(ledger, key, self._rules.progress[key][: ledger.row_count].copy())
             ledger.released -= self._offset
+            if self._lots:
+                patients = ledger.patients[: ledger.patient_count]
+                lasts = patients["first"] + patients["count"] - 1
+                is_done = ledger.rows["state"][lasts] == DONE
+                ledger.lingered = np.where(is_done, self._rules.progress["lingered"][lasts], 0.0)
         return ledger
 
     def _waiting(self) -> np.ndarray:

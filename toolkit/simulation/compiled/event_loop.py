@@ -3,7 +3,7 @@
 Events at the same time take place in this order, here and in the salabim components:
 
 1. shifts change, and dated changes begin or end, by station;
-2. visits and turnovers end, by station and then by server;
+2. visits and turnovers end, and patients are discharged, by station and then by server;
 3. delays end, by patient number;
 4. waits for a place, and then patience, run out, by patient number;
 5. servers fail or are mended, by station and then by server;
@@ -112,7 +112,7 @@ def _play_event(run: State, rules: Rules, now: float) -> tuple[int, int, bool]:
     if number < len(run.servers):
         row = run.servers[number].row
         shared_steps.finish(run, rules, number, now)
-        return run.servers[number].station, row, True
+        return run.servers[number].station, _unless_staying(rules, row), True
     if number > len(run.servers):
         number -= len(run.servers) + 1
         shared_steps.break_or_mend(run, rules, number, leaf, now)
@@ -121,13 +121,19 @@ def _play_event(run: State, rules: Rules, now: float) -> tuple[int, int, bool]:
     if outcome == DONE:
         at = _where_held(run, rules, row)
         shared_steps.settle(run, rules, row, now)
-        return at, row, True
+        return at, _unless_staying(rules, row), True
     if outcome not in (LOST, GAVE_UP):
         return NOBODY, NOBODY, False
     shared_steps.leave_queue(run, rules, row, now)
     steps.go_home(run, row, outcome, now)
     shared_steps.leave(run, rules, row, now)
     return int(np.int64(run.rows[row].station)), NOBODY, True
+
+
+@inlined
+def _unless_staying(rules: Rules, row: int) -> int:
+    """A patient moves on only once they have been discharged."""
+    return NOBODY if row == NOBODY or rules.progress[row].discharges else row
 
 
 @inlined

@@ -29,13 +29,19 @@ PROGRESS = record(
     ("work_left", "f8"),  # while it is pre-empted
     ("speed", "f8"),  # at which it started
     ("released", "f8"),
+    ("lingered", "f8"),  # from the end of the step until the patient's discharge
+    ("lot", "i8"),  # their chance at discharge: see `demand.discharges`
+    ("discharges", "i8"),  # from how many servers they have yet to be discharged
     ("ticket", "i8"),  # the order of reaching a queue
     ("start_ticket", "i8"),
     # `claims` heads a chain of all the patient's servers, of which `own` does the visit.
     *_whole("need", "claims", "own", "served_at"),
 )
 # Beside each server.
-CLAIM = record(*_whole("next_claim", "kept_for", "visit"), *_flags("is_down", "is_stuck"))
+CLAIM = record(
+    *_whole("next_claim", "kept_for", "visit"),
+    *_flags("is_down", "is_stuck", "blocks_after_discharge"),
+)
 STEP = record(*_whole("need", "first_release", "end_release"), *_flags("keeps"))
 # A need's stations are parts[first:first_of_team], and its team is parts[first_of_team:end].
 NEED = record(*_whole("priority", "queue", "first", "first_of_team", "end"))
@@ -47,6 +53,10 @@ STATION = record(
     # With overtime, those of `on_duty` who are past closing time:
     *_whole("staying"),
     *_flags("works_overtime"),
+    # With discharge hours, whose chances by day are chances[first_chance:end_chance]:
+    *((key, "f8") for key in ("day", "opens", "closes")),
+    *_whole("first_chance", "end_chance"),
+    *_flags("discharges"),
     # While a circle is sought:
     *_whole("spare", "leaver", "target"),
     *_flags("is_left"),
@@ -57,6 +67,7 @@ GROUP = record(
 )
 SIGNALS = record(
     ("time", "f8"),
+    ("clock_offset", "f8"),
     *_whole("tickets", "staying"),  # given out; and staff in overtime, at all stations
     # Why the loop has stopped, and with a deadlock, in which group.
     *_flags("needs_draws", "is_deadlocked"),
@@ -77,12 +88,13 @@ class Rules(NamedTuple):
     bottlenecks: np.ndarray  # per queue: a station that must have a free server, or else NOBODY
     overtime: np.ndarray  # the stations that work it
     feeds: np.ndarray  # among those, whether the first passes patients on to the second
+    chances: np.ndarray  # of discharge
     spans: np.ndarray  # of `draws`: the stations' own times
     draws: np.ndarray
     signals: np.ndarray
 
 
-def lay_out_rules(network: Network, times: Pool, rosters: np.ndarray) -> Rules:
+def lay_out_rules(network: Network, times: Pool, rosters: np.ndarray, clock_offset: float) -> Rules:
     """There is a queue for each need and one for each station, numbered group by group."""
     group = network.needs.group
     distinct = list(dict.fromkeys(need for need in network.needs.of_step if need))
@@ -101,19 +113,24 @@ def lay_out_rules(network: Network, times: Pool, rosters: np.ndarray) -> Rules:
     for need, own_queue in zip(distinct, queue, strict=False):
         if len(need.stations) == 1 and not network.stations[need.stations[0]].preemptive:
             bottlenecks[own_queue] = need.stations[0]
+    stations = _stations(network, queue[len(distinct) :], rosters)
+    chances = _lay_out_discharges(network, stations)
+    signals = np.zeros(1, SIGNALS)
+    signals["clock_offset"] = clock_offset
     return Rules(
         np.zeros(0, PROGRESS),
         claims,
         *_steps(network, distinct),
         *_needs(network, distinct, queue),
-        _stations(network, queue[len(distinct) :], rosters),
+        stations,
         groups,
         np.argsort(group, kind="stable"),
         bottlenecks,
         *network.overtime_feeds,
+        chances,
         times.spans,
         times.values,
-        np.zeros(1, SIGNALS),
+        signals,
     )
 
 
@@ -157,3 +174,18 @@ def _stations(network: Network, mixed_queues: np.ndarray, rosters: np.ndarray) -
     stations["has_room_limit"] = np.isfinite(network.room)
     stations["may_make_room"] = network.may_make_room
     return stations
+
+
+def _lay_out_discharges(network: Network, stations: np.ndarray) -> np.ndarray:
+    """Write the hours into `stations`, and give their chances laid end to end."""
+    chances: list[float] = []
+    for settings, station in zip(network.stations, stations, strict=True):
+        if hours := settings.discharge:
+            station["discharges"] = True
+            station["day"] = hours.day
+            station["opens"] = hours.opens
+            station["closes"] = hours.closes
+            station["first_chance"] = len(chances)
+            chances += hours.chances
+            station["end_chance"] = len(chances)
+    return np.array(chances, float)

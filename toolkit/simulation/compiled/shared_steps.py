@@ -24,6 +24,7 @@ from toolkit.simulation.compiled.events import key_of, set_key, time_of
 from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.compiled.timers import DELAY_ENDS, NO_PLACE_CAME, PATIENCE_ENDS
+from toolkit.simulation.demand.discharges import moment_of_discharge
 from toolkit.simulation.demand.station_times import DOWN_TIME, UP_TIME
 from toolkit.simulation.jit import helper, inlined
 from toolkit.simulation.ledger import (
@@ -51,6 +52,10 @@ from toolkit.simulation.ledger import (
 @inlined
 def reach(run: State, rules: Rules, row: int, is_first: bool, now: float) -> None:
     step, progress = run.rows[row], rules.progress[row]
+    if not is_first:
+        progress.lot = rules.progress[row - 1].lot
+    progress.discharges = 0
+    progress.lingered = 0.0
     progress.claims = number = NOBODY if is_first else rules.progress[row - 1].claims
     while number != NOBODY:
         run.servers[number].row, number = row, rules.claims[number].next_claim
@@ -163,11 +168,13 @@ def preempt(run: State, rules: Rules, row: int, now: float) -> None:
 
 @inlined
 def finish(run: State, rules: Rules, number: int, now: float) -> None:
-    """A server's visit has ended, or its turnover."""
+    """A server's visit has ended, or its turnover, or its patient's wait for discharge."""
     server = run.servers[number]
     schedule(run, number, np.inf)
     if server.activity == TURNOVER:
         make_free(run, rules, number, now)
+    elif server.activity == BLOCKED:
+        discharge(run, rules, number, now)
     else:
         run.rows[server.row].ended, run.rows[server.row].state = now, DONE
         settle(run, rules, server.row, now)
@@ -183,6 +190,8 @@ def settle(run: State, rules: Rules, row: int, now: float) -> None:
             rules.claims[number],
             rules.claims[number].next_claim,
         )
+        is_theirs = number == own or held.kept_for != NOBODY  # and no mere assistant
+        blocks = number == own and rules.stations[server.station].blocks
         for at in rules.releases[step.first_release : step.end_release]:
             if at in (held.kept_for, server.station):
                 held.kept_for = NOBODY
@@ -191,7 +200,9 @@ def settle(run: State, rules: Rules, row: int, now: float) -> None:
         if held.kept_for != NOBODY:
             if own != NOBODY:
                 turn_to(server, HELD, now)
-        elif number == own and rules.stations[server.station].blocks:
+        elif is_theirs and rules.stations[server.station].discharges:
+            book_discharge(run, rules, number, blocks, now)
+        elif blocks:
             turn_to(server, BLOCKED, now)
         elif server.activity != BLOCKED:
             release(run, rules, number, now)
@@ -200,9 +211,46 @@ def settle(run: State, rules: Rules, row: int, now: float) -> None:
 
 @inlined
 def leave(run: State, rules: Rules, row: int, now: float) -> None:
-    """The patient goes home, and gives up every server."""
-    while rules.progress[row].claims != NOBODY:
-        release(run, rules, rules.progress[row].claims, now)
+    """The patient goes home. A server that they have kept follows its discharge hours."""
+    is_lost = run.rows[row].state != DONE
+    number = rules.progress[row].claims
+    while number != NOBODY:
+        following = rules.claims[number].next_claim
+        is_kept = rules.claims[number].kept_for != NOBODY
+        if is_kept and not is_lost and rules.stations[run.servers[number].station].discharges:
+            book_discharge(run, rules, number, False, now)
+        else:
+            release(run, rules, number, now)
+        number = following
+
+
+@inlined
+def book_discharge(run: State, rules: Rules, number: int, blocks: bool, now: float) -> None:
+    server = run.servers[number]
+    step, progress = run.rows[server.row], rules.progress[server.row]
+    hours = rules.stations[server.station]
+    chances = rules.chances[hours.first_chance : hours.end_chance]
+    offset = rules.signals[0].clock_offset
+    moment, progress.lot = moment_of_discharge(hours, chances, now - offset, offset, progress.lot)
+    schedule(run, number, moment + offset)
+    turn_to(server, BLOCKED, now)
+    rules.claims[number].kept_for = NOBODY
+    rules.claims[number].blocks_after_discharge = blocks
+    progress.discharges += 1
+    if step.is_last:  # or they would seem to have left
+        step.state = UNDER_WAY
+
+
+@inlined
+def discharge(run: State, rules: Rules, number: int, now: float) -> None:
+    row = run.servers[number].row
+    step, progress = run.rows[row], rules.progress[row]
+    progress.discharges -= 1
+    if not progress.discharges:
+        step.state = DONE
+        progress.lingered = now - step.ended
+    if not rules.claims[number].blocks_after_discharge:
+        release(run, rules, number, now)
 
 
 @inlined

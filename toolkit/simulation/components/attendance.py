@@ -6,15 +6,18 @@ subclass is free to use any name. It keeps the record of each step, and sets the
 
 from __future__ import annotations
 
+import bisect
 import math
 import numbers
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from toolkit.errors import ModelError
 from toolkit.model.needs import Need
 from toolkit.model.steps import Parallel, Step
+from toolkit.simulation.clock import clock_offset
 from toolkit.simulation.components.environment import NO_PLACE_CAME, PATIENCE_ENDS, VISIT_ENDS
+from toolkit.simulation.demand.discharges import moment_of_discharge
 from toolkit.simulation.ledger import (
     ASSISTING,
     AT_WORK,
@@ -44,11 +47,21 @@ if TYPE_CHECKING:
     from toolkit.simulation.components.waiting_room import WaitingRoom
 
 
+class PendingDischarge(NamedTuple):
+    """These sort in the order in which they take place."""
+
+    moment: float
+    order: int
+    server: Server
+    blocks: bool  # whether the server then stays blocked, until the next visit starts
+
+
 class Attendance:
     patient: Patient
     is_lost = False
     has_given_up = False  # by `Patient.give_up`
     own_rank: Any = None  # once a hook has set it
+    lot = 0  # their chance at discharge: see `demand.discharges`
     # In a Parallel, each visit has an attendance of its own: a branch of the whole.
     whole: Attendance | None = None
     branches: Sequence[Attendance] = ()
@@ -81,6 +94,7 @@ class Attendance:
         self.team: list[tuple[Pool, int]] = []
         self.servers: list[Server] = []  # that the patient holds, the latest first
         self.own_server: Server | None = None  # the one of those that does the visit
+        self.discharges: list[PendingDischarge] = []
         self.is_at_the_door = False
         self._awaits_repair = False
 
@@ -347,19 +361,23 @@ class Attendance:
         return next((server for server in self.servers if server.activity == BLOCKED), None)
 
     def settle(self) -> None:
-        """At the end of a step, each of the patient's servers is kept, blocked or released."""
+        """At the end of a step, each of the patient's servers is kept or given up."""
         needs = self.run.spec.network.needs
         released = needs.releases[self.record.step]
         own = self.own_server
         self.own_server = None
         for server in self.servers[:]:
+            is_theirs = server is own or server.kept_for is not None  # and no mere assistant
             if server is own and needs.keeps[self.record.step]:
                 server.kept_for = self.places[0].index
             elif server.kept_for in released or server.pool.index in released:
                 server.kept_for = None
             if server.kept_for is not None or server.activity == BLOCKED:
                 continue
-            if server is own and server.pool.settings.blocking:
+            blocks = server is own and server.pool.settings.blocking
+            if is_theirs and self._must_await_discharge(server):
+                self._book_discharge(server, blocks)
+            elif blocks:
                 server.turn_to(BLOCKED)
             else:
                 server.release()
@@ -372,8 +390,40 @@ class Attendance:
             group.carry_on()
 
     def leave_servers(self, queued_at: Pool | None = None) -> None:
+        """On going home. A server that they have kept until then follows its discharge hours."""
         pool = self.servers[0].pool if self.servers else queued_at
-        while self.servers:
-            self.servers[0].release()
+        for server in self.servers[:]:
+            if server.kept_for is not None and self._must_await_discharge(server):
+                self._book_discharge(server, blocks=False)
+            else:
+                server.release()
         if pool:
             pool.group.carry_on()
+
+    # Discharge hours
+
+    @property
+    def awaits_discharge(self) -> bool:
+        return any(each.discharges for each in (self, *self.branches))
+
+    def _must_await_discharge(self, server: Server) -> bool:
+        return bool(server.pool.settings.discharge) and not (self.is_lost or self.has_given_up)
+
+    def _book_discharge(self, server: Server, blocks: bool) -> None:
+        hours = server.pool.settings.discharge
+        assert hours
+        whole = self.whole or self
+        offset = clock_offset(self.run.spec.start)
+        moment, whole.lot = moment_of_discharge(
+            hours, hours.chances, self.env.now(), offset, whole.lot
+        )
+        server.kept_for = None
+        server.turn_to(BLOCKED)
+        bisect.insort(self.discharges, PendingDischarge(moment, server.order, server, blocks))
+
+    def discharge(self) -> None:
+        """The first of their moments of discharge has come."""
+        pending = self.discharges.pop(0)
+        if not pending.blocks:
+            pending.server.release()
+        pending.server.pool.group.carry_on()

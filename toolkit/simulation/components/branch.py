@@ -44,6 +44,7 @@ class Branch(Patient):
         attendance.reach_next_step()
         assert attendance.pool
         yield from self._visit(attendance.pool.station)
+        yield from self._await_discharge()
         attendance.has_left = True
         self._whole().activate(priority=AT_ONCE)
 

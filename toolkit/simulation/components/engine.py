@@ -28,6 +28,7 @@ from toolkit.simulation.components.roster import Roster
 from toolkit.simulation.components.router import Router
 from toolkit.simulation.components.salabim_import import sim
 from toolkit.simulation.components.station import Station
+from toolkit.simulation.demand.discharges import Lots
 from toolkit.simulation.demand.station_times import station_times
 from toolkit.simulation.ledger import (
     ACTIVITIES,
@@ -38,6 +39,7 @@ from toolkit.simulation.ledger import (
     OVER,
     PATIENT,
     ROW,
+    UNDER_WAY,
     Ledger,
     StepRecord,
 )
@@ -56,6 +58,7 @@ class Referral(NamedTuple):
     arrival: float
     pathway: int
     itinerary: list[StepRecord]
+    lot: int
 
 
 class Journey(NamedTuple):
@@ -86,6 +89,7 @@ class SalabimRun:
         self.stated_steps = [step for route in network.routes for step in route.stated_steps]
         self.tickets = itertools.count()  # the order of reaching a queue, and of starting
         self.station_times = station_times(network, self.spec.seed)
+        self.lots = Lots(self.spec.seed)
         self.changes: list[tuple[float, int, int, int, int]] = []  # the log, as ledger.CHANGE
         self._departed: list[Journey] = []
         self._evasions: list[tuple[float, int]] = []
@@ -165,6 +169,7 @@ class SalabimRun:
 
     def admit(self, referral: Referral) -> None:
         attendance = Attendance(self.routers[referral.pathway], referral.number, referral.itinerary)
+        attendance.lot = referral.lot
         if referral.arrival == 0:
             attendance.waited = self.control.waited_before(referral.number)
         self._makers[referral.pathway].make(attendance)
@@ -240,6 +245,9 @@ class SalabimRun:
         if attendance.router.forks:
             itinerary = _in_order_of_ending(itinerary, attendance.router.forks)
         last = itinerary[-1]
+        if last.state == DONE and attendance.awaits_discharge:  # or they would seem to have left
+            last = dataclasses.replace(last, state=UNDER_WAY)
+            itinerary = [*itinerary[:-1], last]
         lingered = self.env.now() - last.ended if last.state in OVER else 0.0
         who = attendance.number, attendance.arrival, attendance.router.index
         steps = tuple(map(_as_tuple, itinerary))
@@ -258,7 +266,7 @@ class FrontDoor(Helper):
             if not block.patient_count:
                 pause = self.run.control.pause_after(self.env.now())
                 yield self.hold(till=pause, priority=order.BLOCK_ENDS)
-            for referral in _referrals(block):
+            for referral in _referrals(block, self.run.lots):
                 yield self.hold(till=referral.arrival, priority=order.ARRIVES)
                 self.run.admit(referral)
             yield self.hold(priority=order.AT_ONCE + 1)  # the last patient takes their first step
@@ -279,13 +287,15 @@ class Timekeeper(Helper):
             self.run.close_block(self.run.spec.stop)  # which the clock may have rounded down
 
 
-def _referrals(block: Ledger) -> Iterator[Referral]:
+def _referrals(block: Ledger, lots: Lots) -> Iterator[Referral]:
     """Each is made only when its turn comes, so that few objects are alive at a time."""
     rows = block.rows[: block.row_count]
     steps = rows[["step", "work", "patience"]].tolist()
-    for number, arrival, pathway, first, count in block.patients[: block.patient_count].tolist():
+    patients = block.patients[: block.patient_count].tolist()
+    for patient, lot in zip(patients, lots.draw(len(patients)).tolist(), strict=True):
+        number, arrival, pathway, first, count = patient
         itinerary = [StepRecord(*step) for step in steps[first : first + count]]
-        yield Referral(number, arrival, pathway, itinerary)
+        yield Referral(number, arrival, pathway, itinerary, lot)
 
 
 def _in_order_of_ending(itinerary: list[StepRecord], forks: dict[int, int]) -> list[StepRecord]:

@@ -60,7 +60,7 @@ class Group:
                 self._dispatcher.activate(priority=AT_ONCE)
 
     def frees_within_rounding(self) -> bool:
-        """Whether a visit or a turnover has ended but for rounding, so that room may yet come."""
+        """Whether a visit, a turnover or a stay ends now but for rounding, so room may yet come."""
         soon = self._run.env.just_after(self._run.env.now())
         if self._run.env.peek() > soon:
             return False
@@ -68,7 +68,9 @@ class Group:
         visits = [s.holder.patient for s in servers if s.holder and s.activity == WORKING]
         turnovers = [s.cleaner for s in servers if s.cleaner and s.activity == TURNOVER]
         ending: list[sim.Component] = [*visits, *turnovers]
-        return any(component.scheduled_time() <= soon for component in ending)
+        moments = [component.scheduled_time() for component in ending]
+        moments += [pending.moment for s in servers if s.holder for pending in s.holder.discharges]
+        return any(moment <= soon for moment in moments)
 
     def _admit_blocked(self) -> bool:
         """Give a free place in a waiting room to a patient who was blocked for want of one."""

@@ -102,14 +102,18 @@ class Patient(Part):
                 yield from self._parallel()
             else:
                 yield from self._delay()
+            if attendance.discharges:
+                yield from self._await_discharge()
             if attendance.is_lost:
                 break
             if is_users(pathway.next_step):
                 yield from self._route_on()
+        attendance.leave_servers()
+        if attendance.discharges:
+            yield from self._await_discharge()
         if attendance.has_given_up and not attendance.is_lost:  # at the end of their last step
             attendance.break_off()
         attendance.has_left = True
-        attendance.leave_servers()
         yield from self._hook(self.on_departure)
         yield from self._hook(pathway.on_departure, self)
         self._running_hook = outer
@@ -141,6 +145,16 @@ class Patient(Part):
         yield from self._hook(station.on_departure, self)
         Station.release(station, attendance)
         return attendance.break_off() if is_cut_short else None
+
+    def _await_discharge(self) -> Story:
+        """Stay in a server that has discharge hours. Who gives up, or is activated, goes now."""
+        attendance = self.__attendance
+        while attendance.discharges:
+            pending = attendance.discharges[0]
+            if not attendance.has_given_up:
+                moment = max(pending.moment, self.env.now())  # an interruption may outlast it
+                yield self.hold(till=moment, mode="discharge", priority=VISIT_ENDS + pending.order)
+            attendance.discharge()
 
     def _delay(self) -> Story:
         attendance = self.__attendance
