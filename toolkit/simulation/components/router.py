@@ -7,6 +7,7 @@ in when the patient comes to it.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -38,7 +39,9 @@ class Router:
         self.index = index
         self.route = run.spec.network.routes[index]
         self.first_step = int(run.spec.network.first_step[index])
-        self._ids = {step.id: n for n, step in enumerate(self.route.steps) if step.id is not None}
+        # Counted within the steps of one type of patient.
+        own_steps = self.route.steps[: self.route.steps_per_type]
+        self._ids = {step.id: n for n, step in enumerate(own_steps) if step.id is not None}
         self.timed_by_function = {self.first_step + n for n in self.route.timed_by_function}
         # For the first step of each Parallel, how many visits it has.
         self.forks = {self.first_step + f.steps[0]: len(f.steps) for f in self.route.forks.values()}
@@ -72,9 +75,20 @@ class Router:
             attendance.diversions[taken] = dropped
         del attendance.itinerary[taken:]
         if chosen is not None:
-            own = [index for index, step in enumerate(self.route.stated_steps) if step is chosen]
-            start = own[0] if own else self._ids[checks.known(chosen, self._ids, place, "id")]
+            present = attendance.record.step - self.first_step
+            first_of_type = present - present % self.route.steps_per_type
+            start = first_of_type + self._position_of(chosen, place)
             attendance.itinerary += self._drawn_from(start, patient)
+
+    def _position_of(self, chosen: Any, place: str) -> int:
+        """Among the steps of one type of patient."""
+        route = self.route
+        firsts = [n for n in range(route.steps_per_type) if n == route.together(n)[0]]
+        as_given = zip(firsts, route.given_steps, strict=True)
+        for position, step in itertools.chain(enumerate(route.stated_steps), as_given):
+            if step is chosen:
+                return position % route.steps_per_type
+        return self._ids[checks.known(chosen, self._ids, place, "id")]
 
     def norms_evaded(self, attendance: Attendance) -> set[int]:
         """Those of which a diversion took a step from the patient, and left them no other.
