@@ -22,11 +22,27 @@ if TYPE_CHECKING:
 def misreadings(network: Network) -> list[str]:
     found = [cycle.warning for cycle in network.cycles if cycle.warning]
     found += unheeded(network.components)
+    found += _never_turned_away(network)
     for norm in network.norms:
         found += _idle_names(norm)
         for check in (_waits_at_delays, _idle_each, _pooled_stretches, _boarding, _discharge):
             found += check(network, norm)
     return found
+
+
+def _never_turned_away(network: Network) -> Iterator[str]:
+    may_block = network.needs.blocked.sum(axis=0) > 0
+    places = (
+        route.places[step]
+        for route, first in zip(network.routes, network.first_step, strict=False)
+        for step in route.otherwise
+        if may_block[first + step] and route.patience[step] is None
+    )
+    for place in dict.fromkeys(places):
+        yield (
+            f"At {place}, a patient who blocks a server is never turned away, and so does not "
+            "take the otherwise. To send them on at once, give the visit patience = 0."
+        )
 
 
 def _idle_names(norm: Norm) -> Iterator[str]:

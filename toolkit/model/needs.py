@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,9 +15,14 @@ from scipy import sparse
 
 from toolkit.errors import ModelError
 from toolkit.model import checks
+from toolkit.model.links import as_shares
 from toolkit.model.routes import Route, team_of
 from toolkit.model.stations import StationSettings
 from toolkit.model.steps import Visit
+
+# The share who are taken to go by an `otherwise`, which really depends on the capacities. It is
+# large enough that what they hold still shows at the end of a chain of ten such visits.
+_OTHER_WAY = 0.1
 
 
 @dataclass(frozen=True)
@@ -107,6 +113,7 @@ def read_needs(stations: Sequence[StationSettings], routes: Sequence[Route]) -> 
     holds_up = nx.DiGraph()  # from where a server is held to where another is waited for
     for route in routes:
         own = [_need(route, n, stations, index) for n in range(len(route.steps))]
+        _check_other_ways(route, own, stations)
         freed = [tuple(index[name] for name in checks.listed(s.release)) for s in route.steps]
         for holder, places, as_kept, as_blocked in _holdings(route, own, freed, stations):
             for step in np.flatnonzero(as_kept + as_blocked).tolist():
@@ -181,7 +188,8 @@ def _holdings(
     home = np.array([need.stations[0] if need else -1 for need in needs])
     if not (keeps | blocks).any():
         return
-    onward, identity = route.transitions().T, np.eye(len(needs))
+    identity = np.eye(len(needs))
+    onward, aside, visits = _ways(route)
     for holder in np.unique(home[keeps | blocks]).tolist():
         is_here = home == holder
         places = {
@@ -189,12 +197,30 @@ def _holdings(
         }
         begins = is_here & keeps
         passes = ~begins & [not places & set(freed) for freed in releases]
-        kept = np.linalg.solve(identity - onward * passes, onward @ (begins * route.visits))
-        unkept = (is_here & blocks & ~keeps) * (route.visits - passes * kept)
-        blocked = np.linalg.solve(identity - onward * (home < 0), onward @ unkept)
-        shares = np.array([kept, blocked]) / np.maximum(route.visits, 1e-300)
+        # Whoever misses a visit neither takes a server there nor gives one up.
+        kept = np.linalg.solve(identity - onward * passes - aside, onward @ (begins * visits))
+        unkept = (is_here & blocks & ~keeps) * (visits - passes * kept)
+        blocked = np.linalg.solve(identity - onward * (home < 0) - aside, onward @ unkept)
+        shares = np.array([kept, blocked]) / np.maximum(visits, 1e-300)
         shares = np.where(shares > 1e-12, np.minimum(shares, 1), 0.0)
         yield holder, places, shares[0], shares[1]
+
+
+def _ways(route: Route) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Targets x steps: the shares who go there after the step, and after missing it; and how often
+    a patient then reaches each step.
+    """
+    onward = route.transitions().T
+    aside = np.zeros_like(onward)
+    if not route.otherwise:
+        return onward, aside, route.visits
+    for step, target in route.otherwise.items():
+        if not route.component:  # whose hooks may take any link
+            onward[:, step] = as_shares(route.drawn_links[step], len(onward))
+        onward[:, step] *= 1 - _OTHER_WAY
+        aside[target, step] = _OTHER_WAY
+    visits = np.linalg.solve(np.eye(len(onward)) - onward - aside, route.entry_shares)
+    return onward, aside, np.where(visits > 1e-14, visits, 0.0)
 
 
 def _waits(held: set[int], need: Need | None) -> Iterator[tuple[int, int]]:
@@ -229,6 +255,39 @@ def _check_reserved(stations: Sequence[StationSettings], routes: Sequence[Route]
     for station in stations:
         for label in sorted(station.reserved_for):
             checks.known(label, labels, f"station {station.name!r}: reserved", "pathway or group")
+
+
+def _check_other_ways(
+    route: Route, needs: Sequence[Need | None], stations: Sequence[StationSettings]
+) -> None:
+    """Each `otherwise` can be taken, and none can keep a patient going round at one moment."""
+    at_once = {}
+    # It is enough that one type of patient has a patience there.
+    impatient = {n % route.steps_per_type for n, law in enumerate(route.patience) if law}
+    for step, target in route.otherwise.items():
+        need, patience = needs[step], route.patience[step]
+        assert need
+        station = stations[need.stations[0]]
+        can_turn_away = math.isfinite(station.waiting_room)
+        if not (can_turn_away or step % route.steps_per_type in impatient):
+            raise ModelError(
+                f"{route.places[step]}: otherwise is never taken, since nobody is turned away or "
+                f"gives up. Give the visit a patience, or station {station.name!r} a waiting_room"
+            )
+        if can_turn_away or patience and not patience.mean:
+            at_once[step] = target
+    if not (at_once and route.has_way_back):
+        return
+    for step, links in enumerate(route.drawn_links):
+        is_certain = len(links) == 1 and links[0][1] == 1
+        if is_certain and not (needs[step] or route.laws[step].mean):
+            at_once[step] = links[0][0]
+    for loop in nx.simple_cycles(nx.DiGraph(at_once.items())):
+        raise ModelError(
+            f"{route.places[min(route.otherwise.keys() & loop)]}: otherwise leads back to it "
+            "without any time passing, so a patient who is not seen at once would go round for "
+            "ever. Put a delay on the way back"
+        )
 
 
 def _check_held_in_fork(
@@ -277,6 +336,7 @@ def _check_releases(
             for target, _ in row
             if target == step or station not in releases[target]
         )
+        earlier.add_edges_from((target, source) for source, target in route.otherwise.items())
         before = nx.descendants(earlier, step) if step in earlier else set()
         keepers = [
             n
