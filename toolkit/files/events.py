@@ -7,8 +7,10 @@ import pandas as pd
 
 from toolkit.errors import ModelError
 from toolkit.model import checks
+from toolkit.model.network import Network
 from toolkit.model.routes import team_of
 from toolkit.model.steps import Step, Visit
+from toolkit.simulation.records import attribute_columns
 from toolkit.simulation.results import SimulationResult
 
 
@@ -62,12 +64,26 @@ def _visits(result: SimulationResult) -> pd.DataFrame:
         first_step = network.first_step[rows["pathway"].cat.codes]
         log["queued at"], log["also"] = rows["queued_at"], teams[first_step + rows["step"]]
         log["released (hours)"] = (rows["released"] + shift) * hours
+    if network.has_other_ways.any():
+        log["otherwise"] = _other_way_taken(result._rows, network)
+    for column in attribute_columns(network).values():
+        log[column if column not in log else f"{column} (attribute)"] = rows[column]
     order = ["start (hours)"]
     if calendar:
         log["future"] = rows["replication"] + 1
         log["starts on"] = [calendar.datetime_of(time).date() for time in at]
         order.insert(0, "future")
     return log.sort_values(order, kind="stable", ignore_index=True)
+
+
+def _other_way_taken(rows: pd.DataFrame, network: Network) -> pd.Series:
+    """The id of the step to which a patient went who missed a visit; None if they were lost."""
+    ids = [getattr(step, "otherwise", None) for route in network.routes for step in route.steps]
+    steps = network.first_step[rows["pathway"].cat.codes] + rows["step"]
+    went_on = rows["outcome"].isin(["lost", "gave up"])
+    if network.is_custom:  # who is made to give_up() leaves all the same
+        went_on &= rows.duplicated(["replication", "patient"], keep="last")
+    return pd.Series(np.array(ids, object)[steps], rows.index).where(went_on, None)
 
 
 def _team_in_words(step: Step) -> str:
@@ -81,8 +97,12 @@ def _id_range(patients: pd.Series) -> int:
 
 def _vidigi(result: SimulationResult) -> pd.DataFrame:
     rows = result.records
-    # Of visits in parallel, the last row need not be the last to end.
-    rows = rows.assign(left=rows.groupby(["replication", "patient"])["ended"].cummax())
+    # Of visits in parallel, the last row need not be the last to end. With discharge hours, a
+    # patient leaves only with their last server.
+    is_held = rows["outcome"].eq("done") & rows["station"].notna()
+    over = rows["released"].fillna(np.inf).where(is_held, rows["ended"])
+    left = over.groupby([rows["replication"], rows["patient"]]).cummax()
+    rows = rows.assign(left=left.replace(np.inf, np.nan))
     station = rows["station"].astype(object)
     by_patient = rows.groupby(["replication", "patient"], sort=False).cumcount
     is_first, is_last = by_patient() == 0, by_patient(ascending=False) == 0

@@ -83,11 +83,6 @@ def summary(result: Any) -> Sections:
         for at, (given, s) in enumerate(stations)
         if given.unit or given.blocking or given.is_unlimited or given.changes
     ]
-    losses = [
-        [given.name, with_interval(s.lost, percent), with_interval(s.abandoned, percent)]
-        for (given, s), can_lose in zip(stations, network.can_lose, strict=True)
-        if can_lose and s.by_pathway or s.abandoned.mean > 0
-    ]
     overtime = [
         [given.name, network.units.words(given.roster.period), with_interval(s.overtime)]
         for given, s in stations
@@ -111,7 +106,7 @@ def summary(result: Any) -> Sections:
             ["station", "has", "mean in use", "enough 95% of the time", *["mean blocked"] * blocks],
             in_use,
         ),
-        Table(["station", "turned away", "gave up"], losses),
+        _loss_table(network, result.stations),
         _overflow_table(result.stations),
         Table(["station", "in every", "overtime of all staff"], overtime),
         Table(["backlog at", "at the start", "at the end", "runs that clear it", "when"], cleared),
@@ -122,6 +117,24 @@ def summary(result: Any) -> Sections:
         norm_table(network, result.norms),
         *date_tables.norms_in_futures(result),
     ]
+
+
+def _loss_table(network: Network, stations: Mapping[str, StationResult]) -> Table:
+    rows = []
+    for at, (name, station) in enumerate(stations.items()):
+        if network.can_lose[at] and station.by_pathway or station.abandoned.mean > 0:
+            shares = (with_interval(x, percent) for x in (station.lost, station.abandoned))
+            rows.append([name, *shares, _fate(network, at)])
+    header = ["station", "turned away", "gave up", "and then"]
+    columns = len(header) if network.has_other_ways.any() else -1
+    return Table(header[:columns], [row[:columns] for row in rows])
+
+
+def _fate(network: Network, at: int) -> str:
+    """Of those who leave a station's queue unseen."""
+    if not network.has_other_ways[at]:
+        return "are lost"
+    return "some go another way" if network.loses_for_good[at] else "go another way"
 
 
 def _overflow_table(stations: Mapping[str, Any]) -> Table:

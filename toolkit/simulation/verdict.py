@@ -140,8 +140,7 @@ def _warnings(
     slowest = network.stations[int(memory.argmax())].name
     enough = _ENOUGH_IF_CUSTOM if network.is_custom else _ENOUGH_WARMUP
     if engine == "compiled" and network.needs_salabim:
-        cause = "Custom components" if network.is_custom else "Parallel steps"
-        warnings.append(f"{cause} need salabim, so the run used that engine.")
+        warnings.append(f"{_beyond_compiled(network)} need salabim, so the run used that engine.")
     if overloaded := sorted({*np.flatnonzero(unstable(network)).tolist(), *tallies.runaways}):
         names = ", ".join(repr(network.stations[n].name) for n in overloaded)
         warnings.append(
@@ -195,6 +194,14 @@ def _warnings(
             "count as breaches of the norms that they had not finished, and mean times are too low."
         )
     return warnings
+
+
+def _beyond_compiled(network: Network) -> str:
+    if network.is_custom:
+        return "Custom components"
+    if network.step_is_parallel.any():
+        return "Parallel steps"
+    return "Ways back to a visit with an otherwise"
 
 
 def hook_warnings(network: Network, tallies: Tallies) -> list[str]:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,12 +19,16 @@ from scipy.optimize import linear_sum_assignment
 from toolkit.errors import ModelError
 from toolkit.model import checks
 from toolkit.model.hospital import Hospital
+from toolkit.model.links import reachable
 from toolkit.model.network import Network
+from toolkit.model.routes import Route
 from toolkit.twin.flows import aggregate
 
 OUTSIDE = -1
 MOST_STATIONS = 400
 GUTTER, CORRIDOR = 62, 58
+_THINNEST = 1e-9  # of the heaviest flow
+_DASH, _GAP = 7, 5  # pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,7 @@ class Layout:
     cells: np.ndarray  # per station: column and row
     card: tuple[int, int]
     flows: dict[tuple[int, int], float]  # patients per time unit; OUTSIDE comes and goes
+    other_ways: frozenset[tuple[int, int]]  # the roads that only an `otherwise` takes
 
     @property
     def size(self) -> tuple[int, int]:
@@ -44,7 +49,8 @@ class Layout:
 
     def is_minor(self, pair: tuple[int, int]) -> bool:
         """In a crowded picture, the lighter roads are drawn faintly."""
-        return OUTSIDE not in pair and self.flows[pair] < self._least_major
+        is_between = OUTSIDE not in pair and pair not in self.other_ways
+        return is_between and self.flows[pair] < self._least_major
 
     @cached_property
     def _least_major(self) -> float:
@@ -85,13 +91,17 @@ def lay_out(
     """`positions` and the nodes' ``pos`` give (x, y) with y up, which snap to the grid."""
     checks.within_limit(len(network.stations), MOST_STATIONS, "stations to draw")
     flows = _flows(network)
+    usual, other = _roads_by_kind(network)
+    # How many take these depends on the capacities, and the model only knows that some may.
+    least = _THINNEST * max(flows.values(), default=1.0)
+    flows = dict.fromkeys(sorted((usual | other) - flows.keys()) if other else (), least) | flows
     cells = _by_flow(len(network.stations), flows)
     given = {name: pos for name, pos in hospital.graph.nodes(data="pos") if pos is not None}
     if positions is not None and not isinstance(positions, Mapping):
         raise ModelError(f"positions must give (x, y) by station, not {checks.shown(positions)}")
     if given := {**given, **(positions or {})}:
         cells = _snapped(cells, given, network.station_names)
-    return Layout(cells, card, flows)
+    return Layout(cells, card, flows, frozenset(other - usual))
 
 
 def _flows(network: Network) -> dict[tuple[int, int], float]:
@@ -104,6 +114,47 @@ def _flows(network: Network) -> dict[tuple[int, int], float]:
     lightest_first = sorted(flows, key=flows.__getitem__)
     negligible = 1e-9 * network.visit_rate.max()
     return {pair: float(flows[pair]) for pair in lightest_first if flows[pair] > negligible}
+
+
+def _roads_by_kind(network: Network) -> tuple[set[tuple[int, int]], set[tuple[int, int]]]:
+    """Those taken after a visit, and after missing one. Both are empty without an `otherwise`."""
+    usual: set[tuple[int, int]] = set()
+    other: set[tuple[int, int]] = set()
+    if not network.has_other_ways.any():
+        return usual, other
+    for route, first in zip(network.routes, network.first_step, strict=False):
+        at = network.step_station[first : first + len(route.steps)].tolist()
+        for step in reachable(route.links, route.entry) if route.has_patients else ():
+            if at[step] == OUTSIDE:
+                continue
+            following = _ways_on(route, route.together(step)[-1])
+            usual |= {(at[step], to) for to in _first_stations(route, at, following)}
+            if step in route.otherwise:
+                following = [route.otherwise[step]]
+                other |= {(at[step], to) for to in _first_stations(route, at, following)}
+    return usual, other
+
+
+def _ways_on(route: Route, step: int) -> list[int]:
+    """The steps that may follow one that is done, with OUTSIDE if some leave."""
+    links = route.drawn_links[step]
+    targets = [target for target, _ in links]
+    return targets if sum(share for _, share in links) > 1 - 1e-9 else [*targets, OUTSIDE]
+
+
+def _first_stations(route: Route, at: list[int], steps: list[int]) -> Iterator[int]:
+    """Where those who go to any of `steps` are seen first, through any delays."""
+    ahead = list(steps)
+    seen = set(steps)
+    while ahead:
+        step = ahead.pop()
+        if step == OUTSIDE:
+            yield OUTSIDE
+        elif at[step] != OUTSIDE:
+            yield from (at[visit] for visit in route.together(step))
+        else:
+            ahead += [target for target in _ways_on(route, step) if target not in seen]
+            seen.update(ahead)
 
 
 def _flows_by_step(network: Network) -> dict[tuple[int, int], float]:
@@ -214,6 +265,15 @@ def _rounded(points: np.ndarray, radius: float = 10) -> np.ndarray:
             (1 - t) ** 2 * a + 2 * t * (1 - t) * corner + t**2 * b for t in np.linspace(0, 1, 5)
         ]
     return np.array([*result, points[-1]])
+
+
+def dashes(road: np.ndarray) -> list[np.ndarray]:
+    """The short lines that make it a dashed one."""
+    distances = np.cumsum([0, *np.hypot(*np.diff(road, axis=0).T)])
+    return [
+        np.transpose([np.interp([start, start + _DASH], distances, axis) for axis in road.T])
+        for start in np.arange(0, distances[-1], _DASH + _GAP)
+    ]
 
 
 def arrow_head(road: np.ndarray, size: float = 8) -> np.ndarray:

@@ -35,9 +35,10 @@ def plot_network(
     ax.spines[:].set_visible(False)
     ax.set_title(plain(network.name, 50), weight="bold")
     heaviest = max(layout.flows.values(), default=0.0)
-    ax.set_xlabel(
-        f"The thickest line is {figure(heaviest)} patients per {unit}.", color=palette.MUTED
-    )
+    key = f"The thickest line is {figure(heaviest)} patients per {unit}."
+    if layout.other_ways:
+        key += "\nDashed: the way of those who are turned away or give up."
+    ax.set_xlabel(key, color=palette.MUTED)
     # Text keeps its proportion to the cards, whatever the size of the axes.
     room = np.array(ax.get_position().size) * ax.figure.bbox.size / ax.figure.dpi * 72
     points = min(room[0] / width, room[1] / height, 0.75)
@@ -45,7 +46,10 @@ def plot_network(
         road = layout.road(*pair)
         thickness = (0.8 + 4 * rate / heaviest) * points
         shade = palette.FAINT if layout.is_minor(pair) else palette.LINE
-        ax.plot(*road.T, color=shade, linewidth=thickness, solid_capstyle="butt", zorder=1)
+        if pair in layout.other_ways:
+            ax.plot(*road.T, "--", color=palette.ORANGE, linewidth=1.6 * points, zorder=1)
+        else:
+            ax.plot(*road.T, color=shade, linewidth=thickness, solid_capstyle="butt", zorder=1)
         ax.add_patch(Polygon(arrow_head(road, 10), color=palette.MUTED, linewidth=0, zorder=2))
     for index, name in enumerate(network.station_names):
         (x, y), busy = layout.corner(index), utilisation[index]
@@ -87,4 +91,5 @@ def network_size(hospital: Hospital) -> tuple[float, float]:
 
 def _inches(layout: Layout) -> tuple[float, float]:
     width, height = layout.size
-    return max(width / _PIXELS_PER_INCH, 5.2), height / _PIXELS_PER_INCH + 0.75
+    margins = 0.95 if layout.other_ways else 0.75  # for the title and the lines of the key
+    return max(width / _PIXELS_PER_INCH, 5.2), height / _PIXELS_PER_INCH + margins

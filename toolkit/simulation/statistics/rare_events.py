@@ -132,8 +132,6 @@ class RareEvents:
         stations = network.norm_stations[index]
         if norm.is_of_list:
             return self._of_list(steps, None if is_of_mean else norm.within, stations, norm.within)
-        if norm.is_of_stay:  # patients stay on while the station that they go to is full
-            stations = np.isin(network.needs.group, network.needs.group[stations])
         # Those overflow who would otherwise have had to wait.
         within = 0.0 if norm.is_of_overflow else norm.within
         found = self._of_waits(steps, None if is_of_mean else within, stations)

@@ -184,6 +184,7 @@ class _Norms(NamedTuple):
     route_starts: np.ndarray
     of_route: np.ndarray
     stretch_starts: np.ndarray  # beside the rows of Tallies.stretches
+    route_discharges: np.ndarray  # whether its patients may wait for discharge hours between steps
     follow_servers: bool  # whether any asks which server did a visit, or when it was given up
 
 
@@ -263,6 +264,7 @@ class Tallier:
             *_ragged(of_step),
             *_ragged(of_route),
             stretch_starts=np.array(starts, float),
+            route_discharges=_may_await_discharge(network),
             follow_servers=any(norm.is_of_stay or norm.is_of_overflow for norm in network.norms),
         )
         pairs = np.array(network.needs.overflow_pairs, np.int64).reshape(-1, 2)
@@ -310,6 +312,13 @@ class Tallier:
                 self.tallies.stretches[:, first:beyond, :LIST_COLUMNS] = own.by_stretch
 
 
+def _may_await_discharge(network: Network) -> np.ndarray:
+    """Per route."""
+    has_hours = network.has_discharge
+    steps = [bool(need and has_hours[list(need.stations)].any()) for need in network.needs.of_step]
+    return network.per_route(np.array(steps, int)) > 0
+
+
 def _ragged(lists: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
     starts = np.cumsum([0] + [len(items) for items in lists]).astype(np.uint64)
     return starts, np.array([item for items in lists for item in items], np.uint64)
@@ -352,6 +361,8 @@ def _add(
         has_waited = rows[first].reached < 0 and rows[first].state != PLANNED
         referred = min(patient.arrival, rows[first].reached) if has_waited else patient.arrival
         began = forked = referred
+        # Time between steps counts with the step that follows, unless it is a wait for discharge.
+        discharges = norms.route_discharges[patient.pathway]
         for place in range(first, stop):
             row, pause = rows[place], interrupted[place] if len(interrupted) else 0.0
             wait, ended = wait_and_end(row, pause, until)
@@ -369,6 +380,12 @@ def _add(
                     visit = fork[place] if len(fork) and fork[place] >= 0 else np.int64(place)
                     _note_server(norms, row, visit, served_at[place], released[place])
             left = departure if place + one == stop else ended
+            if discharges and place > first and row.state not in (PLANNED, SKIPPED):
+                began = row.reached
+            if follows_servers and place + one == stop:
+                _note_departure(norms, row, departure)
+            if discharges:
+                left = ended
             if len(fork) and fork[place] >= 0:
                 if fork[place] == place:
                     forked = began
@@ -377,7 +394,9 @@ def _add(
                 seen_for = ended - row.started - pause if row.state == DONE else 0.0
                 _note_parallel_visit(norms, row, wait, seen_for, forked, left)
             else:
-                _note_step(norms, row, wait, began, left)
+                is_missed = row.state in (LOST, GAVE_UP) and place + one < stop
+                went_on = is_missed and rows[place + one].state != SKIPPED  # by an `otherwise`
+                _note_step(norms, row, wait, began, left, went_on)
             began = ended
         arrivals += 1
         if final.state == DONE:
@@ -432,7 +451,9 @@ def _pair_of(pairs: _Pairs, station: int, other: int) -> int:
 
 @inlined
 def _note_server(norms: _Norms, row: Any, visit: int, served_at: int, released: float) -> None:
-    if not released >= row.ended:  # it is NaN, or the moment of a pre-emption
+    if row.state in (LOST, GAVE_UP):  # they never had one, or gave it up as they left
+        released = row.ended
+    elif not released >= row.ended:  # it is NaN, or the moment of a pre-emption
         released = np.inf
     place, beyond = norms.step_starts[row.step], norms.step_starts[row.step + np.uint64(1)]
     while place < beyond:
@@ -445,11 +466,26 @@ def _note_server(norms: _Norms, row: Any, visit: int, served_at: int, released: 
 
 
 @inlined
-def _note_step(norms: _Norms, row: Any, wait: float, began: float, ended: float) -> None:
+def _note_departure(norms: _Norms, last: Any, departure: float) -> None:
+    """A stay that takes in the last step lasts until the patient has left all their servers."""
+    place, beyond = norms.step_starts[last.step], norms.step_starts[last.step + np.uint64(1)]
+    while place < beyond:
+        norm = norms.state[norms.of_step[place]]
+        if norm.is_of_stay:
+            norm.released = max(norm.released, departure)
+        place += np.uint64(1)
+
+
+@inlined
+def _note_step(
+    norms: _Norms, row: Any, wait: float, began: float, ended: float, went_on: bool
+) -> None:
     place, beyond = norms.step_starts[row.step], norms.step_starts[row.step + np.uint64(1)]
     while place < beyond:
         norm = norms.state[norms.of_step[place]]
-        is_settled = row.state == DONE or (row.state == UNDER_WAY and not norm.is_elapsed)
+        is_settled = (
+            row.state == DONE or went_on or (row.state == UNDER_WAY and not norm.is_elapsed)
+        )
         norm.began = min(norm.began, began)
         norm.waited += wait
         norm.ended = ended if is_settled else np.inf

@@ -40,6 +40,8 @@ class Markers:
 
 def markers_by_value(network: Network, seed: Seed, colour_by: Any) -> Markers:
     name = checks.name(colour_by, "colour_by")
+    if any(name in own.values for route in network.routes for own in route.types):
+        return _by_attribute(network, name)
     values = _sample(network, seed, name) if network.is_custom else []
     if not values:
         raise ModelError(
@@ -66,6 +68,20 @@ def markers_by_route(network: Network, colour_by: str | None) -> Markers:
     if len(named) in kinds:
         named.append("other")
     return Markers(named, lambda patient: kinds[patient.router.index])
+
+
+def _by_attribute(network: Network, name: str) -> Markers:
+    """One of a pathway's `attributes`, in the order in which its values are given."""
+    types = [route.type_at(n) for route in network.routes for n in range(len(route.steps))]
+    values = [own.values.get(name) for own in types]
+    named = list(dict.fromkeys(value for value in values if value is not None))
+    if len(set(values)) > _ROOM:
+        named = named[: _ROOM - 1]
+    kinds = [named.index(value) if value in named else len(named) for value in values]
+    labels = [f"{name}: {value}" for value in named]
+    if len(named) in kinds:
+        labels.append("other")
+    return Markers(labels, lambda patient: kinds[patient.itinerary[0].step])
 
 
 def _by_value(name: str, values: list[Any], is_numeric: bool) -> Markers:

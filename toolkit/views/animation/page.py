@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from toolkit.model.network import NO_STATION
 from toolkit.progress import Progress
 from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.ledger import DONE, GAVE_UP, LOST, PLANNED, QUEUEING, SKIPPED, StepRecord
@@ -124,14 +125,24 @@ class _Recorder:
                 tracks["captions"].note(second, captions)
 
     def _story(self, pathway: int, arrival: float, itinerary: list[StepRecord]) -> list[Any]:
-        """Each step has its station, when it was reached, started and ended, and how it ended."""
+        """Each step has its station, when it was reached, started and ended, how it ended, and
+        until when the patient stayed on in its server.
+        """
         steps = []
         for step in [s for s in itinerary if s.state not in (PLANNED, SKIPPED)][-_MOST_TOLD:]:
             started = None if step.state in QUEUEING else self._second(step.started)
             ended = self._second(step.ended) if step.state in (DONE, LOST, GAVE_UP) else None
             outcome = {LOST: "was turned away", GAVE_UP: "gave up"}.get(step.state, "")
-            steps.append([step.served_at, self._second(step.reached), started, ended, outcome])
+            reached = self._second(step.reached)
+            released = ended if outcome or ended is None else self._second(self._left(step))
+            steps.append([step.served_at, reached, started, ended, outcome, released])
         return [pathway, self._second(arrival), steps]
+
+    def _left(self, step: StepRecord) -> float:
+        """When a step that is done gave up its server. If it has not, that is after the film."""
+        if step.station == NO_STATION:
+            return step.ended
+        return step.released if step.released >= step.ended else self._stage.now + self._stage.pace
 
     def _data(self) -> dict[str, Any]:
         scenery, network, layout = self._scenery, self._stage.network, self._scenery.layout
@@ -148,6 +159,7 @@ class _Recorder:
                 "points": points.round(1).tolist(),
                 "head": arrow_head(points, 9).round(1).tolist(),
                 "width": round(0.8 + 2.6 * rate / heaviest, 1) * bool(rate),
+                "isOtherWay": (source, target) in layout.other_ways,
                 "isMinor": bool(rate) and layout.is_minor((source, target)),
             }
         return {

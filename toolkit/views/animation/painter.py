@@ -17,7 +17,7 @@ from toolkit.views.animation.pen import font, mark, write
 from toolkit.views.animation.scene import MOST_GAUGES, NOBODY, Figures, Gauge, Places
 from toolkit.views.animation.scenery import BUSY, LOOKS, SLOT, TEAM, Scenery
 from toolkit.views.animation.stage import TRAVEL_SECONDS, Stage
-from toolkit.views.layout import arrow_head
+from toolkit.views.layout import arrow_head, dashes
 
 _LEAST_WIDTH, _MARGIN, _HEADING, _BANNER = 880, 24, 50, 62
 _CLOCK = 230  # pixels from the right edge
@@ -164,7 +164,11 @@ class Painter:
             road = self._road(*pair)[0] * zoom
             width = round((0.8 + 2.6 * rate / heaviest) * zoom)
             colour = palette.FAINT if self._layout.is_minor(pair) else palette.LINE
-            draw.line(road.ravel().tolist(), colour, width, "curve")
+            if pair in self._layout.other_ways:
+                for dash in dashes(road / zoom):
+                    draw.line((dash * zoom).ravel().tolist(), palette.ORANGE, 2 * zoom)
+            else:
+                draw.line(road.ravel().tolist(), colour, width, "curve")
             draw.polygon(arrow_head(road, 9 * zoom).ravel().tolist(), palette.MUTED)
         corners = [self._corner(index) for index in range(len(self._network.stations))]
         for x, y in corners:
@@ -192,6 +196,8 @@ class Painter:
             if n != BUSY
         ]
         entries.append((None, "Patients queue on the left of a station and are seen in its boxes."))
+        if self._layout.other_ways:
+            entries.append((_dash, "the way of those who are turned away or give up"))
         if (hidden := len(self._network.norms) - MOST_GAUGES) > 0:
             entries.append((None, f"{hidden} more norms are not shown."))
         placed, x, y = [], _MARGIN, top
@@ -237,6 +243,12 @@ class Painter:
             draw.ellipse(
                 (x - 3, y - 3, x + 3, y + 3), fill, palette.BLUE if passed else palette.MUTED
             )
+
+
+def _dash(image: Image.Image, middle: Point) -> None:
+    x, y = middle
+    for left in (x - 9, x + 2):
+        ImageDraw.Draw(image).line((left, y, left + 6, y), palette.ORANGE, 2)
 
 
 def _server(

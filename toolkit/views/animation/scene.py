@@ -92,7 +92,8 @@ def figures(stage: Stage, at_stations: Sequence[Places]) -> Figures:
         staff = _staff(network.stations[at], station.servers, stage.busy[at])
         if network.timeframe.is_dated:  # the twin's mean over all dates says little of this one
             staff = _staff_now(network.stations[at], station.servers, at_stations[at].in_use)
-        staff += f", {stage.lost[at]:,.0f} lost" * bool(network.can_lose[at] or stage.lost[at])
+        if network.can_lose[at] or stage.lost[at]:
+            staff += f", {stage.lost[at]:,.0f} {_fate(network, at)}"
         so_far = "-" if math.isnan(waited) else duration(waited, network.units)
         waits = f"wait {so_far}, twin {_expected(stage.predicted[at], network)}"
         if network.timeframe.is_dated:
@@ -157,6 +158,13 @@ def _gauge(network: Network, norm: Norm, figure: float, note: str) -> Gauge:
     else:
         words = f"{percent(figure)} missed {note}; limit {100 * norm.max_breach:g}%"
     return Gauge(f"{norm.name} ({target})", round(figure / norm.limit, 2), words)
+
+
+def _fate(network: Network, at: int) -> str:
+    """Of those who leave a station's queue unseen."""
+    if not network.has_other_ways[at]:
+        return "lost"
+    return "not seen" if network.loses_for_good[at] else "sent on"
 
 
 def _staff(station: StationSettings, servers: float, utilisation: float) -> str:

@@ -209,7 +209,7 @@ class Stage:
         """For each norm that the patient has begun: whether it is missed, or else the total."""
         now, standing = max(self.now, self.run.env.now()), list[tuple[int, float]]()
         rows = [row for row in patient.itinerary if row.state not in (PLANNED, SKIPPED)]
-        ahead = {row.step for row in patient.itinerary[len(rows) :]}
+        unfinished = _unfinished_steps(patient)
         for index, norm, steps in self._norms_of_route[patient.router.index]:
             if norm.is_of_list:
                 continue
@@ -226,19 +226,16 @@ class Stage:
                     moved = (row.served_at != row.station for row in rows if row.step in steps)
                     standing.append((index, any(moved)))
                 continue
-            if (
-                patient.is_lost
-                and not norm.is_of_mean
-                and (ahead & steps or any(r.step in steps and r.state != DONE for r in rows))
-            ):
+            if patient.is_lost and not norm.is_of_mean and unfinished & steps:
                 standing.append((index, True))
                 continue
             if norm.recorded or not (counted := [row for row in rows if row.step in steps]):
                 continue
             if norm.elapsed:
-                is_over = all(row.state == DONE for row in counted) and not ahead & steps
-                ended = max(row.ended for row in counted) if is_over else now
-                if norm.is_of_stay:
+                ended = now if unfinished & steps else max(row.ended for row in counted)
+                if norm.is_of_stay and patient.itinerary[-1].step in steps:
+                    ended = now
+                elif norm.is_of_stay:
                     ended = max(ended, _last_release(patient, counted, now))
                 total = ended - counted[0].reached
             else:
@@ -255,10 +252,21 @@ class Stage:
         return 0.0
 
 
+def _unfinished_steps(patient: Attendance) -> set[int]:
+    """A visit that the patient missed is finished, if they went on another way."""
+    steps = _by_step(patient, patient.itinerary)
+    unfinished = set()
+    for rows, following in itertools.zip_longest(steps, steps[1:]):
+        went_on = rows[0].state in (LOST, GAVE_UP) and following and following[0].state != SKIPPED
+        unfinished |= {row.step for row in rows if row.state != DONE and not went_on}
+    return unfinished
+
+
 def _last_release(patient: Attendance, rows: list[StepRecord], now: float) -> float:
     """When the server of the last visit among `rows` was given up, or else `now`."""
     steps = _by_step(patient, [row for row in rows if row.station != OUTSIDE])
-    moments = [row.released if row.released >= row.ended else now for s in steps[-1:] for row in s]
+    done = [row for step in steps[-1:] for row in step if row.state == DONE]
+    moments = [row.released if row.released >= row.ended else now for row in done]
     return max(moments, default=-np.inf)
 
 

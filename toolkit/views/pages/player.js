@@ -85,7 +85,9 @@ class Film {
     const size = { width: data.size[0], height: data.size[1], "aria-hidden": true };
     const roads = makeSvg(this.board, "svg", size);
     for (const road of Object.values(data.roads).filter((road) => road.width)) {
-      makeSvg(roads, "polyline", { points: road.points, stroke: road.isMinor ? "#e3e7eb" : "#b4bcc4", "stroke-width": road.width });
+      const usual = { stroke: road.isMinor ? "#e3e7eb" : "#b4bcc4", "stroke-width": road.width };
+      const otherWay = { stroke: "#e69f00", "stroke-width": 2, "stroke-dasharray": "7 5" };
+      makeSvg(roads, "polyline", { points: road.points, ...(road.isOtherWay ? otherWay : usual) });
       makeSvg(roads, "polygon", { points: road.head, fill: "#5c6670" });
     }
     this.cards = data.stations.map((station, index) => this.makeCard(station, index));
@@ -201,15 +203,16 @@ class Film {
   storyOf(patient, now) {
     const steps = this.stepsOf(patient, now);
     if (!steps.length) return [patient in this.data.patients ? "Has not come yet." : "Is not in sight here."];
-    const lines = steps.map(([station, reached, started, ended, outcome]) => {
+    const lines = steps.map(([station, reached, started, ended, outcome, released]) => {
       const hasStarted = started !== null && started <= now, hasEnded = ended !== null && ended <= now;
       const waited = this.duration((hasStarted ? started : now) - reached), took = this.duration((hasEnded ? ended : now) - started);
       if (station === NOBODY) return hasEnded ? `A delay of ${took}.` : `In a delay, for ${took} so far.`;
       const name = this.data.stations[station].name, wait = started > reached ? `waited ${waited}` : "no wait";
       if (!hasStarted) return `${name}: waiting, for ${waited} so far.`;
-      return `${name}: ${wait}, ${outcome || (hasEnded ? `seen for ${took}` : `being seen, for ${took} so far`)}.`;
+      const stayed = hasEnded && released > ended ? `, and stayed on for ${this.duration(Math.min(released, now) - ended)}${released > now ? " so far" : ""}` : "";
+      return `${name}: ${wait}, ${outcome || (hasEnded ? `seen for ${took}` : `being seen, for ${took} so far`)}${stayed}.`;
     });
-    const ended = steps.at(-1)[3], came = `Came ${this.duration(now - this.data.patients[patient][1])} ago.`;
+    const ended = steps.at(-1)[3] === null ? null : Math.max(...steps.map((step) => step[5] ?? -Infinity)), came = `Came ${this.duration(now - this.data.patients[patient][1])} ago.`;
     return [...(ended !== null && ended <= now ? ["Has left."] : []), ...lines.reverse(), came];
   }
 
@@ -280,6 +283,10 @@ function drawLegend(films) {
   films[0].labels.forEach((label, kind) => patient(label, kind, "place"));
   if (films[0].gauges.length) patient("past a norm", 0, "place late");
   for (const look of new Set(films.flatMap((film) => film.looks))) dress(entry(show.looks[look][0], "place server"), look);
+  if (films.some((film) => Object.values(film.roads).some((road) => road.isOtherWay))) {
+    const dashes = entry("the way of those who are turned away or give up", "");
+    Object.assign(dashes.style, { display: "inline-block", width: "18px", borderTop: "2px dashed #e69f00" });
+  }
 }
 
 function begin(number) {
