@@ -142,17 +142,43 @@ class _NoFlows:
     units = {}
     of_station = staticmethod(dict)
 
+    def add_diaries(self, hospital, dates):
+        pass
+
+    def instead_of(self, step):
+        return step
+
     def tidy(self, hospital, visits):
         pass
 
 
 class _Flows:
-    """Discharge hours, on a clock whose days have 4 hours, so that a short run sees two weeks."""
+    """Discharge hours and slots. Days have 4 hours, so that a short run sees two weeks."""
 
     units = {"hours_per_day": 4, "hours_per_week": 20}
 
     def __init__(self, seed):
         self._rng = random.Random(f"flows {seed}")
+        self._diaries = ["x", "y"][: self._rng.randint(0, 2)]
+
+    def add_diaries(self, hospital, dates):
+        for name in self._diaries:
+            period, at = self._rng.choice([(4, [0, 1, 3]), (2, [1]), ("40 min", [0, "20 min"])])
+            places = [self._rng.randint(1, 3), *(self._rng.randint(0, 2) for _ in at[1:])]
+            hospital.add_station(
+                name,
+                slots={"period": period, "at": at, "places": places},
+                waiting_room=self._rng.choice([None, None, 0, 2]),
+                **dates.of_station(),
+            )
+
+    def instead_of(self, step):
+        """Sometimes the same step in a diary, unless a later one needs the server that it keeps."""
+        if not self._diaries or getattr(step, "keep", False) or self._rng.random() < 0.6:
+            return step
+        keys = ("id", "phase", "next", "release", "priority", "patience")
+        labels = {key: getattr(step, key, None) for key in keys}
+        return Visit(self._rng.choice(self._diaries), step.time, **labels)
 
     def of_station(self):
         if self._rng.random() < 0.5:
@@ -163,7 +189,9 @@ class _Flows:
 
     def tidy(self, hospital, visits):
         """Discharge hours are refused at a station that only assists."""
-        visited = {name for visit in visits for name in (visit.station, *visit.alternatives)}
+        visited = {
+            name for visit in visits for name in (visit.station, *(visit.alternatives or ()))
+        }
         for name in hospital.graph.nodes.keys() - visited:
             hospital.graph.nodes[name]["discharge"] = None
 
@@ -184,7 +212,7 @@ def hospital_with_rules(seed, is_dated=False, has_flows=False):
     """Mixes every rule of beds and teams with rosters, priorities, patience and waiting rooms.
 
     If it `is_dated`, the calendar's keys come on top of what the seed gives without them. So
-    do discharge hours, if it `has_flows`.
+    do discharge hours and slots, if it `has_flows`.
     """
     rng = random.Random(seed)
     dates = _Dates(seed) if is_dated else _NoDates()
@@ -222,6 +250,8 @@ def hospital_with_rules(seed, is_dated=False, has_flows=False):
             **dates.of_station(),
         )
 
+    flows.add_diaries(hospital, dates)
+
     def steps():
         count, kept = rng.randint(1, 5), []
         for index in range(count):
@@ -250,7 +280,7 @@ def hospital_with_rules(seed, is_dated=False, has_flows=False):
 
     visits = []
     for name in "pqr"[: rng.randint(1, 3)]:
-        own_steps = list(steps())
+        own_steps = [flows.instead_of(step) for step in steps()]
         visits += [step for step in own_steps if isinstance(step, Visit)]
         counts = [2, toolkit.Empirical([0, 1, 3], [2, 1, 1])]
         arrivals = [

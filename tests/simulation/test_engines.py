@@ -135,17 +135,18 @@ def assert_conserved(network, table, tallies):
     assert list(table.patient.unique()) == list(range(tallies.counts[ARRIVALS]))
     follows = table.patient == table.patient.shift()
     gaps = (table.reached - table.ended.shift())[follows]
-    assert (gaps >= 0).all() if network.setting("discharge").any() else not gaps.any()
+    assert (gaps >= 0).all() if network.has_discharge.any() else not gaps.any()
     for index, station in enumerate(network.stations):
         own = table[(table.station == station.name) & table.released.notna()]
-        assert station.is_unlimited or not (own.server > station.servers).any()
+        assert network.has_ample_servers[index] or not (own.server > station.servers).any()
         if not network.setting("preemptive").any():  # an interrupted visit lends its server out
             for _, rows in own.sort_values(["started", "released"]).groupby("server"):
                 assert not (rows.started < rows.released.shift()).any()
         levels = tallies.details.levels[index].sum(axis=1)
         in_use = levels @ np.arange(len(levels))
-        assert (levels.sum(), in_use) == pytest.approx((40, tallies.time_in(*IN_USE)[0, index]))
-        if not station.is_unlimited:
+        exact = 40, tallies.time_in(*IN_USE)[0, index]
+        assert (levels.sum(), in_use) == pytest.approx(exact, abs=1e-8)  # levels skip slivers
+        if not network.has_ample_servers[index]:
             assert not levels[station.servers + 1 :].any()
             assert tallies.time_in(*IN_USE)[0, index] <= 40 * station.servers * (1 + 1e-12)
 

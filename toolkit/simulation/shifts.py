@@ -4,6 +4,8 @@ A roster and dated changes come down to the same thing: from some moment on, so 
 duty, at some speed. A roster repeats for ever, so these shifts are made a stretch at a time. Each
 stretch is first laid out as the roster has it, then cut where a dated change begins or ends, and
 then put on the engines' clock (see `clock`).
+
+A diary has a shift for each of its moments, whose `servers` are the places there are just then.
 """
 
 from __future__ import annotations
@@ -16,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from toolkit.model.cycles import Cycle
+from toolkit.model.diary import Diary
 from toolkit.model.network import CapacityChange, Network
 from toolkit.simulation.clock import clock_offset
 from toolkit.simulation.jit import record
@@ -26,6 +29,9 @@ SHIFT = record(("time", "f8"), ("servers", "i8"), ("speed", "f8"), ("is_after_ho
 STRETCH = 2048
 # Staff leave a hair early, or rounding would fit a 25th visit of 20 minutes into 8 hours.
 _HAIR = 10 * ROUNDING
+# A diary waits this share of the clock for what else happens at its moment. Patience lasts a whole
+# ROUNDING longer than was said, so one whose patience ends at the moment is still seen.
+SAME_MOMENT = ROUNDING / 2
 
 
 class Shift(NamedTuple):
@@ -37,12 +43,23 @@ class Shift(NamedTuple):
     is_after_hours: bool
 
 
+def stations_with_shifts(network: Network) -> list[int]:
+    return [
+        at
+        for at, station in enumerate(network.stations)
+        if station.slots or at in network.schedules
+    ]
+
+
 def shifts_from(start: float, network: Network, at: int) -> Iterator[np.ndarray]:
     """Stretches of SHIFTs, none of them empty. The very first SHIFT is under way at `start`.
 
     If they come to an end, the last is at infinity.
     """
     offset = clock_offset(start)
+    if diary := network.stations[at].slots:
+        yield from _moments_from(start, diary, network.speed[at], network.capacity_changes(at))
+        return
     if roster := network.rosters.get(at):
         stretches = _rostered(roster, start, network.speed[at])
     else:
@@ -75,26 +92,49 @@ def opening_log(start: float, network: Network, on_duty: Mapping[int, int]) -> n
     for at, servers in on_duty.items():
         roster = network.rosters.get(at)
         usual = round(roster.values[0] if roster else network.servers[at])
-        if servers != usual:
+        if servers != usual and not network.has_slots[at]:
             log.append((start, at, 0, servers - usual, 0))
     return np.array(log, CHANGE)
 
 
 def _rostered(roster: Cycle, start: float, speed: float) -> Iterator[np.ndarray]:
-    """From a period before the one that `start` is in, whichever way that was rounded."""
-    within_period = np.append(roster.starts[1:], roster.period)
-    servers = np.roll(roster.values, -1).round()
-    periods = max(STRETCH // len(servers), 4)  # the first stretch must reach past `start`
-    pattern = np.zeros((periods, len(servers)), SHIFT)
-    pattern["servers"] = servers
+    pattern = np.zeros(len(roster.starts), SHIFT)
+    pattern["time"] = np.append(roster.starts[1:], roster.period)
+    pattern["servers"] = np.roll(roster.values, -1).round()
     pattern["speed"] = speed
-    pattern["is_after_hours"] = servers == 0
-    words = pattern.ravel().view("i8")  # which numpy copies many times as fast as records
-    periods_gone = np.repeat(np.arange(periods, dtype=float), len(servers))
-    within_period = np.tile(within_period, periods)
-    for first in itertools.count(math.floor(start / roster.period) - 2, periods):
+    pattern["is_after_hours"] = pattern["servers"] == 0
+    return _repeated(pattern, roster.period, start)
+
+
+def _moments_from(
+    start: float, diary: Diary, speed: float, changes: list[CapacityChange]
+) -> Iterator[np.ndarray]:
+    """The first is the last before `start`, and only gives the speed."""
+    offset = clock_offset(start)
+    pattern = np.zeros(len(diary.moments), SHIFT)
+    pattern["time"] = diary.moments
+    pattern["servers"] = diary.places
+    pattern["speed"] = speed
+    times = np.array([change.time for change in changes])
+    slack = _HAIR * (np.abs(times) + offset)
+    for number, shifts in enumerate(_repeated(pattern, diary.period, start)):
+        _apply_from(np.searchsorted(shifts["time"], times - slack), changes, shifts)
+        shifts["time"] += offset
+        if number == 0:
+            shifts = shifts[np.searchsorted(shifts["time"], start + offset) - 1 :]
+            shifts["servers"][0] = 0
+        yield shifts
+
+
+def _repeated(pattern: np.ndarray, period: float, start: float) -> Iterator[np.ndarray]:
+    """From a period before the one that `start` is in, whichever way that was rounded."""
+    periods = max(STRETCH // len(pattern), 4)  # the first stretch must reach past `start`
+    words = np.tile(pattern.view("i8"), periods)  # which numpy copies far faster than records
+    periods_gone = np.repeat(np.arange(periods, dtype=float), len(pattern))
+    within_period = np.tile(pattern["time"], periods)
+    for first in itertools.count(math.floor(start / period) - 2, periods):
         shifts = words.copy().view(SHIFT)
-        shifts["time"] = (first + periods_gone) * roster.period + within_period
+        shifts["time"] = (first + periods_gone) * period + within_period
         yield shifts
 
 
@@ -114,12 +154,16 @@ def _changed(
         starts = np.union1d(stretch["time"], moments[has_length & is_within])
         shifts = usual[np.searchsorted(usual["time"], starts, "right") - 1]
         shifts["time"] = starts
-        # The first part is that before any change.
-        parts = np.split(shifts, np.searchsorted(starts, moments))
-        for part, change in zip(parts[1:], changes, strict=True):
-            if len(part):
-                _apply(change, part)
+        _apply_from(np.searchsorted(starts, moments), changes, shifts)
         yield shifts
+
+
+def _apply_from(firsts: np.ndarray, changes: list[CapacityChange], shifts: np.ndarray) -> None:
+    """Each change holds from its first shift until that of the next."""
+    _, *parts = np.split(shifts, firsts)
+    for part, change in zip(parts, changes, strict=True):
+        if len(part):
+            _apply(change, part)
 
 
 def _apply(change: CapacityChange, shifts: np.ndarray) -> None:

@@ -20,6 +20,7 @@ from toolkit.simulation.compiled.state import UNLIMITED_PLACES, empty_hospital
 from toolkit.simulation.compiled.steps import is_log_full
 from toolkit.simulation.compiled.timetable import Timetable
 from toolkit.simulation.deadlock import deadlock_error
+from toolkit.simulation.demand.census_in_slots import census_in_slots
 from toolkit.simulation.demand.discharges import Lots
 from toolkit.simulation.demand.station_times import KINDS, UP_TIME, station_times
 from toolkit.simulation.ledger import DONE, IDLE, Ledger, grown
@@ -32,7 +33,7 @@ _MORE_SERVERS = 4
 
 
 class _Outgrown(Exception):
-    """An unlimited station came to the end of the servers that were laid out for it."""
+    """A station that no server limits came to the end of the servers that were laid out for it."""
 
 
 def run_compiled(spec: RunSpec, report: Report | None) -> Tallies:
@@ -57,10 +58,10 @@ class _Engine:
         self._offset = clock_offset(spec.start)
         self._is_in_lead_in = spec.start < 0
         self._timetable = Timetable(spec.network, spec.start)
-        self._lots = Lots(spec.seed) if spec.network.setting("discharge").any() else None
+        self._lots = Lots(spec.seed) if spec.network.has_discharge.any() else None
         rosters = self._timetable.rosters
         network, queues, failures = self._network, None, np.zeros(0)
-        if network.has_rules.any():
+        if (network.has_rules | network.has_slots).any():
             self._times = station_times(network, spec.seed)
             failures = (spec.start + self._offset) + self._first_failures(network)
             self._rules = lay_out_rules(network, self._times, rosters, self._offset)
@@ -96,6 +97,8 @@ class _Engine:
             end, has_arrivals = control.spec.stop + offset, False
         while (moment := control.next_reading + offset) <= end:
             self._advance(moment, has_arrivals)
+            if self._rules:  # a diary that is due has waited for this too, as it does on salabim
+                self._rules.signals["time"] = moment
             control.read_servers(self._time_spent(moment))
         self._advance(np.nextafter(end, np.inf), has_arrivals)
         self._add_to_times(-offset)
@@ -121,10 +124,15 @@ class _Engine:
         self._run = self._run._replace(patients=patients, rows=ledger.rows, timers=timers)
         if self._rules:
             self._rules = self._rules._replace(progress=grown(self._rules.progress, rows))
-            if self._lots:
-                firsts = patients["first"][present:]
-                self._rules.progress["lot"][firsts] = self._lots.draw(len(firsts))
+            self._enrol(patients[present:], self._rules.progress)
         return len(patients) > present
+
+    def _enrol(self, new: np.ndarray, progress: np.ndarray) -> None:
+        """Write what patients bring with them beside their first rows."""
+        if self._lots:
+            progress["lot"][new["first"]] = self._lots.draw(len(new))
+        if len(census := census_in_slots(self._network, self._control.today)):
+            progress["is_in_mid_visit"][new["first"]] = np.isin(new["number"], census)
 
     def _advance(self, before: float, ends_with_arrivals: bool) -> None:
         """Play the events `before` a time, or only until the last of the patients has arrived."""
@@ -165,7 +173,7 @@ class _Engine:
 
     def _refuse_outgrown(self) -> None:
         """Servers are taken from the front, so a team's worth at the back must be untouched."""
-        for at in np.flatnonzero(self._network.is_unlimited).tolist():
+        for at in np.flatnonzero(self._network.has_ample_servers).tolist():
             station = self._run.stations[at]
             team = int(self._network.needs.team[[at]].max())
             last = self._run.servers[

@@ -7,7 +7,8 @@ Events at the same time take place in this order, here and in the salabim compon
 3. delays end, by patient number;
 4. waits for a place, and then patience, run out, by patient number;
 5. servers fail or are mended, by station and then by server;
-6. patients arrive from outside, by pathway.
+6. patients arrive from outside, by pathway;
+7. stations with slots start those who wait, by station.
 
 A model in which each visit takes one free server gets a short loop, and pays for nothing else.
 """
@@ -15,7 +16,7 @@ A model in which each visit takes one free server gets a short loop, and pays fo
 import numpy as np
 from numpy import uint64
 
-from toolkit.simulation.compiled import overtime, shared_steps, steps
+from toolkit.simulation.compiled import diaries, overtime, shared_steps, steps
 from toolkit.simulation.compiled.events import key_of, set_key, time_of
 from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import NOBODY, State
@@ -79,13 +80,19 @@ def advance_with_rules(run: State, rules: Rules, before: float, ends_with_arriva
                 arrival, event = _next_arrival(run, counts.arrived), run.events[1].key
                 is_over = arrival == NEVER and ends_with_arrivals
                 needs_engine = signals.needs_draws or steps.is_log_full(run)
-                if is_over or min(arrival, event) >= limit or needs_engine:
+                if is_over or needs_engine:
                     return
-                signals.time = now = time_of(min(arrival, event))
-                if arrival < event:
+                if signals.diaries_due and min(arrival, event, limit) > key_of(signals.moment_ends):
+                    reaching = NOBODY
+                    at = diaries.open_first_due(run, rules, now)
+                elif min(arrival, event) >= limit:
+                    return
+                elif arrival < event:
+                    signals.time = now = time_of(arrival)
                     reaching = int(np.int64(run.patients[counts.arrived].first))
                     counts.arrived += 1
                 else:
+                    signals.time = now = time_of(event)
                     reaching = NOBODY
                     at, moving, has_freed = _play_event(run, rules, now)
             if reaching != NOBODY:
@@ -97,6 +104,8 @@ def advance_with_rules(run: State, rules: Rules, before: float, ends_with_arriva
             shared_steps.dispatch(run, rules, at, now)
             if has_freed:
                 shared_steps.note_caught_up(run, rules, at, now)
+            if rules.stations[at].diary != NOBODY:
+                diaries.close(run, rules, at)
 
 
 @inlined
@@ -104,6 +113,9 @@ def _play_event(run: State, rules: Rules, now: float) -> tuple[int, int, bool]:
     """Gives a station at which to dispatch, a row that is over, and whether servers came free."""
     leaf = run.events[1].leaf
     number = leaf - len(run.rosters)
+    if number < 0 and rules.stations[run.rosters[leaf].station].diary != NOBODY:
+        diaries.fall_due(run, rules, leaf, now)
+        return NOBODY, NOBODY, False
     if number < 0:
         shift = run.shifts[run.rosters[leaf].next_shift]
         at = _change_shift(run, leaf, now)

@@ -36,6 +36,7 @@ PROGRESS = record(
     ("start_ticket", "i8"),
     # `claims` heads a chain of all the patient's servers, of which `own` does the visit.
     *_whole("need", "claims", "own", "served_at"),
+    *_flags("is_in_mid_visit"),  # of a first row: see `demand.census_in_slots`
 )
 # Beside each server.
 CLAIM = record(
@@ -57,6 +58,8 @@ STATION = record(
     *((key, "f8") for key in ("day", "opens", "closes")),
     *_whole("first_chance", "end_chance"),
     *_flags("discharges"),
+    # Its place among the rosters if it has slots, or else NOBODY:
+    *_whole("diary", "places_due"),
     # While a circle is sought:
     *_whole("spare", "leaver", "target"),
     *_flags("is_left"),
@@ -68,6 +71,8 @@ GROUP = record(
 SIGNALS = record(
     ("time", "f8"),
     ("clock_offset", "f8"),
+    ("moment_ends", "f8"),  # diaries that are due wait for the events until then
+    ("diaries_due", "i8"),
     *_whole("tickets", "staying"),  # given out; and staff in overtime, at all stations
     # Why the loop has stopped, and with a deadlock, in which group.
     *_flags("needs_draws", "is_deadlocked"),
@@ -162,6 +167,8 @@ def _stations(network: Network, mixed_queues: np.ndarray, rosters: np.ndarray) -
     stations["group"], stations["mixed_queue"] = network.needs.group, mixed_queues
     stations["on_duty"] = network.servers
     stations["on_duty"][rosters["station"]] = rosters["on_duty"]
+    stations["diary"][rosters["station"]] = np.arange(len(rosters))
+    stations["diary"][~network.has_slots] = NOBODY
     stations["blocks"], stations["preempts"] = (
         network.setting("blocking"),
         network.setting("preemptive"),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from toolkit.model.network import NO_STATION
-from toolkit.simulation.compiled import choosing, circles, steps
+from toolkit.simulation.compiled import choosing, circles, diaries, steps
 from toolkit.simulation.compiled.choosing import blocked_server, placement, turn
 from toolkit.simulation.compiled.claims import (
     draw,
@@ -54,6 +54,8 @@ def reach(run: State, rules: Rules, row: int, is_first: bool, now: float) -> Non
     step, progress = run.rows[row], rules.progress[row]
     if not is_first:
         progress.lot = rules.progress[row - 1].lot
+    elif progress.is_in_mid_visit:
+        diaries.open_for(run, rules, np.int64(step.station), 1, now)
     progress.discharges = 0
     progress.lingered = 0.0
     progress.claims = number = NOBODY if is_first else rules.progress[row - 1].claims
@@ -269,6 +271,9 @@ def dispatch(run: State, rules: Rules, at: int, now: float) -> None:
 
 @inlined
 def note_caught_up(run: State, rules: Rules, at: int, now: float) -> None:
+    offset = rules.signals[0].clock_offset
+    if offset and now <= offset:  # today's backlog is yet to come
+        return
     group = rules.groups[rules.stations[at].group]
     for member in rules.members[group.first_member : group.end_member]:
         is_first = now < run.stations[member].caught_up and not rules.stations[member].queueing
@@ -342,8 +347,10 @@ def _next_ticket(rules: Rules) -> int:
 @helper
 def _frees_within_rounding(run: State, rules: Rules, at: int, now: float) -> bool:
     group = rules.groups[rules.stations[at].group]
-    for member in rules.members[group.first_member : group.end_member]:  # noqa: SIM110
+    for member in rules.members[group.first_member : group.end_member]:
         if steps.frees_within_rounding(run, member, now):
+            return True
+        if diaries.opens_by(run, rules, member, now * (1 + ROUNDING)):
             return True
     return False
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from toolkit.model.network import Network
 from toolkit.simulation.jit import record
-from toolkit.simulation.shifts import SHIFT, STRETCH, shifts_from
+from toolkit.simulation.shifts import SHIFT, STRETCH, shifts_from, stations_with_shifts
 
 # For each station whose capacity changes.
 ROSTER = record(("station", "i8"), ("on_duty", "i8"), ("next_shift", "i8"))
@@ -20,7 +20,7 @@ class Timetable:
     """The loop moves each of `rosters` on through `shifts`. `at_start` has a SHIFT for each."""
 
     def __init__(self, network: Network, start: float) -> None:
-        stations = list(network.schedules)
+        stations = stations_with_shifts(network)
         self._stretches = [shifts_from(start, network, at) for at in stations]
         firsts = [next(stretches) for stretches in self._stretches]
         self.at_start = _joined([first[:1] for first in firsts])

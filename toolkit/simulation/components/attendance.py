@@ -61,6 +61,7 @@ class Attendance:
     is_lost = False
     has_given_up = False  # by `Patient.give_up`
     own_rank: Any = None  # once a hook has set it
+    is_in_mid_visit = False  # as one of a census, at a station with slots
     lot = 0  # their chance at discharge: see `demand.discharges`
     # In a Parallel, each visit has an attendance of its own: a branch of the whole.
     whole: Attendance | None = None

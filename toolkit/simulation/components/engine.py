@@ -15,6 +15,7 @@ from toolkit.model.network import Network
 from toolkit.simulation.components import environment as order
 from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.components.branch import Branch
+from toolkit.simulation.components.diaries import Diary, Opener
 from toolkit.simulation.components.environment import Environment
 from toolkit.simulation.components.group import Group
 from toolkit.simulation.components.overtime import Overtime
@@ -28,6 +29,7 @@ from toolkit.simulation.components.roster import Roster
 from toolkit.simulation.components.router import Router
 from toolkit.simulation.components.salabim_import import sim
 from toolkit.simulation.components.station import Station
+from toolkit.simulation.demand.census_in_slots import census_in_slots
 from toolkit.simulation.demand.discharges import Lots
 from toolkit.simulation.demand.station_times import station_times
 from toolkit.simulation.ledger import (
@@ -44,7 +46,7 @@ from toolkit.simulation.ledger import (
     StepRecord,
 )
 from toolkit.simulation.run import RunControl
-from toolkit.simulation.shifts import each_shift_from, opening_log
+from toolkit.simulation.shifts import each_shift_from, opening_log, stations_with_shifts
 from toolkit.simulation.statistics.measures import Observation
 from toolkit.simulation.statistics.stretches import DOWNTIME, EXTRA_DUTY, time_spent
 
@@ -93,6 +95,7 @@ class SalabimRun:
         self.changes: list[tuple[float, int, int, int, int]] = []  # the log, as ledger.CHANGE
         self._departed: list[Journey] = []
         self._evasions: list[tuple[float, int]] = []
+        self._in_mid_visit: set[int] = set()
         self._remarks: set[str] = set()
         self._observations: list[Observation] = []
         self._own_norms = network.norms if network.has_own_norms else ()
@@ -100,7 +103,8 @@ class SalabimRun:
         self.pathways: dict[str, Pathway] = {}
         self.pools: list[Pool] = []
         self._shifts = {
-            at: each_shift_from(self.spec.start, network, at) for at in network.schedules
+            at: each_shift_from(self.spec.start, network, at)
+            for at in stations_with_shifts(network)
         }
         self._at_start = {at: next(shifts) for at, shifts in self._shifts.items()}
         self.routers = [Router(self, index) for index in range(len(network.routes))]
@@ -140,14 +144,14 @@ class SalabimRun:
         for at, is_fed_by in zip(late.tolist(), feeds.T, strict=True):
             earlier = [self.pools[other] for other in late[is_fed_by]]
             overtime[at] = Overtime(name="overtime", pool=self.pools[at], earlier=earlier)
+        diaries = [pool for pool in self.pools if pool.settings.slots]
+        opener = Opener(name="diaries", pools=diaries) if diaries else None
         for at, shifts in self._shifts.items():
-            Roster(
-                name="roster",
-                pool=self.pools[at],
-                present=self._at_start[at],
-                shifts=shifts,
-                overtime=overtime.get(at),
-            )
+            own = {"pool": self.pools[at], "present": self._at_start[at], "shifts": shifts}
+            if self.pools[at].settings.slots:
+                Diary(name="diary", opener=opener, **own)
+            else:
+                Roster(name="roster", overtime=overtime.get(at), **own)
 
     def new_queue(self, name: str) -> sim.Queue:
         """Its monitors keep a history only in a live run, so that memory stays flat elsewhere."""
@@ -170,6 +174,7 @@ class SalabimRun:
     def admit(self, referral: Referral) -> None:
         attendance = Attendance(self.routers[referral.pathway], referral.number, referral.itinerary)
         attendance.lot = referral.lot
+        attendance.is_in_mid_visit = referral.number in self._in_mid_visit
         if referral.arrival == 0:
             attendance.waited = self.control.waited_before(referral.number)
         self._makers[referral.pathway].make(attendance)
@@ -195,6 +200,7 @@ class SalabimRun:
     def next_block(self) -> Ledger:
         block = Ledger()
         self.control.draw(block, len(self.present))
+        self._in_mid_visit = set(census_in_slots(self.spec.network, self.control.today).tolist())
         return block
 
     def close_block(self, now: float) -> None:
@@ -269,7 +275,9 @@ class FrontDoor(Helper):
             for referral in _referrals(block, self.run.lots):
                 yield self.hold(till=referral.arrival, priority=order.ARRIVES)
                 self.run.admit(referral)
-            yield self.hold(priority=order.AT_ONCE + 1)  # the last patient takes their first step
+            # The last patient takes their first step. At a stop, all else happens that is due then.
+            is_at_stop = self.env.now() >= self.run.spec.stop
+            yield self.hold(priority=order.BLOCK_ENDS if is_at_stop else order.AT_ONCE + 1)
             self.run.close_block(self.env.now())
 
 

@@ -40,6 +40,7 @@ class Environment(sim.Environment):
     def __init__(self, units: Units, seed: Seed, start: float) -> None:
         self._time_0 = clock_offset(start)  # on salabim's inner clock
         self._is_in_run = False
+        self._sleeper: tuple[sim.Component, float] | None = None
         self.units, self.is_playing, self._has_turn = units, False, False
         first, second = seed.stream("salabim").integers(2**32, size=2).tolist()
         self._chance = random.Random(first).getstate(), np.random.RandomState(second).get_state()
@@ -82,16 +83,27 @@ class Environment(sim.Environment):
     def peek(self) -> float:
         """salabim answers by its inner clock, which only its own animation loop must be given."""
         is_salabim_asking = self._is_in_run and not self.is_playing
-        return super().peek() if is_salabim_asking else super().peek() - self._time_0
+        time = self.now() + self._time_0 if self._sleeper else super().peek()
+        return time if is_salabim_asking else time - self._time_0
 
-    def just_after(self, time: float, duration: float = 0.0) -> float:
+    def wake_after(self, component: sim.Component, time: float) -> None:
+        """Activate one component as soon as no event is left until `time`, without going there.
+
+        It could not see to that itself: while others stand by, `peek` only gives the present.
+        """
+        self._sleeper = component, time
+
+    def just_after(self, time: float, duration: float = 0.0, share: float = ROUNDING) -> float:
         """The last moment that is, but for rounding, so long after `time`."""
-        return (time + self._time_0 + duration) * (1 + ROUNDING) - self._time_0
+        return (time + self._time_0 + duration) * (1 + share) - self._time_0
 
     def step(self) -> None:
         if not self._has_turn:
             with self.turn():
                 return self.step()
+        if self._sleeper and super().peek() - self._time_0 > self._sleeper[1]:
+            self._sleeper[0].activate()
+            self._sleeper = None
         self.is_playing = True
         try:
             return super().step()

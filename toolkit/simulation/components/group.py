@@ -60,10 +60,12 @@ class Group:
                 self._dispatcher.activate(priority=AT_ONCE)
 
     def frees_within_rounding(self) -> bool:
-        """Whether a visit, a turnover or a stay ends now but for rounding, so room may yet come."""
+        """Whether room may yet come, since but for rounding something ends or a diary opens now."""
         soon = self._run.env.just_after(self._run.env.now())
         if self._run.env.peek() > soon:
             return False
+        if any(pool.places_due or pool.next_moment <= soon for pool in self.pools):
+            return True
         servers = [server for pool in self.pools for server in pool.all]
         visits = [s.holder.patient for s in servers if s.holder and s.activity == WORKING]
         turnovers = [s.cleaner for s in servers if s.cleaner and s.activity == TURNOVER]

@@ -6,7 +6,9 @@ The pool is also how the engine's objects know a station. They could not keep th
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from toolkit.simulation.components.server import Breakdowns, Server
@@ -34,6 +36,7 @@ class Pool:
         self.group = group
         self.settings = network.stations[index]
         self.has_rules = bool(network.has_rules[index])
+        self.has_ample_servers = bool(network.has_ample_servers[index])  # made as they are needed
         self.room = WaitingRoom(self)
         self.speed = shift.speed if shift else float(network.speed[index])
         self.busy = 0  # visits under way
@@ -42,7 +45,10 @@ class Pool:
         self.downtime = 0.0
         self.is_closed = False  # whether the roster has closed a station that works overtime
         self.caught_up = math.inf  # when a server first found nobody waiting
-        self._add_servers(0 if self.settings.is_unlimited else int(network.most_servers[index]))
+        # With slots:
+        self.next_moment = math.inf
+        self.places_due = 0
+        self._add_servers(0 if self.has_ample_servers else int(network.most_servers[index]))
         self.on_duty: Any = math.inf
         if not self.settings.is_unlimited:
             self.on_duty = shift.servers if shift else len(self.all)
@@ -60,7 +66,7 @@ class Pool:
         return free if self.speed else -math.inf
 
     def most_servers(self) -> float:
-        return math.inf if self.settings.is_unlimited else len(self.all)
+        return math.inf if self.has_ample_servers else len(self.all)
 
     def reserved_from(self, attendance: Attendance) -> int:
         return 0 if self.index in attendance.need.privileged else self.settings.reserved
@@ -118,6 +124,16 @@ class Pool:
         self._add_servers(on_duty)
         if self.run.has_begun:
             self.group.carry_on()
+
+    @contextlib.contextmanager
+    def open_for(self, places: int) -> Iterator[None]:
+        """Let so many start at a station with slots, where at all other times nobody is on duty."""
+        now = self.env.now()
+        self.run.changes += [(now, self.index, 0, places, 0), (now, self.index, 0, -places, 0)]
+        under_way = len(self.all) - len(self.idle)
+        self.on_duty = under_way + places
+        yield
+        self.on_duty = 0
 
     def extra_duty(self) -> float:
         """The servers' time on duty until now, beyond the roster."""

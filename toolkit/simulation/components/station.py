@@ -39,6 +39,7 @@ class Station(NamedPart):
         May be set, for the visits that start from then on. At 0, all work stands still.
     servers : int
         Those on duty, or infinity. May be set, also to 0; visits under way are finished.
+        A station with slots has none.
     busy : int
         How many visits are under way.
 
@@ -101,6 +102,10 @@ class Station(NamedPart):
         if not (wanted and type(wanted[0]) is Attendance):
             return super().request(*wanted, **options)
         attendance = wanted[0]
+        if attendance.is_in_mid_visit and self.__pool.settings.slots:  # they have had their place
+            attendance.is_in_mid_visit = False
+            with self.__pool.open_for(1):
+                return Station.request(self, attendance)
         room = self.__room
         group = self.__pool.group
         attendance.ticket = next(self._run.tickets)
@@ -185,6 +190,8 @@ class Station(NamedPart):
     def servers(self, count: int) -> None:
         if self.__pool.settings.is_unlimited:
             raise ModelError(f"{self._place}: its servers are unlimited, and cannot be set")
+        if self.__pool.settings.slots:
+            raise ModelError(f"{self._place}: it has slots, so its servers cannot be set")
         count = checks.whole(count, f"{self._place}: servers", most=limits.SERVERS_AT_STATION)
         self.__pool.staff(count, self.__pool.rostered)
 

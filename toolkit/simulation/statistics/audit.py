@@ -62,7 +62,7 @@ def _wrong_loads(network: Network, tallies: Tallies, memory: np.ndarray) -> list
     is_low = done < scale * special.gammaincinv(shape, risk) - allowed
     is_high = done > scale * special.gammainccinv(shape, risk) + allowed
     is_high &= ~network.has_long_visits  # one freak visit can explain any excess
-    hours = time * network.mean_servers
+    hours = time * network.capacity / network.speed
     return [
         f"The run contradicts the model: station {network.stations[n].name!r} was "
         f"{percent(done[n] / hours[n])} busy, but in the long run its patients keep it "

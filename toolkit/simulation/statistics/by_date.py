@@ -19,8 +19,9 @@ from toolkit.simulation.statistics.intervals import Batches, Estimate
 class DatedFigures:
     """The day, week or month from ``date`` on. Waits are of those who reach the station then.
 
-    ``servers`` is the mean number on duty, and NaN where they are unlimited. ``occupancy_futures``
-    and ``waiting_futures`` are percentiles, between futures, of the mean over that time.
+    ``servers`` is the mean number on duty, and NaN if they are unlimited or the station has slots.
+    ``occupancy_futures`` and ``waiting_futures`` are percentiles, between futures, of the mean over
+    that time.
     """
 
     date: datetime.date
@@ -48,7 +49,7 @@ def by_date(
     runs = Batches(edges[-1] - edges[0], len(sizes), memory=0.0, is_steady=False)
 
     servers = time_on_duty(network, at, np.column_stack([edges[:-1], edges[1:]])) / lengths
-    if network.is_unlimited[at]:
+    if network.has_ample_servers[at]:
         servers[:] = np.nan
     occupancies = percentiles_between(single[..., column.IN_USE] / lengths)
     queues = percentiles_between(single[..., column.WAITING] / lengths)

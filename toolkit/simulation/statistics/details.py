@@ -23,7 +23,7 @@ from toolkit.simulation.ledger import (
 from toolkit.simulation.statistics import histograms
 from toolkit.simulation.statistics.date_sums import DateGatherer, DateSums
 from toolkit.simulation.statistics.histograms import Histograms, empty_histograms
-from toolkit.simulation.statistics.levels import LevelCounter, NeedCounter
+from toolkit.simulation.statistics.levels import LevelCounter, NeedCounter, PlaceCounter
 from toolkit.simulation.statistics.slots import slot_at, slots_of, spread
 from toolkit.simulation.statistics.tallies import STATION_COLUMNS, add_wait, wait_and_end
 
@@ -43,6 +43,8 @@ class BatchSums(NamedTuple):
     overtime: np.ndarray  # stations
     full: np.ndarray  # stations: the time with all in use
     held_over: np.ndarray  # stations: waits that went on past closing time
+    places_offered: np.ndarray  # stations
+    places_used: np.ndarray  # stations
     # Stations x slots:
     in_use: np.ndarray
     waiting: np.ndarray
@@ -106,7 +108,7 @@ class DetailGatherer:
         (slots, width), (met, step_pair) = slots_of(network), pairs(network)
         batches, stations, routes = len(edges) - 1, len(network.stations), len(network.routes)
         shapes = [(slots,), (len(met), STATION_COLUMNS), (stations,), (stations,), (routes,)]
-        shapes += [(stations,)] * 3 + [(stations, slots)] * 4
+        shapes += [(stations,)] * 5 + [(stations, slots)] * 4
         self._sums = BatchSums(*(np.zeros((batches, *shape)) for shape in shapes))
         for batch, slot_time in enumerate(self._sums.slot_time):
             spread(slot_time, width, edges[batch], edges[batch + 1], 1.0)
@@ -121,6 +123,7 @@ class DetailGatherer:
         sums = self._sums
         self._levels = LevelCounter(network, edges, width, sums.in_use, sums.overtime, sums.full)
         self._needs = NeedCounter(network, edges)
+        self._places = PlaceCounter(network, edges, sums.places_offered, sums.places_used)
         self._dates = None
         if calendar := network.units.calendar:
             self._dates = DateGatherer(network, calendar, edges[[0, -1]], skips_unfinished)
@@ -128,6 +131,7 @@ class DetailGatherer:
     def note_changes(self, changes: np.ndarray) -> None:
         self._levels.add(changes)
         self._needs.add(changes)
+        self._places.add(changes)
         if self._dates:
             self._dates.note_changes(changes)
 

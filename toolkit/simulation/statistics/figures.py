@@ -108,14 +108,12 @@ class Figures:
             # A run that is shorter than the roster counts as one of its periods.
             period = min(roster.period, tallies.duration / tallies.replications)
             overtime = grouped.mean(details.sums.overtime[:, at], self._time / period, alpha)
-        on_duty = time_on_duty(network, at, tallies.spans) + tallies.time_in(EXTRA_DUTY)[:, at]
         in_use = tallies.time_in(*IN_USE)[:, at]
         own = np.flatnonzero(self._pairs[:, 0] == at).tolist()
         return StationResult(
             # Work arrives whether or not the queue is long, so its memory is short.
             load=self._load(at, replace(batches, memory=0.0)),
-            # Work after hours is overtime, and makes nobody more than fully used.
-            utilisation=batches.mean(in_use, on_duty * ~network.is_unlimited[at], alpha).at_most(1),
+            utilisation=self._utilisation(at, batches, in_use),
             mean_wait=mean_wait,
             sd_wait=sd_wait,
             p_wait=p_wait,
@@ -149,6 +147,16 @@ class Figures:
         """As the details have them."""
         runs, groups = self._details.runs, self._details.groups
         return replace(batches, replications=groups, length=batches.length * runs / groups)
+
+    def _utilisation(self, at: int, batches: Batches, in_use: np.ndarray) -> Estimate:
+        """Work after hours is overtime, and makes nobody more than fully used."""
+        network, tallies = self._network, self._tallies
+        if network.has_slots[at]:
+            used = self._details.sums.places_used[:, at]
+            offered = self._details.sums.places_offered[:, at]
+            return self._grouped(batches).mean(used, offered, self._alpha).at_most(1)
+        on_duty = time_on_duty(network, at, tallies.spans) + tallies.time_in(EXTRA_DUTY)[:, at]
+        return batches.mean(in_use, on_duty * ~network.is_unlimited[at], self._alpha).at_most(1)
 
     def _load(self, at: int, batches: Batches) -> Estimate:
         network, tallies = self._network, self._tallies
@@ -197,7 +205,7 @@ class Figures:
 
     def _occupancy(self, at: int, mean: Estimate) -> Occupancy:
         times = np.trim_zeros(self._details.levels[at].sum(axis=1), "b")
-        if not self._network.is_unlimited[at]:
+        if not self._network.has_ample_servers[at]:
             most = int(self._network.most_servers[at])
             times = np.pad(times, (0, max(most + 1 - len(times), 0)))
         shares, delay = ratio(times, times.sum()), ratio(times, times.cumsum(), 1.0)

@@ -91,6 +91,29 @@ class NeedCounter:
         return self._levels.until(now)
 
 
+class PlaceCounter:
+    """Fills `offered` and `used` (batches x stations) with the places of stations that have slots.
+
+    In the log, a moment's places come on the roster and go off again at once.
+    """
+
+    def __init__(
+        self, network: Network, edges: np.ndarray, offered: np.ndarray, used: np.ndarray
+    ) -> None:
+        self._has_slots = network.has_slots
+        self._edges = edges
+        self._sums = {"rostered": offered, "in_use": used}
+
+    def add(self, changes: np.ndarray) -> None:
+        if not self._has_slots.any():
+            return
+        times, stations = changes["time"], changes["station"]
+        counts = self._has_slots[stations] & (self._edges[0] <= times) & (times < self._edges[-1])
+        batches = np.searchsorted(self._edges, times[counts], "right") - 1
+        for key, sums in self._sums.items():
+            np.add.at(sums, (batches, stations[counts]), np.maximum(changes[key][counts], 0.0))
+
+
 @kernel
 def _add(
     changes: np.ndarray,
