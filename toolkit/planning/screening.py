@@ -44,6 +44,10 @@ _MISLED = 0.3
 _RETREATS = (0.5, 0.98)
 # However low the effort, a search may have so many runs on the shortest sample.
 _FREE_RUNS = 1500
+# However long those are, it may have so many for each variable: finding a move takes about three.
+# But it never gets more than so many times its length that way.
+_RUNS_PER_VARIABLE = 12
+_MOST_OVERRUN = 4.0
 
 
 class Screen:
@@ -93,9 +97,14 @@ class Screen:
         self.samples = [self._sample(n, length, allocation) for n, length in enumerate(lengths)]
 
     def allowance(self, length: float) -> float:
-        """This length for a search, or more if a low effort would buy too few runs with it."""
-        at_full_effort = 1 / self.evaluator.effort
-        return length * max(1.0, min(_FREE_RUNS * self.samples[0].length, at_full_effort))
+        """This length for a search, or more if it would buy too few runs.
+
+        That is so at a low effort, and where even the shortest run is long, as a whole winter is.
+        """
+        one_run = self.samples[0].length
+        for_low_effort = min(_FREE_RUNS * one_run, 1 / self.evaluator.effort)
+        for_long_runs = min(_RUNS_PER_VARIABLE * self._variables * one_run, _MOST_OVERRUN)
+        return length * max(1.0, for_low_effort, for_long_runs)
 
     def evaluate(self, allocation: np.ndarray, level: int = 0) -> Evaluation:
         return self.evaluate_all([allocation], level)[0]
