@@ -142,7 +142,7 @@ class StationSettings:
         return replace(self, changes=tuple(changes))
 
     def counted(self, servers: float) -> str:
-        return counted(f"{servers:,.0f}", self.unit or ("places" if self.slots else None))
+        return counted(f"{servers:,.0f}", self.unit)
 
 
 def counted(number: str, unit: str | None) -> str:
@@ -214,7 +214,7 @@ def read_station(
         speed=checks.number(given["speed"], f"{place}: speed", positive=True),
         servers=servers,
         is_unlimited=is_unlimited,
-        unit=optional("unit", checks.name),
+        unit=optional("unit", checks.name) or (None if given["slots"] is None else "places"),
         roster=roster,
         shifts=shifts,
         changes=changes,

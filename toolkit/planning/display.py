@@ -85,8 +85,8 @@ def unit_table(plan: Any) -> Table:
     rows = []
     for at, (name, station) in enumerate(plan.stations.items()):
         if station.unit:
-            is_changed = plan._network.has_changes[at]
-            planned = size_in_words(plan._network, at) if is_changed else _planned(station)
+            is_timed = plan._network.has_changes[at] or station.slots
+            planned = size_in_words(plan._network, at) if is_timed else _planned(station)
             use = [figure(station.occupancy), percent(station.utilisation)]
             rows.append([name, planned, size_in_words(plan._given, at), *use])
     return Table(["station", "plan", "today", "mean in use", "utilisation"], rows)
@@ -126,8 +126,13 @@ def _with_one_fewer(breach: float | None) -> str:
 
 
 def rosters(plan: Any) -> list[Table]:
+    """Each station's shifts or slots."""
     tables, units = [], plan._network.units
     for today, station in zip(plan._given.stations, plan._network.stations, strict=True):
+        if today.slots and station.slots:
+            columns = station.slots.names, station.slots.places, today.slots.places
+            moments = [list(map(str, row)) for row in zip(*columns, strict=True)]
+            tables.append(Table([f"{station.name}: slot", str(station.unit), "today"], moments))
         if not (today.shifts and station.shifts):
             continue
         period, shifts = station.shifts.period, station.shifts.shifts

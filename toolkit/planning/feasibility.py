@@ -115,15 +115,22 @@ def _blamed(
 
 
 def _times_by_station(run: Run, given: Network, index: int) -> tuple[np.ndarray, ...]:
-    """What waits, visits and losses add to a norm's total. A loss counts as the whole target."""
+    """What waits, visits and losses add to a norm's total. A loss counts as the whole target.
+
+    For a norm on overflow, the visits that were done elsewhere stand for the losses.
+    """
     norm, counts = given.norms[index], given.norm_stations[index]
     sums = run.tallies.stations.sum(axis=0).T
     came = sums[column.SEEN] + sums[column.TURNED_AWAY]
     lost = ratio(sums[column.TURNED_AWAY] + sums[column.ABANDONED], came) * counts
+    if norm.is_of_overflow:
+        return 0 * lost, 0 * lost, ratio(sums[column.OVERFLOWED], came) * counts
     if np.isinf(norm.within):
         return 0 * lost, 0 * lost, lost
     waits = ratio(sums[column.WAIT], came) * counts
     visits = ratio(sums[column.WORK], came) * counts * norm.elapsed
+    if norm.is_of_stay:
+        visits += given.discharge_moments[1] * counts
     return waits, visits, lost * norm.within
 
 
@@ -144,9 +151,11 @@ def _cause(space: Space, most: np.ndarray, at: int, is_in_visits: bool) -> str:
     station, roster = network.stations[at], network.rosters.get(at)
     own = np.flatnonzero(space.station == at)
     if is_in_visits and station.plan != "speed":
-        return (
-            f"the visits themselves take {network.units.words(network.mean_service[at])} on average"
-        )
+        words = network.units.words
+        cause = f"the visits themselves take {words(network.mean_service[at])} on average"
+        if station.discharge:
+            cause += f", and discharge comes {words(network.discharge_moments[1, at])} later"
+        return cause
     if station.plan == "fixed":
         return "its capacity is fixed"
     if roster and station.plan == "shifts" and not roster.values.all():
@@ -158,6 +167,9 @@ def _cause(space: Space, most: np.ndarray, at: int, is_in_visits: bool) -> str:
         return (
             "only its changes are planned, and those end too soon, start too late or reach its max"
         )
+    if station.slots:
+        apart = f"its slots lie up to {network.units.words(station.slots.gaps.max())} apart"
+        return f"{apart}, with a max of {station.counted(station.max)}" if station.max else apart
     if station.max:
         return f"it is held to its max ({station.plan} {most[own].max():g})"
     if station.shifts and station.plan == "shifts":

@@ -66,18 +66,18 @@ def margins(search: Search, certificate: Certificate) -> Margins:
     figures = np.nan_to_num([norm.figure.mean for norm in certificate.norms.values()])
     matters = (network.in_norm & ~network.is_unlimited)[space.station]
     is_only_change = space.is_change & (np.bincount(space.station)[space.station] == 1)
-    matters &= ~space.is_part | is_only_change
+    is_place = matters & space.is_slot
+    matters &= (~space.is_part & ~network.has_slots[space.station]) | is_only_change
     is_counted = matters & ~space.is_speed & network.setting("unit")[space.station]
     by_twin = twin_is_close(network) and not space.is_shift.any()
-    runs = _Runs(
-        search, certificate, figures, 2 * is_counted.sum() + (matters.sum() * (not by_twin))
-    )
+    count = 2 * (is_counted | is_place).sum() + (0 if by_twin else matters.sum())
+    runs = _Runs(search, certificate, figures, count)
     found = Margins()
-    for variable in np.flatnonzero(is_counted).tolist():
-        at = int(space.station[variable])
+    for at in np.unique(space.station[is_counted | is_place]).tolist():
         for table, step in ((found.one_more, 1), (found.one_fewer, -1)):
-            if (measured := runs.after(variable, step)) is not None:
+            if (measured := runs.after_best_of(space.station == at, step)) is not None:
                 table[at] = measured
+    matters &= ~network.has_slots[space.station]  # a place is no number of hours
     if by_twin:
         found.extra_hour = _extra_hours_by_twin(search, certificate.allocation, figures, matters)
     else:
@@ -101,16 +101,28 @@ class _Runs:
         self._length = max(length_to_measure(certificate, self._longest), search.evaluator.shortest)
         self._samples: dict[int, Sample] = {}
 
+    def after_best_of(self, variables: np.ndarray, step: float) -> np.ndarray | None:
+        """As `after`, for the one of these variables that leaves the worst ratio lowest."""
+        results = (self.after(variable, step) for variable in np.flatnonzero(variables).tolist())
+        return min(
+            (figures for figures in results if figures is not None),
+            key=lambda figures: np.nan_to_num(figures / self._limits, nan=np.inf).max(),
+            default=None,
+        )
+
     def after(self, variable: int, step: float) -> np.ndarray | None:
         """Each norm's figure: NaN if the station cannot keep up, and None if a run cannot tell."""
         space = self._space
         changed = space.moved(self._plan, variable, step)
         too_few = np.full(len(self.figures), np.nan)
         at = space.station[variable]
-        servers = changed[variable] + space.is_change[variable] * space.given.servers[at]
-        if not space.is_speed[variable] and servers < space.workload.fewest_servers[at]:
+        servers = changed[variable] + space.is_change[variable] * space.before_changes[at]
+        fewest = 0 if space.is_slot[variable] else space.workload.fewest_servers[at]
+        if not space.is_speed[variable] and servers < fewest:
             return too_few
         network = space.network(changed)
+        if space.is_slot[variable] and not network.places[at]:
+            return too_few
         if too_small_for_census(network).any() or self._evaluator.overload(network):
             return too_few
         if not (sample := self._sample_for(changed)):

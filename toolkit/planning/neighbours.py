@@ -39,12 +39,16 @@ _LEAST_SAVING = 0.01
 
 
 def objective(space: Space, allocation: np.ndarray, evaluation: Evaluation) -> float:
-    """The cost, and a little for overflow. Squares prefer overflow that is spread evenly."""
+    """The cost, and a little for overflow that no norm limits. Squares prefer it spread evenly."""
     network, penalty = evaluation.network, 0.0
     if network.is_pooled.any():
         prices = [station.price for station in network.stations]
         cheapest = [min(prices[at] for at in n.stations) if n else 0 for n in network.needs.of_step]
-        cost_of_work = network.per_station(network.step_load * cheapest)
+        is_left_free = np.ones(len(cheapest), bool)
+        for norm in network.norms:
+            for route, steps in norm.steps.items() if norm.is_of_overflow else ():
+                is_left_free[network.first_step[route] + steps] = False
+        cost_of_work = network.per_station(network.step_load * cheapest * is_left_free)
         penalty = _OVERFLOW_WEIGHT * float(cost_of_work @ evaluation.overflow**2)
     return float(space.prices @ allocation + penalty)
 

@@ -23,7 +23,12 @@ from toolkit.planning.assurance import Assurance, assured_growth, uncertainty
 from toolkit.planning.calibrated.method import CalibratedMethod
 from toolkit.planning.certificate import Certificate
 from toolkit.planning.comparisons import with_comparisons
-from toolkit.planning.direct.method import DirectMethod, goes_by_the_clock, suits_direct
+from toolkit.planning.direct.method import (
+    DirectMethod,
+    goes_by_the_clock,
+    plans_other_ways,
+    suits_direct,
+)
 from toolkit.planning.evaluator import Evaluator
 from toolkit.planning.iterative.method import IterativeMethod
 from toolkit.planning.iterative.options import ThesisOptions, merged
@@ -191,16 +196,24 @@ class Optimiser:
             return "direct" if suits_direct(network) or not network.norms else "calibrated"
         if not all(norm.suits_twin for norm in network.norms):
             raise ModelError(
-                f"method={self.method!r} rests on the twin, which knows no list, recorded measure "
-                "or function that chooses patients: leave out method"
+                f"method={self.method!r} rests on the twin, which knows no list, stay, overflow, "
+                "recorded measure or function that chooses patients: leave out method"
+            )
+        if plans_other_ways(network):
+            raise ModelError(
+                f"method={self.method!r} holds the flows still, so it cannot plan a station from "
+                "which patients go on by an otherwise: leave out method"
             )
         if self.method == "twin" and goes_by_the_clock(network):
-            raise ModelError("the twin knows no dates, shifts, each or during: leave out method")
+            raise ModelError(
+                "the twin knows no dates, shifts, each or during, and plans no hospital with "
+                "slots: leave out method"
+            )
         if self.method == "iterative":
             has_means = any(norm.is_of_mean for norm in network.norms)
             if goes_by_the_clock(network) or has_means:
                 raise ModelError(
-                    "the iterative method knows no dates, shifts, each, during or max_mean: "
+                    "the iterative method knows no dates, shifts, slots, each, during or max_mean: "
                     "leave out method"
                 )
             if self.budget is not None or not network.norms:
@@ -287,6 +300,8 @@ class Optimiser:
             )
         if self.engine == "compiled" and network.needs_salabim:
             cause = "Custom components" if network.is_custom else "Parallel steps"
+            if not (network.is_custom or network.step_is_parallel.any()):
+                cause = "Ways back to a visit with an otherwise"
             notes.append(f"{cause} need salabim, so runs used that engine.")
         if 0 <= headroom < (error := uncertainty(network)):
             notes.append(
@@ -294,7 +309,7 @@ class Optimiser:
                 f"({percent(error)}), so this plan may well fall short. Allow for that with an "
                 "assurance, as in --assurance 0.9."
             )
-        loses = (network.norm_stations & network.can_lose).any(axis=1)
+        loses = (network.norm_stations & network.loses_for_good).any(axis=1)
         return notes + [
             f"Norm {norm.name!r} limits a mean, which losing patients can only lower. Limit the "
             "losses with a norm of their own."

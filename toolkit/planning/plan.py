@@ -19,7 +19,7 @@ from toolkit.simulation.ledger import ASSISTING, IN_USE
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.statistics.estimator import Estimator
 from toolkit.simulation.statistics.norm_figures import NormResult
-from toolkit.simulation.statistics.tallies import WORK
+from toolkit.simulation.statistics.tallies import ABANDONED, SEEN, WORK
 from toolkit.simulation.statistics.warmup import empty_start_warnings
 from toolkit.tables import Result, Table, figure, percent, strict
 from toolkit.twin.losses import thinned
@@ -44,11 +44,13 @@ class StationPlan:
         How many visits the capacity is enough for.
     one_more, one_fewer : dict
         At a station with a unit, each norm's breach as simulated; NaN if one fewer could not keep
-        up. Empty if a run could not tell.
+        up. Empty if a run could not tell. Of planned slots, it is one place, at the best moment.
     shifts : dict
         The staff of each shift, where the station has shifts.
     changes : dict
         The servers that each of its changes adds.
+    slots : dict
+        The places at each moment, where the station has slots. Its servers are then "unlimited".
     """
 
     speed: float
@@ -65,10 +67,13 @@ class StationPlan:
     one_fewer: dict[str, float]
     shifts: dict[str, int]
     changes: dict[str, int] = field(default_factory=dict)
+    slots: dict[str, int] = field(default_factory=dict)
 
     @property
     def size(self) -> str:
-        """Such as "12 beds" or, with a roster, "up to 3 nurses"."""
+        """Such as "12 beds" or, with a roster, "up to 3 nurses". Places are those of a period."""
+        if self.slots:
+            return counted(str(sum(self.slots.values())), self.unit)
         if isinstance(self.servers, dict):
             return "up to " + counted(str(max(self.servers["values"])), self.unit)
         return counted(str(self.servers), self.unit)
@@ -243,6 +248,7 @@ def _station_plans(
     on_duty = long_run.tallies.mean_on_duty(network) if long_run else network.mean_servers
     is_as_stated = np.isclose(on_duty, network.mean_servers)
     used = np.where(is_as_stated, busy, np.minimum(ratio(busy * network.mean_servers, on_duty), 1))
+    used = np.where(network.has_slots, _share_of_places(network, long_run), used)
     hours = network.units.hours_per_week
     week = network.units.time("1 week", "week")
 
@@ -253,6 +259,7 @@ def _station_plans(
 
     visit_rate = thinned(network).visit_rate
     visits = ratio(visit_rate * network.capacity * ~network.is_unlimited, load, np.nan)
+    visits = np.where(network.has_slots, network.place_rate, visits)
     # An unlimited station has the servers that are in use.
     share = np.where(network.is_unlimited, busy, 1.0)
     return {
@@ -271,6 +278,7 @@ def _station_plans(
             one_fewer=by_norm(margins.one_fewer, at),
             shifts=capacity.get("shifts", {}),
             changes=capacity.get("changes", {}),
+            slots=capacity.get("slots", {}),
         )
         for at, (name, capacity) in enumerate(capacities(hospital, network).items())
     }
@@ -279,11 +287,13 @@ def _station_plans(
 def _work(
     network: Network, work_factor: np.ndarray, estimator: Estimator | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The work that reaches each station, and its utilisation: measured, unless theory is exact."""
+    """The work that reaches each station, and its servers' share in use: measured, or by theory."""
     theory = thinned(network.slowed(work_factor))
     in_teams = theory.needs.team @ (theory.step_flow * theory.step_duration) * network.speed
     load = theory.load * work_factor + in_teams
     busy = predicted(theory, QNA)[1] if load.any() else 0 * load
+    if_all_places_are_taken = ratio(theory.capacity, theory.speed * theory.servers)
+    busy = busy * np.where(network.has_slots, if_all_places_are_taken, 1)
     if estimator is None:
         return load, busy
     tallies, is_known = estimator.tallies, network.has_known_load
@@ -293,6 +303,16 @@ def _work(
     )
     load = np.where(is_known | network.can_lose & ~network.is_pooled, load, done * network.speed)
     return load, np.where(is_known & ~network.has_rules, busy, in_use / network.mean_servers)
+
+
+def _share_of_places(network: Network, estimator: Estimator | None) -> np.ndarray:
+    """For stations with slots: measured, unless theory is exact."""
+    by_theory = np.minimum(thinned(network).utilisation, 1)
+    if estimator is None:
+        return by_theory
+    sums = estimator.tallies.stations.sum(axis=0).T
+    started = (sums[SEEN] - sums[ABANDONED]) / estimator.tallies.duration
+    return np.where(network.has_known_load, by_theory, np.minimum(started / network.place_rate, 1))
 
 
 def _stretched_visits(present: Network, planned: Network) -> list[str]:

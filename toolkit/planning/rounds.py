@@ -11,7 +11,7 @@ import numpy as np
 
 from toolkit.model.hospital import Hospital
 from toolkit.model.network import Network
-from toolkit.model.stations import with_peak
+from toolkit.model.stations import UNLIMITED, with_peak
 from toolkit.planning.evaluation import Evaluation
 from toolkit.planning.space import Space
 from toolkit.simulation.statistics.norm_figures import NormResult
@@ -26,7 +26,7 @@ class Round:
     ----------
     stage : {"search", "certificate"}
     stations : dict
-        Each station's ``speed`` and ``servers``, and any ``shifts``.
+        Each station's ``speed`` and ``servers``, and any ``shifts``, ``slots`` or ``changes``.
     predicted, norms : dict
         Each norm's breach, or its mean, as the search foresaw it, and by simulation.
     passed : bool
@@ -81,6 +81,9 @@ def capacities(hospital: Hospital, network: Network) -> dict[str, dict[str, Any]
                     "values": [staff.get(str(at), 0) for at in node["servers"]["from"]],
                 }
             found[station.name] |= {"servers": cycle, "shifts": staff}
+        if diary := station.slots:
+            places = dict(zip(diary.names, diary.places.tolist(), strict=True))
+            found[station.name] |= {"servers": UNLIMITED, "slots": places}
         if adds := {own.name: own.add for own in station.changes if own.add is not None}:
             found[station.name]["changes"] = adds
     return found
@@ -97,7 +100,12 @@ def staffed(hospital: Hospital, stations: dict[str, dict[str, Any]]) -> Hospital
             }
         for change, added in capacity.get("changes", {}).items():
             node["changes"] = {**node["changes"], change: {**node["changes"][change], "add": added}}
-        for key in ("speed",) if node.get("shifts") else ("speed", "servers"):
+        if node.get("slots"):
+            places = [capacity["slots"][str(moment)] for moment in node["slots"]["at"]]
+            if not np.all(np.equal(places, node["slots"]["places"])):
+                node["slots"] = {**node["slots"], "places": places}
+        has_servers = not (node.get("shifts") or node.get("slots"))
+        for key in ("speed", "servers") if has_servers else ("speed",):
             if not _is_same(capacity[key], node.get(key)):
                 node[key] = copy.deepcopy(capacity[key])
     return result

@@ -62,15 +62,20 @@ def outside_the_norms(space: Space, allocation: np.ndarray) -> Iterator[str]:
 
 def losses(network: Network, shares: np.ndarray) -> Iterator[str]:
     """Losses that a norm on the share limits are what the user allowed, and are shown with it."""
-    is_share = np.array([not norm.is_of_mean for norm in network.norms], bool)
+    is_share = np.array([not (n.is_of_mean or n.is_of_overflow) for n in network.norms], bool)
     limits = np.array([norm.limit for norm in network.norms])
     allowed = (network.norm_stations[is_share].T * limits[is_share]).max(axis=1, initial=0)
+    allowed *= network.loses_for_good | ~network.has_other_ways
     for at in np.flatnonzero(shares >= np.maximum(NOTABLE, allowed)):
         how = "give up waiting" if np.isinf(network.room[at]) else "are turned away or give up"
-        yield (
+        said = (
             f"At station {network.stations[at].name!r}, {percent(shares[at])} of patients {how} "
-            "with these capacities. To limit that, give them a norm with a max_breach."
+            "with these capacities"
         )
+        if network.has_other_ways[at] and not network.loses_for_good[at]:
+            yield f"{said}, and go on by their otherwise."
+        else:
+            yield f"{said}. To limit that, give them a norm with a max_breach."
 
 
 def _overflow(evaluation: Evaluation) -> Iterator[str]:
@@ -118,6 +123,8 @@ def _within_the_margin(search: Search, allocation: np.ndarray) -> Iterator[str]:
 def _changes(space: Space, rival: np.ndarray, allocation: np.ndarray) -> str:
     def change(variable: int) -> str:
         quantity = "speed" if space.is_speed[variable] else "servers"
+        if space.given.has_slots[space.station[variable]]:
+            quantity = "places"
         return f"{quantity} {rival[variable]:g} at {space.name(variable)}"
 
     return some_of([change(variable) for variable in np.flatnonzero(rival != allocation).tolist()])

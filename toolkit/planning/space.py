@@ -1,9 +1,10 @@
 """What the Optimiser may change, within which bounds, and at what price.
 
 Each station has one *variable*: its speed or its servers. With a roster that is the servers of the
-largest shift, and every open shift changes by as many. A station with planned shifts or changes has
-a variable for each of those *parts* instead. An *allocation* gives each variable a value. What is
-fixed has equal bounds, so that without parts an allocation simply runs over the stations.
+largest shift, and every open shift changes by as many. A station with planned shifts, slots or
+changes has a variable for each of those *parts* instead. An *allocation* gives each variable a
+value. What is fixed has equal bounds, so that without parts an allocation simply runs over the
+stations.
 """
 
 from __future__ import annotations
@@ -72,8 +73,10 @@ class Space:
         self.is_part = self.part != WHOLE
         plans = np.array([station.plan for station in network.stations])[self.station]
         self.is_shift = plans == "shifts"
+        self.is_slot = plans == "slots"
         self.is_change = plans == "changes"
-        checks.within_limit(int(self.is_part.sum()), limits.PLANNED_SHIFTS, "shifts to plan")
+        parts = "shifts and moments of slots" if self.is_slot.any() else "shifts"
+        checks.within_limit(int(self.is_part.sum()), limits.PLANNED_SHIFTS, f"{parts} to plan")
         self.is_speed = ~self.workload.in_servers[self.station]
         self.capacity_per_unit = self.workload.capacity_per_unit[self.station]
         self.need = self.workload.need[self.station] * ~self.is_part
@@ -119,10 +122,18 @@ class Space:
         stated = np.array([station.max_utilisation or np.nan for station in network.stations])
         return np.where(np.isnan(stated), default, stated)
 
+    @functools.cached_property
+    def before_changes(self) -> np.ndarray:
+        """Per station, what its changes add to: its servers, or the places of its largest slot."""
+        pairs = zip(self.given.stations, self.given.servers, strict=True)
+        return np.array([s.slots.places.max() if s.slots else servers for s, servers in pairs])
+
     def name(self, variable: int) -> str:
         station = self.given.stations[self.station[variable]]
         if station.shifts and self.is_shift[variable]:
             return f"shift {station.shifts.shifts[self.part[variable]].name!r} of {station.name!r}"
+        if station.slots and self.is_slot[variable]:
+            return f"slot {station.slots.names[self.part[variable]]!r} of {station.name!r}"
         if self.is_change[variable]:
             return f"change {station.changes[self.part[variable]].name!r} of {station.name!r}"
         return repr(station.name)
@@ -163,7 +174,7 @@ class Space:
     def speeds_and_servers(self, allocation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Per station, leaving planned parts as they are."""
         speed, servers = self.given.speed.copy(), self.given.servers.copy()
-        is_servers = ~self.is_speed & ~self.is_part
+        is_servers = ~self.is_speed & ~self.is_part & ~self.given.has_slots[self.station]
         speed[self.station[self.is_speed]] = allocation[self.is_speed]
         servers[self.station[is_servers]] = allocation[is_servers]
         return speed, servers
@@ -195,12 +206,18 @@ class Space:
         """Its present value, the least and the most, its increment, and its price."""
         station, workload = self.given.stations[at], self.workload
         present = float((self.given.servers if workload.in_servers[at] else self.given.speed)[at])
+        if station.slots:
+            present = float(station.slots.places.mean())
         price = station.price * workload.capacity_per_unit[at]
         if station.plan == "fixed":
             return present, present, present, 0, price
         step = station.increment or float(station.plan != "speed")
         if station.plan == "changes":
             return self._change(at, part, step)
+        if station.slots:
+            least = station.min or 0
+            most = min(station.max or np.inf, max(workload.ample[at], least) + step)
+            return station.slots.places[part], least, most, step, station.cost
         if station.shifts and part != WHOLE:
             own = station.shifts.shifts[part]
             most = min(max(station.max or workload.ample[at], own.min), own.max)
@@ -215,7 +232,8 @@ class Space:
     def _change(self, at: int, part: int, step: float) -> tuple[float, float, float, float, float]:
         """It adds 0 or more, unless it takes servers away as it is given."""
         network, station = self.given, self.given.stations[at]
-        change, usual = station.changes[part], network.servers[at]
+        change = station.changes[part]
+        usual = self.before_changes[at]
         added = change.add or 0
         least = -usual if added < 0 else 0
         if station.min is not None:
@@ -224,7 +242,8 @@ class Space:
         most = min((station.max or np.inf) - usual, ample)
         start, end = np.clip([change.start, change.end], 0, network.until)
         duty = network.open_share[at] * (end - start) / network.until
-        return added, least, most, step, station.price * station.speed * duty
+        paid_for = len(station.slots.moments) if station.slots else station.speed
+        return added, least, most, step, station.price * paid_for * duty
 
     def _refuse_crossed_bounds(self) -> None:
         for variable in np.flatnonzero(self.lower > self.upper).tolist():
@@ -267,7 +286,11 @@ class Space:
                 + max((station.min or 0) - on_duty[can_be_covered].min(), 0)
             )
         for at in np.unique(self.station[self.is_change]):
-            faults[at] = max(network.most_servers[at] - (network.stations[at].max or np.inf), 0)
+            most = self.before_changes[at] + network.most_servers[at] - network.servers[at]
+            faults[at] = max(most - (network.stations[at].max or np.inf), 0)
+        for at in np.unique(self.station[self.is_slot]):
+            diary = network.stations[at].slots
+            faults[at] = not (diary and diary.places.any())
         return faults
 
     def _built(self, values: tuple[float, ...]) -> Network:
@@ -280,6 +303,9 @@ class Space:
             shifts = stations[at].shifts
             assert shifts
             stations[at] = stations[at].with_shifts(shifts.staffed(allocation[self.station == at]))
+        for at in np.unique(self.station[self.is_slot]):
+            places = allocation[self.station == at].round().astype(int)
+            stations[at] = stations[at].with_places(places)
         for variable in np.flatnonzero(self.is_change):
             at = self.station[variable]
             stations[at] = stations[at].with_added(self.part[variable], round(allocation[variable]))
@@ -291,6 +317,8 @@ def _variables(network: Network) -> tuple[np.ndarray, np.ndarray]:
     for at, station in enumerate(network.stations):
         if station.shifts and station.plan == "shifts":
             pairs += [(at, shift) for shift in range(len(station.shifts.shifts))]
+        elif station.slots and station.plan == "slots":
+            pairs += [(at, moment) for moment in range(len(station.slots.moments))]
         elif station.plan == "changes":
             pairs += [(at, n) for n, change in enumerate(station.changes) if change.add is not None]
         else:

@@ -1,7 +1,8 @@
 """How much capacity each station's work takes, by theory and before any queueing.
 
-Figures are in the station's planned quantity: speed, or servers. They give a search its bounds:
-the least that keeps a queue from growing without end, and so much that more would not help.
+Figures are in the station's planned quantity: speed, servers, or a diary's mean places at a moment.
+They give a search its bounds: the least that keeps a queue from growing without end, and so much
+that more would not help.
 """
 
 from __future__ import annotations
@@ -12,7 +13,9 @@ from toolkit.errors import InfeasibleError
 from toolkit.model import limits
 from toolkit.model.network import Network, ratio
 from toolkit.planning.refusals import refusal
+from toolkit.twin.discharges import more_when_full
 from toolkit.twin.losses import thinned
+from toolkit.twin.offered import diaries_as_servers
 from toolkit.twin.refined import with_joint_bookings
 from toolkit.twin.stability import FULL, insistent, is_throttled
 
@@ -27,6 +30,8 @@ _AMPLE_DEVIATIONS = 12
 _AMPLE_EXTRA = 20
 # A station whose servers are held by a long queue elsewhere may need so many times as many.
 _AMPLE_IF_HELD = 5
+# Few patients are left after so many other ways in a row, unless every station on them is full.
+_MOST_OTHER_WAYS = 6
 
 
 class Workload:
@@ -38,14 +43,16 @@ class Workload:
         The quantity at which capacity would be 0, as a roster's smaller shifts run out first.
     offered, need : array
         What all the work takes beyond the origin, and the quantity that those who never give up
-        take. Both are for as many patients as earlier stations could let through.
+        take. Both are for as many patients as earlier stations could let through. `offered` also
+        has those whom stations of a usual size would send there by an `otherwise`.
     is_known : array
         Whether `need` holds whatever the other stations get.
     """
 
     def __init__(self, network: Network, work_factor: np.ndarray) -> None:
-        self._network = network
-        self._work_factor = work_factor
+        self._moments = np.array([len(s.slots.moments) if s.slots else 0 for s in network.stations])
+        network = self._network = _with_places_as_servers(network, self._moments)
+        self._work_factor = np.where(self._moments, 1.0, work_factor)
         plans = np.array([station.plan for station in network.stations])
         self._is_fixed = plans == "fixed"
         # A fixed station is measured in servers if its speed does not say how much it can do.
@@ -59,12 +66,17 @@ class Workload:
         )
         short_of_peak = network.servers - ratio(network.mean_servers, network.open_share)
         self.origin = short_of_peak * (self.in_servers & (plans != "shifts"))
-        self.theory = self._with_fewest_losses(plans)
+        widest = self.origin + _AMPLE_FOR_LOSSES * network.load / self.capacity_per_unit + 1
+        self.theory = self._thinned_at(widest)
         self.offered = self._taken_by(self.theory, is_all=True)
+        most_offered = self.offered
+        if network.has_other_ways.any():
+            self.offered = self._with_those_sent(widest, USUAL_UTILISATION)
+            most_offered = self._with_those_sent(widest, np.inf)
         self.need = self.origin + self._taken_by(insistent(self.theory), is_all=False)
         is_gate = ~self._is_fixed & (network.can_lose | is_throttled(network))
         self.is_known = network.timeframe.has_long_run & ~network.after(is_gate)
-        self.ample = self._ample()
+        self.ample = self._ample(self.with_backlog + most_offered - self.offered)
 
     @property
     def fewest_servers(self) -> np.ndarray:
@@ -93,6 +105,8 @@ class Workload:
         """Refuse a station that cannot keep up with its work even at the `most` it may have."""
         network, station = self._network, self._network.stations[at]
         quantity = (station.unit or "servers") if self.in_servers[at] else "speed"
+        if self._moments[at]:
+            quantity += " per moment"
         limit = "its fixed capacity" if self._is_fixed[at] else f"its max ({quantity} {most:g})"
         work = self.need[at] - self.origin[at]
         utilisation = float(ratio(work, max(most - self.origin[at], 0), np.inf))
@@ -115,29 +129,40 @@ class Workload:
         gates = network.before(is_it) & network.can_lose & ~self._is_fixed
         raise InfeasibleError(refusal(network, at, why, gates))
 
-    def _with_fewest_losses(self, plans: np.ndarray) -> Network:
+    def _with_those_sent(self, widest: np.ndarray, utilisation: float) -> np.ndarray:
+        """As `offered`, if the stations with other ways were planned for this utilisation.
+
+        Each may send patients on to the next, so it takes a round for each of them.
+        """
+        senders, offered = self._network.has_other_ways, self.offered
+        for _ in range(min(senders.sum(), _MOST_OTHER_WAYS)):
+            sizes = np.where(senders, self.origin + offered / utilisation, widest)
+            offered = np.maximum(offered, self._taken_by(self._thinned_at(sizes), is_all=True))
+        return offered
+
+    def _thinned_at(self, sizes: np.ndarray) -> Network:
+        """With the planned quantities so large, as far as their max allows."""
         network = self._network
         if not network.step_flow.any():
             return network
-        ample = self.origin + _AMPLE_FOR_LOSSES * network.load / self.capacity_per_unit + 1
-        most = np.minimum([station.max or np.inf for station in network.stations], ample)
-        widest = np.where(self._is_fixed, self.present, np.maximum(most, self.origin + 1e-9))
-        speed = np.where(plans == "speed", widest, network.speed)
-        servers = np.where(
-            np.isin(plans, ("servers", "shifts", "changes")), widest, network.servers
-        )
+        plans = np.array([station.plan for station in network.stations])
+        most = np.minimum([station.max or np.inf for station in network.stations], sizes)
+        sizes = np.where(self._is_fixed, self.present, np.maximum(most, self.origin + 1e-9))
+        speed = np.where(plans == "speed", sizes, network.speed)
+        servers = np.where(np.isin(plans, ("speed", "fixed")), network.servers, sizes)
         return with_joint_bookings(thinned(network.with_capacity(speed, servers)))
 
     def _taken_by(self, demand: Network, is_all: bool) -> np.ndarray:
         """How much of the planned quantity its visits keep in use, with teams and held servers."""
         work = demand.load * self._work_factor / demand.availability
-        besides = demand.claimed_besides * (is_all | (demand.claim_rate > 0))
+        besides = demand.claimed_besides + more_when_full(demand)
+        besides = besides * (is_all | (demand.claim_rate > 0))
         as_servers = work / self.capacity_per_unit + besides / self._open_share
         servers_left = np.maximum(self._network.mean_servers - besides, 1e-9)
         return np.where(self.in_servers, as_servers, work / servers_left)
 
-    def _ample(self) -> np.ndarray:
-        network, offered = self.theory, self.with_backlog
+    def _ample(self, offered: np.ndarray) -> np.ndarray:
+        network = self.theory
         visit = ratio(network.load, network.visit_rate) * self._work_factor
         shortest = min((norm.within for norm in network.norms), default=np.inf)
         strictest = min((n.max_breach for n in network.norms if not n.is_of_mean), default=1)
@@ -149,6 +174,8 @@ class Workload:
             route.cycle.values.max() / route.cycle.mean for route in network.routes if route.cycle
         ]
         alone = max(peaks, default=1) * (2 * offered + _AMPLE_DEVIATIONS * spread)
+        # All of a period's patients may have to start at one moment.
+        alone *= np.maximum(self._moments, 1)
         together = sum(route.arrivals.companions for route in network.routes)
         group = network.needs.group
         pooled = np.bincount(group, network.claimed * network.is_pooled)[group]
@@ -159,3 +186,14 @@ class Workload:
 
         caps = np.array([station.max_utilisation or 1 for station in network.stations])
         return np.maximum(np.where(self.in_servers, servers, speed), self.at_utilisation(caps))
+
+
+def _with_places_as_servers(network: Network, moments: np.ndarray) -> Network:
+    """A place at every moment is a server that sees one patient at each."""
+    if not moments.any():
+        return network
+    even = diaries_as_servers(network)
+    places = np.maximum(ratio(network.places, moments), 1e-9)
+    return even.with_capacity(
+        np.where(moments, even.speed / places, even.speed), np.where(moments, places, even.servers)
+    )

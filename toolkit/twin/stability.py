@@ -110,7 +110,7 @@ def _overload(network: Network, index: int) -> str:
     if station.slots:
         places = network.places[index]
         needs = (
-            f"more than {utilisation * places:.4g} {station.unit or 'places'} per "
+            f"more than {utilisation * places:.4g} {station.unit} per "
             f"{station.slots.period_in_words}, and has {places:.4g}"
         )
     fault = "its queue grows without end"

@@ -39,8 +39,15 @@ def goes_by_the_clock(network: Network) -> bool:
     return (
         network.timeframe.is_dated
         or has_shifts
+        or bool(network.has_slots.any())
         or any(norm.goes_by_the_clock for norm in network.norms)
     )
+
+
+def plans_other_ways(network: Network) -> bool:
+    """Whether the plan decides how many patients take an `otherwise`."""
+    is_planned = np.array([station.plan != "fixed" for station in network.stations])
+    return bool((is_planned & network.has_other_ways).any())
 
 
 def suits_direct(network: Network) -> bool:
@@ -54,6 +61,7 @@ def suits_direct(network: Network) -> bool:
     return (
         not all(norm.suits_twin for norm in network.norms)
         or goes_by_the_clock(network)
+        or plans_other_ways(network)
         or not network.is_custom
         and bool((is_gate | is_shared).any())
     )

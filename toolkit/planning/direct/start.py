@@ -1,7 +1,8 @@
 """Where the direct method begins: the textbook's staffing, with more or less to spare.
 
 Servers get square-root staffing (Halfin and Whitt 1981), and speeds a usual utilisation. Shifts get
-the cheapest cover of Erlang C for each hour, by an integer programme.
+the cheapest cover of Erlang C for each hour, by an integer programme. A diary gets square-root
+staffing for a whole period, shared among its moments by the time that leads up to each.
 """
 
 from __future__ import annotations
@@ -43,8 +44,15 @@ class Textbook:
             usual[own] = _cover(space, station)
             on_duty = space.network(space.rounded_up(usual)).mean_servers[station]
             self._bare[own] = usual[own] * np.minimum(ratio(work[own], on_duty), 1)
+        for station in np.unique(at[space.is_slot]):
+            own, diary = at == station, network.stations[station].slots
+            assert diary
+            visits = work[own].sum()
+            shares = diary.gaps / diary.period
+            self._bare[own] = shares * visits
+            usual[own] = shares * (visits + _SPARE_DEVIATIONS * np.sqrt(visits))
         self._margin = usual - self._bare
-        self._bare -= space.is_change * network.servers[at]
+        self._bare -= space.is_change * space.before_changes[at]
 
     def at(self, spare: float) -> np.ndarray:
         allocation = self._bare + spare * self._margin
