@@ -37,7 +37,7 @@ def loss_queues(
         ca2,
         demand.scv if cs2 is None else cs2,
     )
-    stations = np.flatnonzero(network.can_lose & (demand.erlangs > 0)).tolist()
+    stations = np.flatnonzero(network.can_lose & (demand.service > 0)).tolist()
     queues = {n: loss_queue(*(float(column[n]) for column in columns)) for n in stations}
     for index, (privileged, barred, share) in _with_reserve(network).items():
         queues[index] = replace(queues[index], lost=(1 - share) * privileged + share * barred)
