@@ -33,8 +33,12 @@ ROW = record(
     ("state", "u1"),
     ("is_last", "u1"),
 )
+# Beside a row that has been drawn: how many rows further on the patient goes after it, and after
+# missing it. With 0 they leave. See `demand.ways`.
+OFFSETS = record(("onward", "i4"), ("otherwise", "i4"))
 # Times are set when they happen: `reached` on leaving PLANNED, `started` on UNDER_WAY, and `ended`
-# on DONE. A patient who is LOST or GAVE_UP has both at that moment, and the rest is SKIPPED.
+# on DONE. A patient who is LOST or GAVE_UP has both at that moment, and the rest is SKIPPED,
+# unless the visit has an `otherwise`. What is tallied has only the rows of the way that they took.
 PLANNED, WAITING, NO_PLACE, PREEMPTED, UNDER_WAY, INTERRUPTED, DONE, LOST, GAVE_UP, SKIPPED = range(
     10
 )
@@ -99,6 +103,8 @@ class Ledger:
     interrupted, served_at, released : array
         Beside `rows`: for how long each visit was interrupted, which station did it, and when its
         server was given up. Empty where that is never, its own, and as it ends.
+    offsets : array
+        Beside the `rows` that have just been drawn: their OFFSETS. Empty if none divides.
     lingered : array
         Beside `patients`: how long hooks kept each after their last step. Empty without hooks.
     fork : array
@@ -122,6 +128,7 @@ class Ledger:
         self.row_count = len(self.rows)
         self.interrupted, self.released, self.lingered = np.zeros((3, 0))
         self.served_at = np.zeros(0, int)
+        self.offsets = np.zeros(0, OFFSETS)
         self.fork = np.zeros(0, int)
         self.evasions: list[tuple[float, int]] = []
         self.remarks: set[str] = set()

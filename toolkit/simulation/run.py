@@ -97,7 +97,8 @@ class RunSpec:
     @property
     def pace(self) -> float:
         """The share of its engine's budgets, which are in steps, that such a run can afford."""
-        if self.engine != "compiled" or not self.network.has_rules.any():
+        is_slower = self.network.has_rules | self.network.has_other_ways
+        if self.engine != "compiled" or not is_slower.any():
             return 1.0
         largest_group = np.bincount(self.network.needs.group).max()
         return _PACE_WITH_RULES * float(np.sqrt(min(_SMALL_GROUP / largest_group, 1)))

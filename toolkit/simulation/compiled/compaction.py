@@ -6,6 +6,7 @@ from toolkit.simulation.compiled.events import set_key
 from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.compiled.timers import DELAY_ENDS, push_timer
+from toolkit.simulation.compiled.ways import last_row
 from toolkit.simulation.jit import inlined, kernel
 from toolkit.simulation.ledger import IN_QUEUE, OVER, QUEUEING
 from toolkit.simulation.tournament import NEVER
@@ -19,7 +20,10 @@ def keep_present(run: State, rules: Rules | None, moved_to: np.ndarray) -> int:
     kept = kept_rows = 0
     for index in range(len(patients)):
         first, count = np.int64(patients[index].first), np.int64(patients[index].count)
-        if rows[np.uint64(first + count - 1)].state in OVER:
+        last = int(first + count - 1)
+        if rules is not None and rules.signals[0].has_other_ways:
+            last = last_row(rows, rules.progress, int(first))
+        if rows[np.uint64(last)].state in OVER:
             continue
         patients[kept] = patients[index]
         patients[kept].first = kept_rows

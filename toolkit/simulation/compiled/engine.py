@@ -19,6 +19,7 @@ from toolkit.simulation.compiled.rules import Rules, lay_out_rules
 from toolkit.simulation.compiled.state import UNLIMITED_PLACES, empty_hospital
 from toolkit.simulation.compiled.steps import is_log_full
 from toolkit.simulation.compiled.timetable import Timetable
+from toolkit.simulation.compiled.ways import as_taken, note_offsets
 from toolkit.simulation.deadlock import deadlock_error
 from toolkit.simulation.demand.census_in_slots import census_in_slots
 from toolkit.simulation.demand.discharges import Lots
@@ -61,7 +62,7 @@ class _Engine:
         self._lots = Lots(spec.seed) if spec.network.has_discharge.any() else None
         rosters = self._timetable.rosters
         network, queues, failures = self._network, None, np.zeros(0)
-        if (network.has_rules | network.has_slots).any():
+        if (network.has_rules | network.has_slots | network.has_other_ways).any():
             self._times = station_times(network, spec.seed)
             failures = (spec.start + self._offset) + self._first_failures(network)
             self._rules = lay_out_rules(network, self._times, rosters, self._offset)
@@ -117,6 +118,7 @@ class _Engine:
     def _draw(self) -> bool:
         """Add a block of patients. Gives False if nobody more will come."""
         ledger, present = self._ledger, self._ledger.patient_count
+        known_rows = ledger.row_count
         self._control.draw(ledger, present)
         rows = ledger.row_count
         self._moved_to = grown(self._moved_to, rows)
@@ -125,6 +127,8 @@ class _Engine:
         if self._rules:
             self._rules = self._rules._replace(progress=grown(self._rules.progress, rows))
             self._enrol(patients[present:], self._rules.progress)
+            if len(ledger.offsets):
+                note_offsets(ledger, self._rules.progress, known_rows)
         return len(patients) > present
 
     def _enrol(self, new: np.ndarray, progress: np.ndarray) -> None:
@@ -190,15 +194,21 @@ class _Engine:
         )
 
     def _with_progress(self, ledger: Ledger) -> Ledger:
-        if self._rules:
-            for key in ("interrupted", "served_at", "released"):
-                setattr(ledger, key, self._rules.progress[key][: ledger.row_count].copy())
-            ledger.released -= self._offset
-            if self._lots:
-                patients = ledger.patients[: ledger.patient_count]
-                lasts = patients["first"] + patients["count"] - 1
-                is_done = ledger.rows["state"][lasts] == DONE
-                ledger.lingered = np.where(is_done, self._rules.progress["lingered"][lasts], 0.0)
+        """The ledger as it is tallied."""
+        if not self._rules:
+            return ledger
+        progress = self._rules.progress
+        taken: np.ndarray | slice = slice(ledger.row_count)
+        if len(ledger.offsets):
+            ledger, taken = as_taken(ledger, progress)
+        for key in ("interrupted", "served_at", "released"):
+            setattr(ledger, key, progress[key][taken].copy())
+        ledger.released -= self._offset
+        if self._lots:
+            patients = ledger.patients[: ledger.patient_count]
+            lasts = patients["first"] + patients["count"] - 1
+            is_done = ledger.rows["state"][lasts] == DONE
+            ledger.lingered = np.where(is_done, progress["lingered"][taken][lasts], 0.0)
         return ledger
 
     def _waiting(self) -> np.ndarray:

@@ -16,7 +16,7 @@ A model in which each visit takes one free server gets a short loop, and pays fo
 import numpy as np
 from numpy import uint64
 
-from toolkit.simulation.compiled import diaries, overtime, shared_steps, steps
+from toolkit.simulation.compiled import diaries, overtime, shared_steps, steps, ways
 from toolkit.simulation.compiled.events import key_of, set_key, time_of
 from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import NOBODY, State
@@ -69,13 +69,15 @@ def advance_with_rules(run: State, rules: Rules, before: float, ends_with_arriva
     moving = NOBODY  # a row that is over, whose patient has yet to move on or leave
     while not signals.is_deadlocked:
         at, now, has_freed = NOBODY, signals.time, True  # `at` is where to dispatch
-        if moving != NOBODY and (run.rows[moving].is_last or run.rows[moving].state != DONE):
+        if moving != NOBODY and not ways.goes_on(run.rows, rules.progress, moving):
             at = _where_held(run, rules, moving)
             shared_steps.leave(run, rules, moving, now)
             moving = NOBODY
         else:
-            reaching, is_first = moving + 1, moving == NOBODY
-            if is_first:
+            previous = moving
+            if previous != NOBODY:
+                reaching = ways.row_after(run.rows, rules.progress, previous)
+            else:
                 overtime.send_home(run, rules)
                 arrival, event = _next_arrival(run, counts.arrived), run.events[1].key
                 is_over = arrival == NEVER and ends_with_arrivals
@@ -96,7 +98,7 @@ def advance_with_rules(run: State, rules: Rules, before: float, ends_with_arriva
                     reaching = NOBODY
                     at, moving, has_freed = _play_event(run, rules, now)
             if reaching != NOBODY:
-                shared_steps.reach(run, rules, reaching, is_first, now)
+                shared_steps.reach(run, rules, reaching, previous, now)
                 is_lost = run.rows[reaching].state in OVER
                 at = NOBODY if is_lost else int(np.int64(run.rows[reaching].station))
                 moving, has_freed = reaching if is_lost else NOBODY, False
@@ -137,9 +139,12 @@ def _play_event(run: State, rules: Rules, now: float) -> tuple[int, int, bool]:
     if outcome not in (LOST, GAVE_UP):
         return NOBODY, NOBODY, False
     shared_steps.leave_queue(run, rules, row, now)
-    steps.go_home(run, row, outcome, now)
+    ways.miss(run.rows, rules.progress, row, outcome, now)
+    at = int(np.int64(run.rows[row].station))
+    if ways.goes_on(run.rows, rules.progress, row):
+        return at, row, True
     shared_steps.leave(run, rules, row, now)
-    return int(np.int64(run.rows[row].station)), NOBODY, True
+    return at, NOBODY, True
 
 
 @inlined

@@ -34,6 +34,10 @@ PROGRESS = record(
     ("discharges", "i8"),  # from how many servers they have yet to be discharged
     ("ticket", "i8"),  # the order of reaching a queue
     ("start_ticket", "i8"),
+    # Where itineraries divide, and 0 elsewhere: the rows between this one and the usual next, and
+    # how many rows further on its other way begins.
+    ("passed_by", "i4"),
+    ("otherwise", "i4"),
     # `claims` heads a chain of all the patient's servers, of which `own` does the visit.
     *_whole("need", "claims", "own", "served_at"),
     *_flags("is_in_mid_visit"),  # of a first row: see `demand.census_in_slots`
@@ -74,6 +78,7 @@ SIGNALS = record(
     ("moment_ends", "f8"),  # diaries that are due wait for the events until then
     ("diaries_due", "i8"),
     *_whole("tickets", "staying"),  # given out; and staff in overtime, at all stations
+    *_flags("has_other_ways"),
     # Why the loop has stopped, and with a deadlock, in which group.
     *_flags("needs_draws", "is_deadlocked"),
     *_whole("group"),
@@ -122,6 +127,7 @@ def lay_out_rules(network: Network, times: Pool, rosters: np.ndarray, clock_offs
     chances = _lay_out_discharges(network, stations)
     signals = np.zeros(1, SIGNALS)
     signals["clock_offset"] = clock_offset
+    signals["has_other_ways"] = network.has_other_ways.any()
     return Rules(
         np.zeros(0, PROGRESS),
         claims,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from toolkit.model.network import NO_STATION
-from toolkit.simulation.compiled import choosing, circles, diaries, steps
+from toolkit.simulation.compiled import choosing, circles, diaries, steps, ways
 from toolkit.simulation.compiled.choosing import blocked_server, placement, turn
 from toolkit.simulation.compiled.claims import (
     draw,
@@ -50,15 +50,17 @@ from toolkit.simulation.ledger import (
 
 
 @inlined
-def reach(run: State, rules: Rules, row: int, is_first: bool, now: float) -> None:
+def reach(run: State, rules: Rules, row: int, previous: int, now: float) -> None:
+    """`previous` is the row that the patient comes from, or NOBODY."""
+    is_first = previous == NOBODY
     step, progress = run.rows[row], rules.progress[row]
     if not is_first:
-        progress.lot = rules.progress[row - 1].lot
+        progress.lot = rules.progress[previous].lot
     elif progress.is_in_mid_visit:
         diaries.open_for(run, rules, np.int64(step.station), 1, now)
     progress.discharges = 0
     progress.lingered = 0.0
-    progress.claims = number = NOBODY if is_first else rules.progress[row - 1].claims
+    progress.claims = number = NOBODY if is_first else rules.progress[previous].claims
     while number != NOBODY:
         run.servers[number].row, number = row, rules.claims[number].next_claim
     progress.need, progress.own, progress.served_at = (
@@ -91,7 +93,7 @@ def request(run: State, rules: Rules, row: int, now: float) -> None:
         join_queue(run, rules, row, NO_PLACE, now)
         steps.set_timer(run, now * (1 + ROUNDING), NO_PLACE_CAME, row)
     else:
-        steps.go_home(run, row, LOST, now)
+        ways.miss(run.rows, rules.progress, row, LOST, now)
 
 
 @inlined

@@ -40,6 +40,7 @@ from toolkit.simulation.ledger import (
 )
 
 if TYPE_CHECKING:
+    from toolkit.simulation.components.drawn_ways import DrawnWays
     from toolkit.simulation.components.patient import Patient
     from toolkit.simulation.components.pool import Pool
     from toolkit.simulation.components.router import Router
@@ -63,6 +64,7 @@ class Attendance:
     own_rank: Any = None  # once a hook has set it
     is_in_mid_visit = False  # as one of a census, at a station with slots
     lot = 0  # their chance at discharge: see `demand.discharges`
+    drawn_ways: DrawnWays | None = None  # if their itinerary divides
     # In a Parallel, each visit has an attendance of its own: a branch of the whole.
     whole: Attendance | None = None
     branches: Sequence[Attendance] = ()
@@ -214,11 +216,16 @@ class Attendance:
             self.record.work = self._work
         self.record.state = DONE
 
-    def go_home(self, outcome: int) -> None:
-        """Leave without the present step, as one who is LOST or GAVE_UP."""
+    def miss(self, outcome: int) -> None:
+        """Do without the present visit, as LOST or GAVE_UP: take its `otherwise`, or go home."""
         self.record.started = self.env.now()
         self.waited += self.env.now() - self.record.reached
-        self.break_off(outcome)
+        if self.has_given_up or not self.router.has_other_way(self.record):
+            self.break_off(outcome)
+            return
+        self.record.state = outcome
+        self.record.ended = self.env.now()
+        self.router.turn_aside(self)
 
     def break_off(self, outcome: int = GAVE_UP) -> None:
         """Leave at the present step, however far it has come."""
@@ -235,7 +242,7 @@ class Attendance:
     def leave_queue(self) -> None:
         """Stop waiting, unseen."""
         self.room.leave(self)
-        self.go_home(LOST if self.is_at_the_door else GAVE_UP)
+        self.miss(LOST if self.is_at_the_door else GAVE_UP)
 
     # Waiting
 

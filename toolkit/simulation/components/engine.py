@@ -16,6 +16,7 @@ from toolkit.simulation.components import environment as order
 from toolkit.simulation.components.attendance import Attendance
 from toolkit.simulation.components.branch import Branch
 from toolkit.simulation.components.diaries import Diary, Opener
+from toolkit.simulation.components.drawn_ways import DrawnWays
 from toolkit.simulation.components.environment import Environment
 from toolkit.simulation.components.group import Group
 from toolkit.simulation.components.overtime import Overtime
@@ -61,6 +62,7 @@ class Referral(NamedTuple):
     pathway: int
     itinerary: list[StepRecord]
     lot: int
+    drawn_ways: DrawnWays | None
 
 
 class Journey(NamedTuple):
@@ -175,6 +177,7 @@ class SalabimRun:
         attendance = Attendance(self.routers[referral.pathway], referral.number, referral.itinerary)
         attendance.lot = referral.lot
         attendance.is_in_mid_visit = referral.number in self._in_mid_visit
+        attendance.drawn_ways = referral.drawn_ways
         if referral.arrival == 0:
             attendance.waited = self.control.waited_before(referral.number)
         self._makers[referral.pathway].make(attendance)
@@ -299,11 +302,13 @@ def _referrals(block: Ledger, lots: Lots) -> Iterator[Referral]:
     """Each is made only when its turn comes, so that few objects are alive at a time."""
     rows = block.rows[: block.row_count]
     steps = rows[["step", "work", "patience"]].tolist()
+    offsets = block.offsets[: block.row_count].tolist()
     patients = block.patients[: block.patient_count].tolist()
     for patient, lot in zip(patients, lots.draw(len(patients)).tolist(), strict=True):
         number, arrival, pathway, first, count = patient
         itinerary = [StepRecord(*step) for step in steps[first : first + count]]
-        yield Referral(number, arrival, pathway, itinerary, lot)
+        ways = DrawnWays(itinerary, offsets[first : first + count]) if offsets else None
+        yield Referral(number, arrival, pathway, ways.usual_way() if ways else itinerary, lot, ways)
 
 
 def _in_order_of_ending(itinerary: list[StepRecord], forks: dict[int, int]) -> list[StepRecord]:

@@ -45,7 +45,7 @@ class Pathway(NamedPart):
 
     @default_hook
     def next_step(self, patient: Patient, planned: Step | Parallel | None) -> Any:
-        """Where `patient` goes after ``patient.step``.
+        """Where `patient` goes after ``patient.step``. It is not asked after a missed visit.
 
         Return `planned` (None when the patient would leave), the id of another step of this
         pathway, or None to send the patient home.

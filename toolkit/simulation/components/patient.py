@@ -18,6 +18,7 @@ from toolkit.simulation.components.part import Fact, Part, Story, default_hook, 
 from toolkit.simulation.components.recording import checked_record
 from toolkit.simulation.components.station import Station
 from toolkit.simulation.ledger import (
+    DONE,
     GAVE_UP,
     IN_QUEUE,
     LOST,
@@ -51,7 +52,7 @@ class Patient(Part):
         The sum of the waits that have ended, interruptions included. In a backlog it starts from
         the time already waited.
     is_lost
-        Whether the patient found no room or gave up.
+        Whether the patient found no room or gave up, and had no other way to go.
     """
 
     _kind = "patient"
@@ -106,7 +107,7 @@ class Patient(Part):
                 yield from self._await_discharge()
             if attendance.is_lost:
                 break
-            if is_users(pathway.next_step):
+            if is_users(pathway.next_step) and attendance.record.state == DONE:
                 yield from self._route_on()
         attendance.leave_servers()
         if attendance.discharges:
@@ -127,9 +128,9 @@ class Patient(Part):
             record.work = attendance.work
         record.reached = self.env.now()
         if attendance.has_given_up:
-            return attendance.go_home(GAVE_UP)
+            return attendance.miss(GAVE_UP)
         if not Station.request(station, attendance):
-            return attendance.go_home(LOST)
+            return attendance.miss(LOST)
         yield  # in the queue, and then at a server: `Station.start` holds us for the visit
         if attendance.is_at_the_door and record.state == NO_PLACE and attendance.room.has_place():
             attendance.wait(WAITING)
@@ -137,8 +138,10 @@ class Patient(Part):
             yield
         if record.state in IN_QUEUE:  # nobody called us in time
             attendance.leave_queue()
-        if not attendance.own_server:
+        if attendance.is_lost:
             return attendance.leave_servers(queued_at=attendance.places[0])
+        if not attendance.own_server:  # we go another way, with the servers that we hold
+            return attendance.places[0].group.carry_on()
         is_cut_short = attendance.has_given_up
         station = attendance.own_server.pool.station  # which may be an alternative
         Station.finish(station, attendance)

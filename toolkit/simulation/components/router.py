@@ -1,8 +1,9 @@
-"""Changes the itineraries of a pathway's patients, where the user's code has the last word.
+"""Changes the itineraries of a pathway's patients, for a hook or for an `otherwise`.
 
 Every patient comes with an itinerary that was drawn in advance. One who is sent another way gets
-a new one from that step on, drawn from their own generator. Work that a function gives is filled
-in when the patient comes to it.
+a new one from that step on, drawn from their own generator. So does one who takes an `otherwise`,
+unless that way was drawn in advance too. Work that a function gives is filled in when the patient
+comes to it.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from toolkit.errors import ModelError
-from toolkit.model import checks
+from toolkit.model import checks, limits
 from toolkit.model.distributions import Law, constant, resolve
 from toolkit.model.steps import Parallel, Step
 from toolkit.simulation.components.part import answer_of
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 # Far beyond any real pathway, and reached within seconds by a hook that never lets a patient go.
 _MOST_STEPS = 1_000_000
+# A patient who has taken so many steps at one moment, and turns aside again, is going round.
+_MOST_STEPS_AT_ONCE = 2 * limits.STEPS_IN_PATHWAY
 
 
 class Router:
@@ -79,6 +82,33 @@ class Router:
             first_of_type = present - present % self.route.steps_per_type
             start = first_of_type + self._position_of(chosen, place)
             attendance.itinerary += self._drawn_from(start, patient)
+
+    def has_other_way(self, visit: StepRecord) -> bool:
+        return visit.step - self.first_step in self.route.otherwise
+
+    def turn_aside(self, attendance: Attendance) -> None:
+        """Send a patient who has missed the present visit to its `otherwise`."""
+        missed = attendance.record.step - self.first_step
+        self._refuse_endless_round(attendance, self.route.places[missed])
+        drawn = attendance.drawn_ways.other_way(attendance.record) if attendance.drawn_ways else []
+        way = drawn or self._drawn_from(self.route.otherwise[missed], attendance.patient)
+        attendance.itinerary[attendance.at + 1 :] = way
+
+    def _refuse_endless_round(self, attendance: Attendance, place: str) -> None:
+        if attendance.at < _MOST_STEPS_AT_ONCE:
+            return
+        if attendance.at > _MOST_STEPS:
+            raise ModelError(
+                f"{place}: otherwise has kept {attendance.patient.name()} for {_MOST_STEPS:,} steps"
+            )
+        env = self.run.env
+        elapsed = env.now() - attendance.itinerary[attendance.at - _MOST_STEPS_AT_ONCE].ended
+        rounding = env.just_after(env.now()) - env.now()  # which each wait may add
+        if elapsed <= 2 * _MOST_STEPS_AT_ONCE * rounding:
+            raise ModelError(
+                f"{place}: otherwise keeps bringing {attendance.patient.name()} back without any "
+                "time passing. Put a delay on the way back"
+            )
 
     def _position_of(self, chosen: Any, place: str) -> int:
         """Among the steps of one type of patient."""

@@ -15,11 +15,11 @@ from toolkit.simulation.demand.factors import DemandFactors
 from toolkit.simulation.demand.pool import NO_SOURCE, Pool, Source
 from toolkit.simulation.demand.seed import Seed
 from toolkit.simulation.demand.today import AT_THE_ENTRY, TodaysPatients
+from toolkit.simulation.demand.ways import LEAVE, Ways, divides, lay_out_ways, step_to_draw
 from toolkit.simulation.jit import inlined, kernel, prefetch, record
-from toolkit.simulation.ledger import PLANNED, Ledger
+from toolkit.simulation.ledger import PLANNED, Ledger, grown
 from toolkit.simulation.tournament import NEVER, key_of, new_tree, set_key, time_of
 
-LEAVE = -1
 _BLOCK_IS_FULL, _OUT_OF_ROWS = -1, -2
 # Draws in all buffers together, as far as a core's cache holds them; and the least and the most
 # for a rare source, within a total that keeps a huge model in memory.
@@ -96,6 +96,7 @@ class Demand:
             np.array(steps, _STEP),
             np.array(self._links, _LINK),
         )
+        self._ways = lay_out_ways(network)
         number = earlier._cursor[0]["number"] if earlier else 0
         self._cursor: np.ndarray = np.array([(number, 0, 0, LEAVE, 0)], _CURSOR)
 
@@ -108,9 +109,11 @@ class Demand:
         entered = cursor["entered"]
         ledger.reserve(rows + 64)
         while True:
+            if len(self._ways.steps):
+                ledger.offsets = grown(ledger.offsets, len(ledger.rows))
             stopped_by = _assemble(
                 self._cursor, enough, ledger.patients, ledger.rows, self._tree, *self._tables,
-                line, pool.spans, pool.values,
+                line, pool.spans, pool.values, self._ways, ledger.offsets,
             )  # fmt: skip
             if stopped_by >= 0:
                 pool.refill(stopped_by)
@@ -125,6 +128,8 @@ class Demand:
         self, network: Network, route: Route, patients: float, first: int, index: int
     ) -> tuple[float, ...]:
         rate, ways = patients * route.visits[index], route.drawn_links[index]
+        if divides(route):  # a step is drawn for all who could reach it
+            rate = max(rate, patients)
         work, patience = route.laws[index], route.patience[index] or constant(np.inf)
         choice_source, onward, first_link = self._choice(
             ways, first, rate, route.name, index, "next"
@@ -206,6 +211,8 @@ def _assemble(
     line: np.ndarray,
     spans: np.ndarray,
     values: np.ndarray,
+    ways: Ways,
+    offsets: np.ndarray,
 ) -> int:
     """Build itineraries from the draws. Gives the source that ran dry, or why it stopped.
 
@@ -277,6 +284,8 @@ def _assemble(
         prefetch(rows, row_count + 16)
         patient = patients[np.uint64(patient_count - 1)]
         patient.count = row_count - patient.first
+        if len(offsets):
+            onward = step_to_draw(ways, offsets, patient.first, row_count - 1, at, onward)
         at = onward
     cursor.number, cursor.patients, cursor.rows, cursor.step = number, patient_count, row_count, at
     cursor.entered = entered
