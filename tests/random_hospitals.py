@@ -1,5 +1,6 @@
 """Random whole hospitals. Round fixed times make ties common."""
 
+import dataclasses
 import random
 
 from hypothesis import strategies as st
@@ -296,4 +297,30 @@ def hospital_with_rules(seed, is_dated=False, has_flows=False):
     flows.tidy(hospital, visits)
     hospital.add_norm("waits", within=1, max_breach=0.1)
     hospital.add_norm("span", phases=["first"], within=2, max_breach=0.1, measure="elapsed")
+    return hospital
+
+
+def with_other_ways(hospital, seed):
+    """Most visits outside loops get a way to a later step, or to a delay that only they reach."""
+    rng = random.Random(f"ways {seed}")
+    for pathway in hospital.pathways.values():
+        steps = pathway.steps
+        if steps[-1].next is None:
+            steps[-1] = dataclasses.replace(steps[-1], next={})
+        steps.append(Delay(rng.choice([0, 1]), id=str(len(steps)), phase="first"))
+        steps[-2] = dataclasses.replace(steps[-2], next={**steps[-2].next, steps[-1].id: 0})
+        for index, step in enumerate(steps):
+            backs = [int(target) for later in steps[index:] for target in later.next or ()]
+            if not isinstance(step, Visit) or min(backs, default=99) <= index or rng.random() < 0.2:
+                continue
+            patience = step.patience
+            if hospital.graph.nodes[step.station].get("waiting_room") is None:
+                patience = rng.choice([0, 0.25, 1, toolkit.Exponential(0.5)])
+            other = rng.choice(steps[index + 1 :]).id
+            steps[index] = dataclasses.replace(step, otherwise=other, patience=patience)
+    steps = [step for pathway in hospital.pathways.values() for step in pathway.steps]
+    for name in hospital.graph.nodes.keys() - {getattr(step, "station", None) for step in steps}:
+        hospital.graph.nodes[name]["waiting_room"] = None  # it has no queue of its own
+    hospital.add_norm("stay", phases=["first"], measure="stay", within=2, max_breach=0.1)
+    hospital.add_norm("list", measure="list", within=1, max_breach=0.1)
     return hospital

@@ -97,7 +97,7 @@ class RunSpec:
     @property
     def pace(self) -> float:
         """The share of its engine's budgets, which are in steps, that such a run can afford."""
-        is_slower = self.network.has_rules | self.network.has_other_ways
+        is_slower = self.network.has_rules | self.network.has_slots | self.network.has_other_ways
         if self.engine != "compiled" or not is_slower.any():
             return 1.0
         largest_group = np.bincount(self.network.needs.group).max()
