@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from toolkit.model.routes import Route
 from toolkit.model.steps import Parallel, Step
 from toolkit.simulation.components.part import Fact, NamedPart, default_hook
 
@@ -31,7 +30,7 @@ class Pathway(NamedPart):
     _kind = "pathway"
     group: Fact[str | None] = Fact(lambda self: self.__route.group)
     steps: Fact[tuple[Step | Parallel, ...]] = Fact(
-        lambda self: _as_given(self.__route), "Use next_step()."
+        lambda self: self.__route.given_steps, "Use next_step()."
     )
 
     def __init__(self, run: SalabimRun, index: int) -> None:
@@ -59,7 +58,3 @@ class Pathway(NamedPart):
     @default_hook
     def on_departure(self, patient: Patient) -> Any:
         """`patient` leaves the hospital."""
-
-
-def _as_given(route: Route) -> tuple[Step | Parallel, ...]:
-    return tuple(step for n, step in enumerate(route.stated_steps) if n == route.together(n)[0])
