@@ -49,7 +49,7 @@ def _visits(result: SimulationResult) -> pd.DataFrame:
             "group": rows["pathway"].astype(object).map(groups),
             "station": rows["station"],
             "phase": rows["phase"],
-            "server": rows["server"],
+            "server": rows["server"].mask(network.has_slots[rows["station"].cat.codes]),
             "reached (hours)": (rows["reached"] + shift) * hours,
             "start (hours)": (at + shift) * hours,
             "end (hours)": (rows["ended"] + shift) * hours,

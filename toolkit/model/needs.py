@@ -20,9 +20,9 @@ from toolkit.model.routes import Route, team_of
 from toolkit.model.stations import StationSettings
 from toolkit.model.steps import Visit
 
-# The share who are taken to go by an `otherwise`, which really depends on the capacities. It is
-# large enough that what they hold still shows at the end of a chain of ten such visits.
-_OTHER_WAY = 0.1
+# At least this share is taken to go by an `otherwise`, and to go the usual way. What they hold then
+# still shows at the end of a chain of ten such visits, whatever the capacities.
+_LEAST_ON_A_WAY = 0.05
 
 
 @dataclass(frozen=True)
@@ -215,10 +215,13 @@ def _ways(route: Route) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if not route.otherwise:
         return onward, aside, route.visits
     for step, target in route.otherwise.items():
+        usual = as_shares(route.drawn_links[step], len(onward))
+        # The twin writes how many miss the visit into the links.
+        missed = (onward[target, step] - usual[target]) / max(1 - usual[target], _LEAST_ON_A_WAY)
+        aside[target, step] = np.clip(missed, _LEAST_ON_A_WAY, 1 - _LEAST_ON_A_WAY)
         if not route.component:  # whose hooks may take any link
-            onward[:, step] = as_shares(route.drawn_links[step], len(onward))
-        onward[:, step] *= 1 - _OTHER_WAY
-        aside[target, step] = _OTHER_WAY
+            onward[:, step] = usual
+        onward[:, step] *= 1 - aside[target, step]
     visits = np.linalg.solve(np.eye(len(onward)) - onward - aside, route.entry_shares)
     return onward, aside, np.where(visits > 1e-14, visits, 0.0)
 

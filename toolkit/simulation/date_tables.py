@@ -87,7 +87,7 @@ def _station_table(result: Any, at: int) -> Table:
     labels = [_label(first, beyond, unit) for first, beyond in itertools.pairwise([*firsts, end])]
 
     columns = [(f"{station.name}, by {unit}", labels)]
-    if not station.is_unlimited:
+    if not (station.is_unlimited or station.slots):
         title = f"{station.unit or 'servers'}{', on average' if station.roster else ''}"
         columns.append((title, [_servers(d.servers) for d in dates]))
     columns.append(("mean in use", [_number(d.occupancy.mean) for d in dates]))

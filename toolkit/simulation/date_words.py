@@ -23,6 +23,8 @@ def size_in_words(network: Network, at: int) -> str:
         ]
         return ", ".join([size, *told])
     size += f", with {len(changes):,} changes"
+    if network.has_slots[at]:
+        return size
     _, servers = on_duty(network, at, 0.0, network.timeframe.until)
     if servers.min() == servers.max():
         return size

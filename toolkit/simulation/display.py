@@ -76,12 +76,12 @@ def summary(result: Any) -> Sections:
         for (given, s), nobody_waits in zip(stations, network.nobody_waits, strict=True)
         if not (given.is_unlimited and nobody_waits)
     ]
-    blocks = int(network.setting("blocking").any())
+    blocks = int((network.setting("blocking") | network.has_discharge).any())
     in_use = [
         [given.name, size_in_words(network, at), with_interval(s.occupancy.mean)]
         + [enough(network, given.name, s.occupancy), *[figure(s.blocked.mean)] * blocks]
         for at, (given, s) in enumerate(stations)
-        if given.unit or given.blocking or given.is_unlimited or given.changes
+        if given.unit or given.blocking or given.discharge or given.is_unlimited or given.changes
     ]
     overtime = [
         [given.name, network.units.words(given.roster.period), with_interval(s.overtime)]

@@ -215,7 +215,8 @@ def hook_warnings(network: Network, tallies: Tallies) -> list[str]:
             f"step that norm {norm.name!r} counts. That does not count as missing it."
         )
     on_duty = tallies.mean_on_duty(network)
-    for at in np.flatnonzero(~np.isclose(on_duty, network.mean_servers) & ~network.is_unlimited):
+    is_changed = ~np.isclose(on_duty, network.mean_servers) & ~network.has_ample_servers
+    for at in np.flatnonzero(is_changed):
         warnings.append(
             f"Components changed the servers of {network.stations[at].name!r}: on average "
             f"{figure(on_duty[at])} were on duty. Its utilisation is of those, but its size and "

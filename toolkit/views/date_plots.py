@@ -63,7 +63,7 @@ def plot_by_date(
         if show == "wait":
             label = f"{run.confidence * 100:g}% interval of that mean"
         ax.fill_between(places, held(low), held(high), label=label, **BAND)
-    if show == "occupancy" and not given.is_unlimited:
+    if show == "occupancy" and not (given.is_unlimited or given.slots):
         _draw_servers(ax, network, network.station_names.index(given.name), dates, edges)
 
     quantities = {

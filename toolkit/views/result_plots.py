@@ -41,7 +41,7 @@ def plot_occupancy(
         label = "enough 95% of the time, with those who wait: "
         label += enough(result._network, given.name, occupancy)
         ax.axvline(needed, color=palette.INK, linestyle=":", label=label)
-    if not given.is_unlimited:
+    if not (given.is_unlimited or given.slots):
         _draw_size(ax, result._network, given, occupancy.all_in_use)
     first = np.flatnonzero(shares > 1e-3 * shares.max()).min(initial=len(shares))
     last = np.nanmax([len(shares), needed])
@@ -85,7 +85,7 @@ def plot_by_time(
     ax.fill_between(edges, low, high, step="post", color=palette.SKY, alpha=0.35, lw=0, label=label)
     ax.step(edges, [*means, means[-1]], where="post", color=palette.BLUE, linewidth=2, label="mean")
     unit = plain(given.unit or "servers")
-    if not (is_wait or given.is_unlimited):
+    if not (is_wait or given.is_unlimited or given.slots):
         starts, counts = (
             on_duty(given.roster, network.period)
             if given.roster

@@ -14,6 +14,7 @@ from toolkit.model.norms import Norm
 from toolkit.model.stations import StationSettings
 from toolkit.simulation import ledger
 from toolkit.simulation.components.pool import Pool
+from toolkit.simulation.components.server import Server
 from toolkit.tables import percent
 from toolkit.twin.twin import predicted
 from toolkit.views.animation import scenery as look
@@ -64,10 +65,7 @@ def places(stage: Stage, scenery: Scenery) -> list[Places]:
 
 def _places(pool: Pool, room: int, least: int) -> Places:
     servers = [
-        (
-            look.DOWN if s.is_down and s.activity == ledger.PAUSED else _LOOK_OF[s.activity],
-            s.holder.number if s.holder and s.activity != ledger.TURNOVER else NOBODY,
-        )
+        (_look_of(s), s.holder.number if s.holder and s.activity != ledger.TURNOVER else NOBODY)
         for s in pool.all
     ]
     in_use = sum(server.activity in ledger.IN_USE for server in pool.all)
@@ -82,6 +80,14 @@ def _places(pool: Pool, room: int, least: int) -> Places:
             servers[number] = look.OFF, NOBODY
     queue = [patient.number for patient in itertools.islice(pool.room.queue, room)]
     return Places(servers[:MOST_DRAWN], queue, len(pool.room.queue), in_use)
+
+
+def _look_of(server: Server) -> int:
+    if server.is_down and server.activity == ledger.PAUSED:
+        return look.DOWN
+    if server.holder and any(pending.server is server for pending in server.holder.discharges):
+        return look.GOING_HOME
+    return _LOOK_OF[server.activity]
 
 
 def figures(stage: Stage, at_stations: Sequence[Places]) -> Figures:
@@ -170,10 +176,14 @@ def _fate(network: Network, at: int) -> str:
 def _staff(station: StationSettings, servers: float, utilisation: float) -> str:
     if station.is_unlimited:
         return station.size
+    if station.slots:
+        return f"{station.size}, {min(utilisation, 1):.0%} used"
     return f"{station.counted(servers) if servers else 'closed'}, {min(utilisation, 1):.0%} used"
 
 
 def _staff_now(station: StationSettings, servers: float, in_use: int) -> str:
+    if station.slots:
+        return station.size
     if station.is_unlimited:
         return f"{station.size}, {in_use:,} in use"
     return f"{station.counted(servers) if servers else 'closed'}, {in_use:,} in use"

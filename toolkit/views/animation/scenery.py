@@ -28,7 +28,7 @@ class Look(NamedTuple):
     sign: str = ""  # drawn in it, if no patient is
 
 
-FREE, BUSY, TEAM, KEPT, BLOCKED, CLEANING, DOWN, OFF = range(8)
+FREE, BUSY, TEAM, KEPT, BLOCKED, CLEANING, DOWN, OFF, GOING_HOME = range(9)
 LOOKS = (
     Look("free", palette.PAPER, palette.MUTED),
     Look("busy", palette.PAPER, palette.INK),
@@ -38,6 +38,7 @@ LOOKS = (
     Look("being cleaned", "#c4eadf", palette.GREEN, "~"),
     Look("broken down", "#555555", palette.INK, "×"),
     Look("off duty", palette.CARD, "#d5dae0", "·"),
+    Look("waiting for discharge", "#f0d3e3", palette.PINK),
 )
 
 
@@ -90,9 +91,10 @@ class Scenery:
             TEAM: needs.team.nnz,
             KEPT: needs.keeps.any() or network.setting("blocking").any(),
             BLOCKED: network.setting("blocking").any(),
+            GOING_HOME: network.has_discharge.any(),
             CLEANING: network.setting("turnover").any(),
             DOWN: network.setting("breakdowns").any() or network.is_custom,
-            OFF: network.schedules or network.is_custom,
+            OFF: network.schedules or network.has_slots.any() or network.is_custom,
         }
         return [FREE, BUSY, *(look for look, is_there in applies.items() if is_there)]
 
@@ -108,6 +110,8 @@ def scenery_of(hospital: Hospital, network: Network, positions: Any, markers: Ma
 
 
 def usual_servers(network: Network) -> np.ndarray:
-    """Of an unlimited station, so many are drawn as it will seldom need more."""
+    """Where no server limits a station, so many are drawn as it will seldom need more."""
     enough = np.ceil(network.claimed + 3 * np.sqrt(network.claimed) + 1)
-    return np.where(network.is_unlimited, enough, network.most_servers).astype(int)
+    at_once = [station.slots.places.max() if station.slots else 0 for station in network.stations]
+    enough = np.maximum(enough, at_once)
+    return np.where(network.has_ample_servers, enough, network.most_servers).astype(int)

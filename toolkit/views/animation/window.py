@@ -159,13 +159,14 @@ class Controls:
                     window.slider(_named(station.name, unit), least, 2 * count + 2, count, 1)
                 )
                 continue
-            if station.is_unlimited:  # which has no hours, so this is its speed in per cent
+            if network.has_ample_servers[
+                index
+            ]:  # which has no hours, so this is its speed in per cent
                 self._hours[index] = 100 / station.speed
             hours = station.speed * self._hours[index]
             step = 10.0 ** math.floor(math.log10(hours / 300))
-            label = _named(
-                station.name, "% of its speed" if station.is_unlimited else "hours a week"
-            )
+            unit = "% of its speed" if network.has_ample_servers[index] else "hours a week"
+            label = _named(station.name, unit)
             self.stations.append(window.slider(label, 0.7 * hours, 1.5 * hours, hours, step))
         self._seen = [slider.get() for slider in (*self.stations, self.demand)]
 
