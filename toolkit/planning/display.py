@@ -87,7 +87,9 @@ def unit_table(plan: Any) -> Table:
         if station.unit:
             is_timed = plan._network.has_changes[at] or station.slots
             planned = size_in_words(plan._network, at) if is_timed else _planned(station)
-            use = [figure(station.occupancy), percent(station.utilisation)]
+            places_taken = station.utilisation * plan._network.places[at]
+            in_use = places_taken if station.slots else station.occupancy
+            use = [figure(in_use), percent(station.utilisation)]
             rows.append([name, planned, size_in_words(plan._given, at), *use])
     return Table(["station", "plan", "today", "mean in use", "utilisation"], rows)
 

@@ -61,7 +61,10 @@ class Curve(Result):
         for name, station in first.stations.items():
             load = station.load_hours_per_week * today
             hours += [] if station.unit else [load]
-            in_unit = f"{figure(load / week / station.speed)} {station.unit}"
+            in_use = load / week / station.speed
+            if station.slots:
+                in_use = station.utilisation * sum(station.slots.values()) * today
+            in_unit = f"{figure(in_use)} {station.unit}"
             rows.append(row(name, in_unit if station.unit else f"{load:,.2f}", size(name)))
         if hours:
             title = "total" if len(hours) == len(rows) else "total of the hours"
