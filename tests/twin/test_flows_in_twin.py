@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from toolkit import Delay, Exponential, Hospital, Twin, UnstableError, Visit
+from toolkit import By, Delay, Exponential, Hospital, Simulation, Twin, UnstableError, Visit
 from toolkit.model.hospital import snapshot
 from toolkit.twin.stability import least_utilisation
 
@@ -89,6 +89,33 @@ def test_any_other_diary_is_rough_and_says_so(options, method):
     assert analysis.stations["clinic"].mean_wait >= 3.5
     assert any("rough approximation for slots" in text for text in analysis.warnings)
     assert "12 places per week" in str(analysis)
+
+
+def test_each_pathway_meets_a_diary_by_its_own_cycle():
+    """Against a simulation, since the chain by brute force knows only a steady rate."""
+    weekdays = {"period": 7, "from": [0, 5], "values": [1.2, 0]}
+    hospital = clinic([0.4, 3.4], [6, 4], weekdays, within=5)
+    nights = {"period": 1, "from": [0, 0.25], "values": [1.2, 0]}
+    hospital.add_pathway("night", rate=nights, steps=[Visit("clinic", 0.02)])
+    hospital.add_norm("nights", patients=["night"], within=3.2, max_breach=0.5)
+    analysis = Twin(hospital).analyse()
+    result = Simulation(hospital).run(horizon=700_000, confidence=0.999)
+    for name, norm in analysis.norms.items():
+        assert not norm.rough
+        assert result.norms[name].breach.low < norm.breach < result.norms[name].breach.high
+
+
+def test_steps_that_are_laid_out_for_each_attribute_add_up():
+    """One server and two kinds of visit: the formula of Pollaczek and Khinchine."""
+    hospital = Hospital()
+    hospital.add_station("doctor")
+    visit = Visit("doctor", By("kind", frail=2, fit=0.5))
+    hospital.add_pathway("all", [visit], rate=1, attributes={"kind": {"frail": 0.2, "fit": 0.8}})
+    hospital.add_norm("frail", where={"kind": "frail"}, measure="elapsed", max_mean=9)
+    analysis = Twin(hospital).analyse()
+    wait = (0.2 * 2**2 + 0.8 * 0.5**2) / (2 * (1 - 0.8))
+    assert analysis.stations["doctor"].mean_wait == pytest.approx(wait)
+    assert analysis.norms["frail"].mean == pytest.approx(wait + 2)
 
 
 def ward(beds, stay, rate, **discharge):

@@ -169,6 +169,8 @@ def _cause(space: Space, most: np.ndarray, at: int, is_in_visits: bool) -> str:
         )
     if station.slots:
         apart = f"its slots lie up to {network.units.words(station.slots.gaps.max())} apart"
+        if np.isfinite(station.waiting_room):
+            apart += f", and its waiting_room holds {station.waiting_room:,.0f}"
         return f"{apart}, with a max of {station.counted(station.max)}" if station.max else apart
     if station.max:
         return f"it is held to its max ({station.plan} {most[own].max():g})"
