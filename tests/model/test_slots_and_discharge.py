@@ -98,6 +98,13 @@ def test_a_bed_is_claimed_until_discharge():
     assert unstable(snapshot(ward(beds=9))).all()
 
 
+def test_a_bed_that_is_kept_has_one_discharge():
+    hospital = ward()
+    steps = [Visit("ward", 1, keep=True), Delay(0.5), Visit("ward", 2)]
+    hospital.pathways["all"].steps = steps
+    assert snapshot(hospital).claimed == pytest.approx([2 * (3.5 + 1 / 2 + 1 / 6)])
+
+
 def test_the_wait_for_discharge_has_the_moments_of_the_rule():
     chances = np.array([1, 1, 1, 1, 0.8, 0.45, 0])
     days = dict(zip(["Fri", "Sat", "Sun"], chances[4:], strict=True))

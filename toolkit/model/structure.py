@@ -156,9 +156,19 @@ class Structure:
         )
 
     @cached_property
+    def step_is_discharged(self) -> np.ndarray:
+        """The share of each step's visits that a discharge follows.
+
+        A server that is kept has one discharge, which counts with the visit that first takes it.
+        """
+        steps = np.arange(len(self.step_station))
+        on_kept_server = np.minimum(self.needs.kept[self.step_station, steps], 1.0)
+        return np.append(self.has_discharge, False)[self.step_station] * (1 - on_kept_server)
+
+    @cached_property
     def step_discharge(self) -> np.ndarray:
-        """The mean of that for each step. A visit after which the server is kept has none."""
-        return np.append(self.discharge_moments[1], 0.0)[self.step_station] * ~self.needs.keeps
+        """The mean time that discharge hours add to each step."""
+        return np.asarray(self.discharge_moments[1, self.step_station] * self.step_is_discharged)
 
     @cached_property
     def availability(self) -> np.ndarray:

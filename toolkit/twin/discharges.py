@@ -28,7 +28,7 @@ def wait_when_full(network: Network) -> np.ndarray:
     """Per station: the mean time from the end of a visit to discharge."""
     waits = network.discharge_moments[1].copy()
     laws = step_laws(network) if network.has_discharge.any() else []
-    flow = network.step_flow * (network.step_discharge > 0)
+    flow = _flow_to_discharge(network)
     for at in np.flatnonzero(network.per_station(flow)).tolist():
         rule = network.stations[at].discharge
         assert rule
@@ -42,8 +42,13 @@ def wait_when_full(network: Network) -> np.ndarray:
 
 def more_when_full(network: Network) -> np.ndarray:
     """Per station: the servers that this adds to those that are `claimed`. It can be negative."""
-    discharged = network.per_station(network.step_flow * (network.step_discharge > 0))
+    discharged = network.per_station(_flow_to_discharge(network))
     return np.asarray(discharged * (wait_when_full(network) - network.discharge_moments[1]))
+
+
+def _flow_to_discharge(network: Network) -> np.ndarray:
+    """Per step. A bed that is kept over later steps is taken to be ready at any time of day."""
+    return np.asarray(network.step_flow * network.step_is_discharged * ~network.needs.keeps)
 
 
 @lru_cache(maxsize=4096)

@@ -107,7 +107,7 @@ def _of_servers(network: Network) -> Offered:
     service, visit = ratio(erlangs, rate), ratio(own / network.availability, rate)
     # Time in a team, or held over other steps, is taken to be exponential.
     _, discharge, discharge_squared, _ = network.discharge_moments
-    discharged = ratio(network.per_station(network.step_flow * (network.step_discharge > 0)), rate)
+    discharged = ratio(network.per_station(network.step_flow * network.step_is_discharged), rate)
     held = ratio(besides, rate) - network.turnover - discharged * discharge
     variance = scv * visit**2 + held**2
     variance += np.maximum(discharged * discharge_squared - (discharged * discharge) ** 2, 0)

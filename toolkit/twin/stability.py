@@ -61,7 +61,7 @@ def least_utilisation(network: Network) -> np.ndarray:
     for pool in {need.stations for need in needs if need and len(need.stations) > 1}:
         is_inside = [set(need.stations) <= set(pool) if need else False for need in needs]
         until_discharge = discharge_as_work[list(pool)].min()
-        work = network.step_moments[0] + until_discharge * ~network.needs.keeps
+        work = network.step_moments[0] + until_discharge * network.step_is_discharged
         pooled = (flow * work) @ is_inside / network.capacity[list(pool)].sum()
         least[pool[0]] = max(least[pool[0]], pooled)
     is_unknown = is_throttled(network)
