@@ -318,9 +318,6 @@ def with_other_ways(hospital, seed):
                 patience = rng.choice([0, 0.25, 1, toolkit.Exponential(0.5)])
             other = rng.choice(steps[index + 1 :]).id
             steps[index] = dataclasses.replace(step, otherwise=other, patience=patience)
-    steps = [step for pathway in hospital.pathways.values() for step in pathway.steps]
-    for name in hospital.graph.nodes.keys() - {getattr(step, "station", None) for step in steps}:
-        hospital.graph.nodes[name]["waiting_room"] = None  # it has no queue of its own
     hospital.add_norm("stay", phases=["first"], measure="stay", within=2, max_breach=0.1)
     hospital.add_norm("list", measure="list", within=1, max_breach=0.1)
     return hospital

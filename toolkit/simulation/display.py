@@ -81,7 +81,7 @@ def summary(result: Any) -> Sections:
         [given.name, size_in_words(network, at), with_interval(s.occupancy.mean)]
         + [enough(network, given.name, s.occupancy), *[figure(s.blocked.mean)] * blocks]
         for at, (given, s) in enumerate(stations)
-        if given.unit or given.blocking or given.discharge or given.is_unlimited or given.changes
+        if _is_told_in_servers(given)
     ]
     overtime = [
         [given.name, network.units.words(given.roster.period), with_interval(s.overtime)]
@@ -117,6 +117,13 @@ def summary(result: Any) -> Sections:
         norm_table(network, result.norms),
         *date_tables.norms_in_futures(result),
     ]
+
+
+def _is_told_in_servers(station: StationSettings) -> bool:
+    """How many visits are under way says little of a diary, but its changes belong there."""
+    is_kept = station.blocking or station.discharge
+    has_size = (station.unit or is_kept or station.is_unlimited) and not station.slots
+    return bool(has_size or station.changes)
 
 
 def _loss_table(network: Network, stations: Mapping[str, StationResult]) -> Table:
@@ -198,7 +205,7 @@ def details(result: Any) -> Sections:
     ]
     sections += date_tables.in_details(result)
     for given, station in zip(network.stations, result.stations.values(), strict=True):
-        if given.unit or given.is_unlimited or given.servers > 1:
+        if not given.slots and (given.unit or given.is_unlimited or given.servers > 1):
             sections.append(_occupancy_table(given, station))
         sections.append(_time_table(network, given.name, station))
     return sections

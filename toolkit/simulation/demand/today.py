@@ -93,9 +93,10 @@ class TodaysPatients:
         is_in_census = entrants["step"] != AT_THE_ENTRY
         is_lost = is_in_census & (ledger.rows["state"][firsts] == LOST)
         for at in np.unique(ledger.rows["station"][firsts[is_lost]]).tolist():
+            fate = "go another way" if self._network.has_other_ways[at] else "are left out"
             ledger.remarks.add(
                 f"Station {self._network.stations[at].name!r} had no room for all of its census, "
-                "so some of those patients are left out."
+                f"so some of those patients {fate}."
             )
         is_early = is_in_census & ~is_lost & (entrants["arrival"] < self._census_time)
         ledger.patients["arrival"][places[is_early]] = self._census_time
