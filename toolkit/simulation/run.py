@@ -265,6 +265,10 @@ class RunControl:
 def _refuse_crowd(spec: RunSpec) -> None:
     network = thinned(spec.network)
     in_delays = network.step_station == NO_STATION
+    # Theory may send patients round a way back far more often than the run has time for.
+    in_delays &= np.repeat(
+        [not r.has_way_back for r in network.routes], np.diff(network.first_step)
+    )
     crowd = network.step_flow * np.minimum(network.step_duration, spec.length) @ in_delays
     if crowd > MOST_PRESENT[spec.engine]:
         raise ModelError(
