@@ -174,12 +174,15 @@ def test_a_held_server_stays_held_on_the_other_way(engine, keeps):
     hospital.add_station("ward")
     hospital.add_pathway("there", [Visit("unit", 50)], backlog=FIRST_IN_LINE)
     steps = [
-        Visit("cubicle", 1, keep=keeps),
-        Visit("unit", 1, patience=2, otherwise="phone", next={}),
+        Visit("cubicle", 1, keep=keeps, phase="early"),
+        Visit("unit", 1, patience=2, otherwise="phone", next={}, phase="early"),
         Delay(1, id="phone"),
         Visit("ward", 3),
     ]
     hospital.add_pathway("all", steps, backlog=2)
+    hospital.add_norm("stay", phases=["early"], measure="stay", max_mean=20)
+    result = Simulation(hospital, engine=engine).run(100, warmup=0, replications=1)
+    assert result.norms["stay"].mean.mean == pytest.approx((7 + 14 if keeps else 4 + 8) / 2)
     _, first, second = stories(hospital, engine)
     assert first[1] == ("unit", "gave up", 1, 3) and first[3] == ("ward", "done", 4, 7)
     assert second[0] == ("cubicle", "done", 0, 8 if keeps else 5)

@@ -109,7 +109,7 @@ class Demand:
         entered = cursor["entered"]
         ledger.reserve(rows + 64)
         while True:
-            if len(self._ways.steps):
+            if self._ways:
                 ledger.offsets = grown(ledger.offsets, len(ledger.rows))
             stopped_by = _assemble(
                 self._cursor, enough, ledger.patients, ledger.rows, self._tree, *self._tables,
@@ -211,7 +211,7 @@ def _assemble(
     line: np.ndarray,
     spans: np.ndarray,
     values: np.ndarray,
-    ways: Ways,
+    ways: Ways | None,
     offsets: np.ndarray,
 ) -> int:
     """Build itineraries from the draws. Gives the source that ran dry, or why it stopped.
@@ -284,7 +284,7 @@ def _assemble(
         prefetch(rows, row_count + 16)
         patient = patients[np.uint64(patient_count - 1)]
         patient.count = row_count - patient.first
-        if len(offsets):
+        if ways is not None:
             onward = step_to_draw(ways, offsets, patient.first, row_count - 1, at, onward)
         at = onward
     cursor.number, cursor.patients, cursor.rows, cursor.step = number, patient_count, row_count, at

@@ -31,8 +31,6 @@ _STEP = record(
 
 
 class Ways(NamedTuple):
-    """Its `steps` are empty if no itinerary divides."""
-
     steps: np.ndarray
     pending: np.ndarray  # the steps that the patient at hand can reach, and has no row for yet
     pending_count: np.ndarray  # of one element
@@ -43,8 +41,11 @@ def divides(route: Route) -> bool:
     return bool(route.otherwise) and not route.has_way_back
 
 
-def lay_out_ways(network: Network) -> Ways:
-    size = len(network.step_station) if any(map(divides, network.routes)) else 0
+def lay_out_ways(network: Network) -> Ways | None:
+    """None if no itinerary divides, for which the drawing is compiled without any of this."""
+    if not any(map(divides, network.routes)):
+        return None
+    size = len(network.step_station)
     steps = np.zeros(size, _STEP)
     steps["otherwise"] = LEAVE
     for route, first in zip(network.routes, network.first_step, strict=False):

@@ -52,9 +52,9 @@ _NORM = record(
     ("bins_per_time", "f8"),
     ("is_elapsed", "u1"),
     ("is_of_stay", "u1"),
-    ("is_of_overflow", "u1"),
+    ("is_of_overflow", "?"),
     ("is_of_mean", "u1"),
-    ("is_recorded", "u1"),  # whether it is about a number that patients record
+    ("is_recorded", "?"),  # whether it is about a number that patients record
     ("follows_the_cycle", "u1"),
     ("opens", "f8"),  # it is about those who arrive from then
     ("closes", "f8"),
@@ -64,7 +64,7 @@ _NORM = record(
     ("waited", "f8"),
     ("began", "f8"),  # infinite until a step counts
     ("ended", "f8"),  # infinite if the last step that counts was not seen
-    ("has_overflowed", "u1"),
+    ("has_overflowed", "?"),
     ("last_visit", "i8"),  # the row of the last visit that counts; in a Parallel, its first row
     ("released", "f8"),  # when that visit's server was given up; infinite if it has not been
     # Of the visits that count in the Parallel at hand:
@@ -286,8 +286,20 @@ class Tallier:
         """Add those who have left; or, at the end of the run, everyone."""
         patients = ledger.patients[: ledger.patient_count]
         beside = _Beside(*(getattr(ledger, key) for key in _Beside._fields))
+        # None has a form of its own compiled, without the work that only other models need.
+        has_more = True if len(ledger.interrupted) else None
         when = now, at_end, self._skips_unfinished
-        _add(patients, ledger.rows, beside, self.edges, *when, self._norms, self._pairs, self._sums)
+        _add(
+            patients,
+            ledger.rows,
+            beside,
+            has_more,
+            self.edges,
+            *when,
+            self._norms,
+            self._pairs,
+            self._sums,
+        )
         self._add_to_lists(ledger, at_end)
         if self.tallies.conduct:
             records = kept_rows(ledger, self.edges[0], self.edges[-1], at_end)
@@ -329,6 +341,7 @@ def _add(
     patients: np.ndarray,
     rows: np.ndarray,
     beside: _Beside,
+    has_more: bool | None,
     edges: np.ndarray,
     now: float,
     at_end: bool,
@@ -338,7 +351,9 @@ def _add(
     sums: _Sums,
 ) -> None:
     interrupted, served_at, released, lingered, fork, own_totals = beside
-    follows_servers = norms.follow_servers and len(released) > 0
+    is_plain = has_more is None
+    follows_servers = not is_plain and norms.follow_servers
+    has_forks = not is_plain and len(fork) > 0
     one, batch = np.uint64(1), np.uint64(0)
     opens, closes = edges[0], edges[-1]
     visits = arrivals = finished = lost = unresolved = 0
@@ -356,28 +371,28 @@ def _add(
         while patient.arrival >= edges[batch + one]:
             batch += one  # patients come in order of arrival
         until = final.ended if has_left else now
-        departure = until + lingered[index] if len(lingered) else until
+        departure = until + lingered[index] if not is_plain and len(lingered) else until
         # One of the backlog may have reached their first step before time 0.
         has_waited = rows[first].reached < 0 and rows[first].state != PLANNED
         referred = min(patient.arrival, rows[first].reached) if has_waited else patient.arrival
         began = forked = referred
         # Time between steps counts with the step that follows, unless it is a wait for discharge.
-        discharges = norms.route_discharges[patient.pathway]
+        discharges = not is_plain and norms.route_discharges[patient.pathway]
         for place in range(first, stop):
-            row, pause = rows[place], interrupted[place] if len(interrupted) else 0.0
+            row, pause = rows[place], 0.0 if is_plain else interrupted[place]
             wait, ended = wait_and_end(row, pause, until)
             if row.station != NO_STATION and row.state not in (PLANNED, SKIPPED):
                 visits += 1
                 if not (skips_unfinished and row.state in QUEUEING):
                     add_wait(sums.stations[batch, np.uint64(row.station)], row.state, wait)
                 if row.state == DONE or row.state in BEING_SEEN:
-                    at = np.uint64(served_at[place] if len(served_at) else row.station)
+                    at = np.uint64(row.station if is_plain else served_at[place])
                     sums.stations[batch, at, WORK] += ended - row.started - pause
                     if at != np.uint64(row.station):
                         sums.stations[batch, np.uint64(row.station), OVERFLOWED] += 1
                         sums.overflows[batch, _pair_of(pairs, row.station, served_at[place])] += 1
                 if follows_servers:
-                    visit = fork[place] if len(fork) and fork[place] >= 0 else np.int64(place)
+                    visit = fork[place] if has_forks and fork[place] >= 0 else np.int64(place)
                     _note_server(norms, row, visit, served_at[place], released[place])
             left = departure if place + one == stop else ended
             if discharges and place > first and row.state not in (PLANNED, SKIPPED):
@@ -386,7 +401,7 @@ def _add(
                 _note_departure(norms, row, departure)
             if discharges:
                 left = ended
-            if len(fork) and fork[place] >= 0:
+            if has_forks and fork[place] >= 0:
                 if fork[place] == place:
                     forked = began
                     for norm in norms.state:
@@ -394,7 +409,7 @@ def _add(
                 seen_for = ended - row.started - pause if row.state == DONE else 0.0
                 _note_parallel_visit(norms, row, wait, seen_for, forked, left)
             else:
-                is_missed = row.state in (LOST, GAVE_UP) and place + one < stop
+                is_missed = not is_plain and row.state in (LOST, GAVE_UP) and place + one < stop
                 went_on = is_missed and rows[place + one].state != SKIPPED  # by an `otherwise`
                 _note_step(norms, row, wait, began, left, went_on)
             began = ended
@@ -408,7 +423,8 @@ def _add(
         else:
             unresolved += 1
         may_skip = skips_unfinished and not has_left
-        _judge(norms, patient, final.state == LOST, until, may_skip, own_totals, index, sums, batch)
+        is_lost = final.state == LOST
+        _judge(norms, patient, is_lost, until, may_skip, is_plain, own_totals, index, sums, batch)
     sums.counts[VISITS] += visits
     sums.counts[ARRIVALS] += arrivals
     sums.counts[FINISHED_IN_TIME] += finished
@@ -451,15 +467,13 @@ def _pair_of(pairs: _Pairs, station: int, other: int) -> int:
 
 @inlined
 def _note_server(norms: _Norms, row: Any, visit: int, served_at: int, released: float) -> None:
-    if row.state in (LOST, GAVE_UP):  # they never had one, or gave it up as they left
-        released = row.ended
-    elif not released >= row.ended:  # it is NaN, or the moment of a pre-emption
+    if not released >= row.ended:  # it is NaN, or the moment of a pre-emption
         released = np.inf
     place, beyond = norms.step_starts[row.step], norms.step_starts[row.step + np.uint64(1)]
     while place < beyond:
         norm = norms.state[norms.of_step[place]]
         norm.has_overflowed |= served_at != row.station
-        if norm.is_of_stay:
+        if norm.is_of_stay and row.state not in (LOST, GAVE_UP):
             norm.released = max(norm.released, released) if norm.last_visit == visit else released
             norm.last_visit = visit
         place += np.uint64(1)
@@ -516,6 +530,7 @@ def _judge(
     is_lost: bool,
     until: float,
     may_skip: bool,
+    is_plain: bool,
     own_totals: np.ndarray,
     index: int,
     sums: _Sums,
@@ -528,31 +543,37 @@ def _judge(
         which = norms.of_route[place]
         norm = norms.state[which]
         place += np.uint64(1)
-        began, waited, has_overflowed = norm.began, norm.waited, norm.has_overflowed
-        ended = max(norm.ended, norm.released)
+        began, waited, ended = norm.began, norm.waited, norm.ended
+        norm.began, norm.waited = np.inf, 0.0
+        is_recorded = not is_plain and norm.is_recorded
+        is_of_overflow = not is_plain and norm.is_of_overflow
+        has_overflowed = is_of_overflow and norm.has_overflowed
+        if not is_plain:
+            ended = max(ended, norm.released)
+            norm.released = -np.inf
+            norm.has_overflowed = False
         is_unfinished = ended == np.inf
-        norm.began, norm.waited, norm.has_overflowed, norm.released = np.inf, 0.0, False, -np.inf
         if began == np.inf or not norm.opens <= patient.arrival * (1 + ROUNDING) < norm.closes:
             continue
-        own = own_totals[index, which] if len(own_totals) else NOT_RECORDED
+        own = own_totals[index, which] if not is_plain and len(own_totals) else NOT_RECORDED
         if own == NOT_COUNTED:
             continue
-        if norm.is_recorded:
+        if is_recorded:
             is_unfinished &= own == NOT_RECORDED
             # Whoever finished without that number is not meant, and nobody has a mean without it.
             if own == NOT_RECORDED and (norm.is_of_mean or not is_unfinished):
                 continue
-        if is_unfinished and may_skip and not (norm.is_of_overflow and has_overflowed):
+        if is_unfinished and may_skip and not has_overflowed:
             sums.norms[batch, which, LEFT_OUT] += 1
             continue
         if is_unfinished and is_lost and norm.is_of_mean:  # who would pass for one with no wait
             continue
-        if norm.is_recorded:
+        if is_recorded:
             total = norm.within if is_unfinished else own
             misses = total >= norm.within
-        elif norm.is_of_overflow:
+        elif is_of_overflow:
             total = waited
-            misses = has_overflowed != 0
+            misses = has_overflowed
         else:
             ended = until if is_unfinished else ended
             total = ended - began if norm.is_elapsed else waited

@@ -264,8 +264,8 @@ def _unfinished_steps(patient: Attendance) -> set[int]:
 
 def _last_release(patient: Attendance, rows: list[StepRecord], now: float) -> float:
     """When the server of the last visit among `rows` was given up, or else `now`."""
-    steps = _by_step(patient, [row for row in rows if row.station != OUTSIDE])
-    done = [row for step in steps[-1:] for row in step if row.state == DONE]
+    steps = _by_step(patient, [row for row in rows if row.station != OUTSIDE and row.state == DONE])
+    done = steps[-1] if steps else []
     moments = [row.released if row.released >= row.ended else now for row in done]
     return max(moments, default=-np.inf)
 
