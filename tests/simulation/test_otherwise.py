@@ -139,10 +139,13 @@ def test_a_long_wait_escalates_and_counts(engine):
     hospital.add_norm("wait", within=7, **about)
     hospital.add_norm("first wait", phases=["first"], within=7, **about)
     hospital.add_norm("stay", measure="stay", within=7, **about)
+    for phase in ("first", "second"):
+        hospital.add_norm(phase, phases=[phase], measure="elapsed", within=7, **about)
     hospital.add_norm("list", measure="list", within=5.2, at=5.5, **about)
     result = Simulation(hospital, engine=engine).run(20, warmup=0, replications=1)
     figures = {name: (x.mean.mean, x.breach.mean) for name, x in result.norms.items()}
     expected = {"wait": (6, 0), "first wait": (5, 0), "stay": (7, 1), "list": (5.5, 1)}
+    expected |= {"first": (5, 0), "second": (2, 0)}
     for name, figure in expected.items():
         assert figures[name] == pytest.approx(figure), name
     assert result.stations["doctor"].abandoned.mean == 1 / 4

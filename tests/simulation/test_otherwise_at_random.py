@@ -8,8 +8,13 @@ import pytest
 from random_hospitals import dated_hospitals, hospital_with_rules, with_other_ways
 from test_engines import agreed_outcome, assert_conserved, outcome
 
+from toolkit import UnstableError
 from toolkit.model.hospital import snapshot
-from toolkit.simulation.statistics.tallies import BREACHES, PATIENTS, TOTAL
+from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.records import records_frame
+from toolkit.simulation.run import RunSpec
+from toolkit.simulation.statistics.tallies import BREACHES, TOTAL, UNRESOLVED
+from toolkit.simulation.workers import simulate
 
 MISSED = ("lost", "gave up")
 
@@ -29,14 +34,40 @@ def assert_ways_are_followed(network, table):
     return taken
 
 
-def assert_waits_add_up(table, tallies):
-    """The norm "waits" is of the whole pathway. A patient is lost if their last row is missed."""
-    waits = table.wait.fillna(0).groupby(table.patient).sum()
-    last = table.groupby("patient").outcome.last()
-    sums = tallies.norms[0, 0]
-    if sums[PATIENTS] == len(last) and last.isin(["done", *MISSED]).all():
-        assert sums[TOTAL] == pytest.approx(waits.sum(), abs=1e-6)
-        assert sums[BREACHES] == (last.isin(MISSED) | (waits >= 1 - 1e-9)).sum()
+def span_and_stay(rows):
+    """Of one patient who was not lost, in the phase "first"."""
+    counted = rows[rows.phase == "first"]
+    if counted.empty:
+        return 0, 0
+    began = counted.reached.iloc[0]
+    ended = counted.ended.iloc[-1]
+    is_to_the_end = rows.phase.iloc[-1] == "first"
+    releases = rows.released.dropna() if is_to_the_end else counted.released.dropna().iloc[-1:]
+    return ended - began, max([ended, *releases]) - began
+
+
+def test_norms_are_those_that_the_records_give():
+    """A patient is lost if their last row is a missed visit."""
+    without_losses = 0
+    for seed in range(300, 340):
+        network = snapshot(with_other_ways(hospital_with_rules(seed, has_flows=True), seed))
+        try:
+            tallies = simulate(RunSpec(network, "compiled", Seed(0), 0, 30, records=True))
+        except UnstableError:
+            continue
+        if tallies.counts[UNRESOLVED]:
+            continue
+        table = records_frame(network, tallies.records)
+        on_waits, on_span, on_stay, _ = tallies.norms[0]
+        waits = table.wait.fillna(0).groupby(table.patient).sum()
+        is_lost = table.groupby("patient").outcome.last().isin(MISSED)
+        assert on_waits[TOTAL] == pytest.approx(waits.sum(), abs=1e-6), seed
+        assert on_waits[BREACHES] == (is_lost | (waits >= 1 - 1e-9)).sum(), seed
+        if not is_lost.any():
+            totals = np.sum([span_and_stay(rows) for _, rows in table.groupby("patient")], axis=0)
+            assert [on_span[TOTAL], on_stay[TOTAL]] == pytest.approx(totals, abs=1e-6), seed
+            without_losses += 1
+    assert without_losses >= 10
 
 
 @pytest.mark.parametrize("seeds", [range(n, 80, 8) for n in range(8)], ids=str)
@@ -51,7 +82,6 @@ def test_engines_agree_on_other_ways_with_every_rule(seeds):
             norms = outcome(hospital, "salabim", 0)[1].norms
             np.testing.assert_allclose(tallies.norms, norms, atol=1e-8, err_msg=f"seed {seed}")
             assert_conserved(network, table, tallies)
-            assert_waits_add_up(table, tallies)
             taken += assert_ways_are_followed(network, table) > 0
     assert taken > len(seeds) / 4
 

@@ -381,6 +381,10 @@ def _add(
         for place in range(first, stop):
             row, pause = rows[place], 0.0 if is_plain else interrupted[place]
             wait, ended = wait_and_end(row, pause, until)
+            is_missed = not is_plain and row.state in (LOST, GAVE_UP) and place + one < stop
+            went_on = is_missed and rows[place + one].state != SKIPPED  # by an `otherwise`
+            if is_missed:
+                ended = row.ended
             if row.station != NO_STATION and row.state not in (PLANNED, SKIPPED):
                 visits += 1
                 if not (skips_unfinished and row.state in QUEUEING):
@@ -409,8 +413,6 @@ def _add(
                 seen_for = ended - row.started - pause if row.state == DONE else 0.0
                 _note_parallel_visit(norms, row, wait, seen_for, forked, left)
             else:
-                is_missed = not is_plain and row.state in (LOST, GAVE_UP) and place + one < stop
-                went_on = is_missed and rows[place + one].state != SKIPPED  # by an `otherwise`
                 _note_step(norms, row, wait, began, left, went_on)
             began = ended
         arrivals += 1
