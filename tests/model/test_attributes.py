@@ -2,6 +2,7 @@
 
 import math
 
+import networkx as nx
 import pytest
 
 import toolkit
@@ -172,3 +173,13 @@ def test_parts_contain_parts_and_are_entered_anywhere(tmp_path):
 def test_bad_parts_are_named(tmp_path, old, new, message):
     with pytest.raises(ModelError, match=message):
         loaded(tmp_path, NESTED.replace(old, new))
+
+
+def test_a_graph_may_have_attributes_and_other_ways():
+    graph = nx.DiGraph()
+    time = By("kind", frail=4, fit=1)
+    graph.add_node(1, time=time, rate=1, attributes=KIND, waiting_room=0, otherwise=2)
+    graph.add_node(2, time=1)
+    hospital = Hospital.from_graph(graph)
+    assert snapshot(hospital).load[0] == pytest.approx(0.2 * 4 + 0.8)
+    assert list(hospital.pathway_graph("1").edges.data("otherwise")) == [(0, 1, True), (2, 3, True)]

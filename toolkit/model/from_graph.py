@@ -10,6 +10,7 @@ import networkx as nx
 
 from toolkit.errors import ModelError
 from toolkit.model import checks, limits
+from toolkit.model.attributes import as_by
 from toolkit.model.distributions import resolve
 from toolkit.model.stations import DEFAULTS, DRAWING_KEYS
 from toolkit.model.steps import Visit
@@ -27,8 +28,9 @@ _PATHWAY_KEYS = (
     "batch",
     "appointments",
     "uncertainty",
+    "attributes",
 )
-_VISIT_KEYS = ("phase", "patience", "also", "alternatives", "keep", "release")
+_VISIT_KEYS = ("phase", "patience", "otherwise", "also", "alternatives", "keep", "release")
 
 Options = dict[str, Any]
 
@@ -52,8 +54,15 @@ def read_graph(
     def options(node: Any, keys: tuple[str, ...]) -> Options:
         return {key: value for key, value in graph.nodes[node].items() if key in keys}
 
+    ways = graph.copy()
+    by_name = {str(node): node for node in graph}
+    for node, visit in visits.items():
+        if visit.otherwise is not None:
+            name = checks.known(visit.otherwise, by_name, f"node {node!r}: otherwise", "node")
+            ways.add_edge(node, by_name[name])
+
     def pathway(entry: Any) -> Options:
-        steps = [visits[node] for node in nx.bfs_tree(graph, entry)]
+        steps = [visits[node] for node in nx.bfs_tree(ways, entry)]
         return {"steps": steps, **options(entry, _PATHWAY_KEYS)}
 
     stations = {str(node): options(node, _STATION_KEYS) for node in graph}
@@ -65,7 +74,8 @@ def _visit(graph: nx.DiGraph, node: Any, units: Units) -> Visit:
     checks.known_keys(given, ("time", *_VISIT_KEYS, *_PATHWAY_KEYS, *_STATION_KEYS), place)
     if "time" not in given:
         raise ModelError(f"{place} has no service time: give it the attribute time")
-    resolve(given["time"], units, f"{place}: time")
+    if not as_by(given["time"]):  # which the pathway checks, for each of its values
+        resolve(given["time"], units, f"{place}: time")
     shares = {}
     for _, target, edge in graph.out_edges(node, data=True):
         at = f"the edge from {node!r} to {target!r}"
@@ -77,4 +87,6 @@ def _visit(graph: nx.DiGraph, node: Any, units: Units) -> Visit:
         raise ModelError(f"{place}: the probabilities of its edges add up to {total:.10g}, above 1")
     name = str(node)
     labels = {"phase": name, **{key: given[key] for key in _VISIT_KEYS if key in given}}
+    if labels.get("otherwise") is not None:
+        labels["otherwise"] = str(labels["otherwise"])
     return Visit(name, given["time"], id=name, next=shares, **labels)
