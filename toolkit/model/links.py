@@ -18,6 +18,8 @@ _ROUNDING = 1e-9
 # The share that is assumed to reach a step by a hook or an `otherwise` alone, until a run or the
 # twin has shown it.
 _SELDOM = 1e-6
+# Visits are divided by, and moments multiply them, so they stay far inside the range of a float.
+_RAREST = 1e-14
 
 Links = tuple[tuple[int, float], ...]
 FROM_THE_TOP: Links = ((0, 1.0),)
@@ -163,7 +165,10 @@ def checked_visits(
 
 def expected_visits(links: Sequence[Links], entry: Links) -> np.ndarray:
     visits = np.linalg.solve(np.eye(len(links)) - as_matrix(links).T, as_shares(entry, len(links)))
-    return np.where(visits > 1e-14, visits, 0.0)
+    # Rounding must neither give visits to a step that nobody reaches, nor hide a very rare one.
+    *ways, ways_in = taken([*links, entry])
+    is_reached = np.isin(np.arange(len(links)), list(reachable(ways, ways_in)))
+    return np.where(is_reached, np.maximum(visits, _RAREST), 0.0)
 
 
 def _refuse_traps(links: Sequence[Links], places: Sequence[str]) -> None:
