@@ -126,8 +126,9 @@ def test_a_sweep_meets_the_same_patients_and_goes_on_past_an_unstable_point():
     assert points[3]["values"] == dict(zip(values, [2, "b"], strict=True))
     alone = Simulation(queue(servers=2)).run(50_000, warmup=100).to_dict()
     assert {key: points[2][key] for key in alone} == alone
-    assert len({point["patients"]["arrivals"] for point in points[2:]}) == 1
+    assert len({point["patients"]["arrivals"] for point in points}) == 1
     assert "unstable" in repr(found) and "(and likewise at 1 more)" in found.warnings[0]
+    assert sweep(queue(), values, 5000).points[0].result is None
     waits = found.to_frame()["stations.St. Anne's ward.mean_wait"]
     assert list(waits[2::2]) == pytest.approx([9 / 7, 3 / 19], rel=0.1)  # Erlang C
 

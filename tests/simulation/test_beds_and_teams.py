@@ -263,11 +263,13 @@ def test_an_overload_that_no_load_shows_gets_no_steady_state_figure(name):
     hospital.add_norm("norm", within=1e9, max_breach=0.1)
     for attempt in (
         Simulation(hospital).run,
-        lambda: Simulation(hospital).run(300, warmup=10),
+        lambda: Simulation(hospital).run(300),
         toolkit.Optimiser(hospital).check,
     ):
         with pytest.raises(UnstableError, match="station '.' is unstable.*grew without end"):
             attempt()
+    finite = Simulation(hospital).run(300, warmup=10)
+    assert any("Work exceeds capacity" in warning for warning in finite.warnings)
     from_empty = Simulation(hospital).run(1e5, warmup=0)
     assert "Work exceeds capacity" in from_empty.warnings[0]
 

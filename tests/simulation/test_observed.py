@@ -74,10 +74,11 @@ def test_its_interval_is_as_wide_as_the_spread_between_runs():
     assert 2 * error < wait.high - wait.low < 8 * error  # 4 is exact
 
 
-@pytest.mark.parametrize("warmup", [500, None])
-def test_one_that_opens_too_few_is_still_unstable(warmup):
+def test_one_that_opens_too_few_is_still_unstable():
     with pytest.raises(UnstableError, match="'ward' is unstable"):
-        Simulation(ward(3)).run(8000, warmup=warmup)
+        Simulation(ward(3)).run(8000)
+    finite = Simulation(ward(3)).run(2000, warmup=500, replications=2)
+    assert any("Work exceeds capacity" in warning for warning in finite.warnings)
 
 
 @pytest.mark.long

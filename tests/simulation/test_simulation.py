@@ -170,3 +170,15 @@ def test_patients_who_are_never_seen_count_as_breaches_without_a_long_wait_for_t
     assert result.norms["norm"].breach.mean == 1
     assert any("50 measured patients had still not left" in text for text in result.warnings)
     assert result.visits < 10_000
+
+
+def test_a_finite_run_may_have_a_warmup_when_overloaded():
+    """Patient n comes at time n and starts at 2n - 1, so those of 10 to 19 wait 9 to 18."""
+    hospital = Hospital()
+    hospital.add_station("doctor")
+    hospital.add_pathway("all", [Visit("doctor", 2)], gaps=1)
+    hospital.add_norm("soon", max_mean=20, each=5)
+    result = Simulation(hospital).run(10, warmup=10)
+    assert result.stations["doctor"].mean_wait.mean == pytest.approx(13.5)
+    assert result.norms["soon"].mean.mean == pytest.approx(16)
+    assert any("Work exceeds capacity" in warning for warning in result.warnings)

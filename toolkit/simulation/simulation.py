@@ -74,7 +74,7 @@ class Simulation:
         """Measure the patients who arrive between `warmup` and ``warmup + horizon``.
 
         Left out, both are chosen from the model, and the result describes the steady state. With
-        ``warmup=0`` and a horizon it describes that period from empty, and a station may be
+        both, it describes that period of a hospital that starts empty, and a station may be
         overloaded. `records` keeps a row per visit, in ``result.records``.
 
         A hospital with a ``today`` is run from today until its ``until``, many times over. Its

@@ -27,7 +27,7 @@ from toolkit.simulation.pilots import (
 from toolkit.simulation.replications import replicate_each
 from toolkit.simulation.results import SimulationResult
 from toolkit.simulation.run import BATCHES, MOST_RECORDS, RunSpec, chosen_engine
-from toolkit.simulation.verdict import is_steady, result_of
+from toolkit.simulation.verdict import OVERLOADED, is_steady, result_of
 from toolkit.simulation.workers import Workers
 from toolkit.twin.stability import require_stable
 
@@ -44,7 +44,7 @@ SAME_CLOCK = "scenarios must have the same time_unit, today, and hours per day a
 
 
 class Study:
-    """If it `goes_on`, a scenario that is unstable is set aside in `failures`, by its number."""
+    """If it `goes_on`, a scenario that is unstable is noted in `failures`, by its number."""
 
     def __init__(
         self,
@@ -83,33 +83,72 @@ class Study:
             warmup = 0.0
         self._horizon, self._warmup = horizon, warmup
         self._drops_backlog = warmup is None and has_backlog
-        is_fixed_length = warmup == 0 and horizon is not None
+        self.failures: dict[int, UnstableError] = {}
+        self._specs: dict[int, RunSpec] = {}
+        self._networks = networks
+        self._replications = None
+        if replications is not None:
+            most = MOST_REPLICATIONS
+            self._replications = checks.whole(replications, "replications", least=1, most=most)
+        self._blank = RunSpec(
+            networks[0],
+            "",
+            seed,
+            warmup=0.0,
+            horizon=0.0,
+            records=records,
+            stops_at_horizon=stop_at_horizon,
+            details=True,
+        )
+
+    def run(self, workers: Workers, progress: Progress) -> dict[int, SimulationResult]:
+        """With a warm-up and a horizon, an overloaded hospital still has figures for that time."""
+        is_finite = bool(self._warmup and self._horizon)
+        try:
+            self._lay_out(is_overloaded=False)
+            results = self._run(workers, progress)
+        except UnstableError:
+            if not is_finite:
+                raise
+            overloaded = self._latest
+            self._lay_out(is_overloaded=True)
+            results = self._run(workers, progress)
+            _warn_of_overload(results[overloaded])
+            return results
+        if is_finite and self.failures:
+            self._replications = self._count  # so that they meet the same patients as the others
+            self._lay_out(is_overloaded=True)
+            self._specs = {n: spec for n, spec in self._specs.items() if n in self.failures}
+            for number, result in self._run(workers, progress).items():
+                _warn_of_overload(result)
+                results[number] = result
+        return results
+
+    def _lay_out(self, is_overloaded: bool) -> None:
+        networks, warmup, horizon = self._networks, self._warmup, self._horizon
+        is_from_empty = warmup == 0 and horizon is not None
+        is_fixed_length = is_from_empty or is_overloaded
         if not is_fixed_length:
             long_run = [network.without_backlog() for network in networks]
             networks = long_run if warmup is None else networks
-        self._is_alike = all(is_steady(network, is_fixed_length, horizon) for network in networks)
+        self._is_alike = not is_overloaded and all(
+            is_steady(network, is_fixed_length, horizon) for network in networks
+        )
         if is_fixed_length and horizon and not self._is_alike:
-            networks = [network.over(horizon) for network in networks]
+            networks = [network.over((warmup or 0.0) + horizon) for network in networks]
+        records = self._blank.records
         count = 1 if self._is_alike or records else FIXED_LENGTH_REPLICATIONS
-        if is_dated and not records:
-            count = _futures(networks, engine, horizon or 0.0)
-        if replications is not None:
-            count = checks.whole(replications, "replications", least=1, most=MOST_REPLICATIONS)
-        self._count = count
-        self.failures: dict[int, UnstableError] = {}
+        if networks[0].timeframe.is_dated and not records:
+            count = _futures(networks, self._engine, horizon or 0.0)
+        self._count = count = self._replications or count
         self._specs = {
-            number: RunSpec(
-                network,
-                chosen_engine(network, engine),
-                seed,
-                warmup=0.0,
-                horizon=0.0,
+            number: replace(
+                self._blank,
+                network=network,
+                engine=chosen_engine(network, self._engine),
                 batches=BATCHES if self._is_alike and count < BATCHES else 1,
-                records=records,
-                timeline=is_fixed_length and (count > 1 or not self._is_alike),
+                timeline=is_from_empty and (count > 1 or not self._is_alike),
                 seeks_steady_state=not is_fixed_length,
-                stops_at_horizon=stop_at_horizon,
-                details=True,
             )
             for number, network in enumerate(networks)
         }
@@ -118,7 +157,7 @@ class Study:
                 if spec.seeks_steady_state and not spec.network.is_custom:
                     require_stable(spec.network)
 
-    def run(self, workers: Workers, progress: Progress) -> dict[int, SimulationResult]:
+    def _run(self, workers: Workers, progress: Progress) -> dict[int, SimulationResult]:
         self._settle_lengths(workers, progress)
         for spec in self._specs.values():
             _refuse_huge(spec, self._count)
@@ -173,6 +212,7 @@ class Study:
 
     @contextlib.contextmanager
     def _scenario(self, number: int) -> Iterator[None]:
+        self._latest = number
         try:
             yield
         except UnstableError as error:
@@ -180,6 +220,15 @@ class Study:
                 raise
             self.failures.setdefault(number, error)
             self._specs.pop(number, None)
+
+
+def _warn_of_overload(result: SimulationResult) -> None:
+    """The period itself may be too short to show it."""
+    if not any(text.startswith(OVERLOADED) for text in result.warnings):
+        result.warnings.append(
+            f"{OVERLOADED} in the long run: the figures hold for this period only, and waits grow "
+            "with the horizon."
+        )
 
 
 def read_horizon(given: Any, units: Units) -> float:

@@ -19,7 +19,10 @@ _MOST_STATIONS, _MOST_NORMS = 2, 3
 
 @dataclass(frozen=True)
 class Point:
-    """A value for each path, and the result; or, if there is no steady state, why not."""
+    """A value for each path, and the result. ``unstable`` says why there is no steady state.
+
+    An unstable point has a result only if both a warm-up and a horizon were given.
+    """
 
     values: dict[str, Any]
     result: SimulationResult | None
@@ -107,6 +110,9 @@ class Sweep(Result):
             )
             for point in self.points
         ]
+        for row, point in zip(rows, self.points, strict=True):
+            if point.result and point.unstable:
+                row[len(self._varied) - 1] += " (unstable)"
         is_cut = len(first.stations) > len(stations[:_MOST_STATIONS]) or len(norms) > _MOST_NORMS
         return [
             f"{self._name}: {display.run_in_words(first)}, on the same patients at every point "

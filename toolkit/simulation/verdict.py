@@ -22,6 +22,7 @@ from toolkit.simulation.statistics.warmup import (
 from toolkit.tables import figure, percent, rounded_up, some_of
 from toolkit.twin.stability import unstable
 
+OVERLOADED = "Work exceeds capacity"
 # What a run may have missed is worth a warning from this share of a limit, or of a visit's time.
 _NOTABLE = 0.1
 _ALPHA = 0.05
@@ -49,7 +50,7 @@ def result_of(
         require_no_runaway(spec.network, tallies)
     is_steady = is_steady and not tallies.runaways
     seen = observed(spec.network, tallies)
-    if spec.network.is_work_uncertain and spec.warmup:
+    if spec.network.is_work_uncertain and spec.seeks_steady_state and spec.warmup:
         _refuse_runaway(seen, tallies)
     warnings = _warnings(seen.theory, spec, tallies, is_steady, engine_asked)
     estimator = Estimator(seen.theory, tallies, is_steady)
@@ -99,8 +100,8 @@ def runaway(network: Network, tallies: Tallies) -> str | None:
 def require_no_runaway(network: Network, tallies: Tallies) -> None:
     if fault := runaway(network, tallies):
         raise UnstableError(
-            f"{fault}. A limited period from empty can still be simulated, with a warm-up of 0 and "
-            "a horizon"
+            f"{fault}. A limited period from empty can still be simulated, with a warm-up and a "
+            "horizon"
         )
 
 
@@ -144,7 +145,7 @@ def _warnings(
     if overloaded := sorted({*np.flatnonzero(unstable(network)).tolist(), *tallies.runaways}):
         names = ", ".join(repr(network.stations[n].name) for n in overloaded)
         warnings.append(
-            f"Work exceeds capacity at {names}: the figures hold for this period only, and waits "
+            f"{OVERLOADED} at {names}: the figures hold for this period only, and waits "
             "grow with the horizon."
         )
     elif (is_steady or spec.warmup) and spec.warmup < enough * (
@@ -156,7 +157,8 @@ def _warnings(
             f"the long run. For the steady state, use a warm-up of "
             f"{rounded_up(needed.length):g} {unit}s."
         )
-    if spec.warmup and not spec.stops_at_horizon:
+    is_of_long_run = is_steady or spec.seeks_steady_state
+    if spec.warmup and is_of_long_run and not spec.stops_at_horizon:
         warnings += contradictions(network, tallies)
     if is_steady and not unstable(network).any() and tallies.duration < 50 * memory.max():
         warnings.append(

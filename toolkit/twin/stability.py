@@ -95,7 +95,7 @@ def require_stable(network: Network) -> None:
         more = f"; and {unnamed} more stations" if unnamed > 0 else ""
         raise UnstableError(
             f"{'; '.join(faults[:_MOST_NAMED])}{more}. A limited period from empty can still be "
-            "simulated, with a warm-up of 0 and a horizon"
+            "simulated, with a warm-up and a horizon"
         )
 
 
