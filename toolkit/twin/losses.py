@@ -79,6 +79,12 @@ def step_loss(network: Network, lost: np.ndarray, abandoned: np.ndarray) -> np.n
     return step_missed(network, lost, abandoned) * (network.step_otherwise == NO_STEP)
 
 
+def step_diverted(network: Network, lost: np.ndarray, abandoned: np.ndarray) -> np.ndarray:
+    """The share of each step's patients who go another way, and do not come back."""
+    goes_on = (network.step_otherwise != NO_STEP) & ~network.step_is_tried_again
+    return step_missed(network, lost, abandoned) * goes_on
+
+
 def step_missed(network: Network, lost: np.ndarray, abandoned: np.ndarray) -> np.ndarray:
     """The share of each step's patients who are turned away or give up."""
     at, queues = network.step_station, 1 - network.step_reuse

@@ -89,7 +89,7 @@ def variability(network: Network, flows: Flows) -> Variability:
     """Of a thinned network."""
     by_qna = arrival_scv(network, flows)
     in_all = total_work_factor(network)
-    is_affordable = bool(np.count_nonzero(network.step_flow) <= covariance.MOST_STEPS)
+    is_affordable = bool(0 < np.count_nonzero(network.step_flow) <= covariance.MOST_STEPS)
     solved = solve_covariance(network, _losses(network, by_qna)) if is_affordable else None
     together = bunches(network)
     if solved:

@@ -16,7 +16,7 @@ from toolkit.model.outlook import between
 from toolkit.tables import Result, Table, figure, percent, strict
 from toolkit.twin.dated import as_if_it_lasted
 from toolkit.twin.journeys import Journeys, targets
-from toolkit.twin.losses import step_missed
+from toolkit.twin.losses import step_diverted, step_missed
 from toolkit.twin.offered import offered
 from toolkit.twin.priorities import by_queue
 from toolkit.twin.qna import Waits
@@ -188,7 +188,8 @@ def analyse(given: Network, method: str) -> Analysis:
     rows = zip(network.station_names, np.transpose(columns).tolist(), strict=True)
     queues = by_queue(waits, network)
     step_wait = np.append(queues.mean + queues.cycle_mean, 0.0)[network.step_queue]
-    step_time = network.step_duration + step_wait + network.step_discharge
+    is_done = 1 - step_diverted(network, waits.lost, waits.abandoned)
+    step_time = step_wait + is_done * (network.step_duration + network.step_discharge)
     times = network.per_route(network.step_visits * step_time).tolist()
     is_rough, warnings = doubts(solution)
     norms = {}
