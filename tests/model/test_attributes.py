@@ -183,3 +183,25 @@ def test_a_graph_may_have_attributes_and_other_ways():
     hospital = Hospital.from_graph(graph)
     assert snapshot(hospital).load[0] == pytest.approx(0.2 * 4 + 0.8)
     assert list(hospital.pathway_graph("1").edges.data("otherwise")) == [(0, 1, True), (2, 3, True)]
+
+
+@pytest.mark.parametrize("engine", ["compiled", "salabim"])
+def test_results_are_split_by_attribute(engine):
+    """Those without patience are lost as often as the doctor is busy, and the others wait."""
+    patience = By("kind", frail=math.inf, fit=0)
+    hospital = clinic([Visit("doctor", Exponential(1), patience=patience)], rate=1)
+    result = Simulation(hospital, engine=engine).run(20_000, confidence=0.999)
+    frail, fit = result.pathways["all"].by_attribute["kind"].values()
+    busy = 1.25 / 2.25  # of a chain that rises at rate 1 from empty, and at 0.2 from there on
+    assert holds(fit.lost, busy)
+    assert holds(frail.mean_wait, busy * 1.25)
+    assert holds(frail.mean_time, busy * 1.25 + 1)
+    assert (frail.lost.mean, fit.mean_wait.mean) == (0, 0)
+    assert "all: kind frail" in str(result)
+    assert list(result.to_frame("by_attribute")["value"]) == ["frail", "fit"]
+
+
+def test_a_function_reads_a_patients_attributes():
+    hospital = clinic([Visit("beds", lambda patient: len(patient.attributes["kind"]))])
+    rows = Simulation(hospital).run(200, warmup=0, records=True).records
+    assert set(zip(rows.kind, rows.work, strict=True)) == {("frail", 5), ("fit", 3)}

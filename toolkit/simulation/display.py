@@ -14,7 +14,7 @@ from toolkit.model.stations import StationSettings
 from toolkit.simulation import date_tables
 from toolkit.simulation.date_words import size_in_words
 from toolkit.simulation.list_tables import list_tables
-from toolkit.simulation.statistics.figures import Occupancy, StationResult
+from toolkit.simulation.statistics.figures import Occupancy, PathwayResult, StationResult
 from toolkit.simulation.statistics.intervals import Estimate
 from toolkit.simulation.statistics.norm_figures import NormResult
 from toolkit.tables import Table, figure, percent
@@ -111,6 +111,7 @@ def summary(result: Any) -> Sections:
         Table(["station", "in every", "overtime of all staff"], overtime),
         Table(["backlog at", "at the start", "at the end", "runs that clear it", "when"], cleared),
         Table(["pathway", "mean time", "95% take at most"], pathways),
+        _attribute_table(result.pathways),
         Table(["recorded", "mean"], [[name, str(x)] for name, x in result.measures.items()]),
         *date_tables.in_summary(result),
         *list_tables(network, result.norms),
@@ -156,6 +157,23 @@ def _overflow_table(stations: Mapping[str, Any]) -> Table:
             for other, share in station.overflow.items()
         ]
     return Table(["where patients were seen", "share of visits"], rows)
+
+
+def _attribute_table(pathways: Mapping[str, PathwayResult]) -> Table:
+    groups = {
+        f"{name}: {attribute} {value}": patients
+        for name, pathway in pathways.items()
+        for attribute, by_value in pathway.by_attribute.items()
+        for value, patients in by_value.items()
+    }
+    rows = [
+        [label, with_interval(own.mean_wait), with_interval(own.mean_time)]
+        + [with_interval(own.lost, percent)]
+        for label, own in groups.items()
+    ]
+    header = ["by attribute", "mean of all waits", "mean time", "lost"]
+    columns = len(header) if any(own.lost.mean > 0 for own in groups.values()) else -1
+    return Table(header[:columns], [row[:columns] for row in rows])
 
 
 def _when(network: Network, time: Estimate | None) -> str:

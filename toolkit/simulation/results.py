@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -19,20 +19,12 @@ from toolkit.simulation.statistics.futures import NormInFutures, norms_in_future
 from toolkit.simulation.statistics.intervals import Estimate
 from toolkit.simulation.statistics.list_by_date import list_by_date
 from toolkit.simulation.statistics.norm_figures import NormResult, norm_figures
-from toolkit.simulation.statistics.overflow import overflow_shares
 from toolkit.simulation.statistics.replications import by_replication
 from toolkit.simulation.statistics.timeline import Clearance, Moment, read_timelines
 from toolkit.tables import Result, Table, strict
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-@dataclass(frozen=True)
-class StationWithOverflow(StationResult):
-    """``overflow`` has the share of its visits that each of their alternatives did."""
-
-    overflow: dict[str, Estimate] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -55,7 +47,7 @@ class SimulationResult(Result):
     In a model with a ``today``, ``futures`` says how each norm fares in single replications.
     """
 
-    stations: dict[str, StationWithOverflow]
+    stations: dict[str, StationResult]
     pathways: dict[str, PathwayResult]
     norms: dict[str, NormResult]
     futures: dict[str, NormInFutures]
@@ -115,6 +107,12 @@ class SimulationResult(Result):
                 station | {"in_use": n, "share": share, "delay": delay}
                 for n, (share, delay) in levels
             ]
+        for name, figures in data["pathways"].items():
+            for attribute, by_value in figures["by_attribute"].items():
+                tables.setdefault("by_attribute", []).extend(
+                    {"pathway": name, "attribute": attribute, "value": value} | row
+                    for value, row in by_value.items()
+                )
         for name, norm in data["norms"].items():
             if norm["by_date"]:
                 rows = [{"norm": name} | dated for dated in norm["by_date"]]
@@ -134,6 +132,8 @@ class SimulationResult(Result):
         for station in data["stations"].values():
             del station["by_time"], station["by_date"]
             del station["occupancy"]["shares"], station["occupancy"]["delay"]
+        for pathway in data["pathways"].values():
+            del pathway["by_attribute"]
         for norm in data["norms"].values():
             del norm["by_time"], norm["by_date"]
         return data
@@ -162,12 +162,8 @@ def read_run(
     queue, cleared = read_timelines(network, estimator.tallies.timelines, spec.end, alpha)
     assert estimator.tallies.details
     figures = Figures(estimator, estimator.tallies.details, alpha)
-    overflow = overflow_shares(estimator, alpha)
     return SimulationResult(
-        stations={
-            name: StationWithOverflow(**vars(figures.station(at)), overflow=overflow[name])
-            for at, name in enumerate(network.station_names)
-        },
+        stations={s.name: figures.station(n) for n, s in enumerate(network.stations)},
         pathways={r.name: figures.pathway(n) for n, r in enumerate(network.routes)},
         norms=_norms(estimator, alpha),
         futures=norms_in_futures(network, estimator.tallies, alpha),

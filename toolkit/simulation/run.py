@@ -16,6 +16,7 @@ from toolkit.simulation.demand.itineraries import Demand, Seed
 from toolkit.simulation.demand.today import census_time
 from toolkit.simulation.ledger import Ledger
 from toolkit.simulation.records import kept_rows
+from toolkit.simulation.statistics.by_attribute import TypeTallier
 from toolkit.simulation.statistics.details import DetailGatherer
 from toolkit.simulation.statistics.growth import GrowthWatch
 from toolkit.simulation.statistics.reference_queues import ReferenceQueues
@@ -147,6 +148,10 @@ class RunControl:
         self._details = None
         if spec.details:
             self._details = DetailGatherer(spec.network, self._tallier.edges, spec.stops_at_horizon)
+        self._types = None
+        if spec.details and any(route.types[0].values for route in spec.network.routes):
+            self._types = TypeTallier(spec.network, self._tallier.edges)
+            self._tallier.tallies.types.append(self._types.sums)
         self._timeline = Timeline(spec.network, spec.end) if spec.timeline else None
         spans = self._tallier.tallies.spans
         self._references = ReferenceQueues(spec.network, spans) if spec.references else None
@@ -212,6 +217,8 @@ class RunControl:
         self._tallier.add(ledger, now, at_end)
         if self._details:
             self._details.add(ledger, now, at_end)
+        if self._types:
+            self._types.add(ledger)
         if self._timeline:
             self._timeline.add(ledger, at_end)
         if self.spec.records:

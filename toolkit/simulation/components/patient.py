@@ -7,7 +7,9 @@ station, and sleep until it is over or they have given up: `station.py` tells th
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from toolkit.errors import ModelError
@@ -43,6 +45,8 @@ class Patient(Part):
     ----------
     number, arrival, pathway
         The place in the order of arrival, the time of arrival, and the :class:`Pathway`.
+    attributes
+        The value of each of the pathway's ``attributes`` that was drawn for them, by name.
     step, station, work, reached
         The present Visit or Delay, its :class:`Station` (None in a delay), its work at speed 1,
         and when the patient reached it.
@@ -77,6 +81,12 @@ class Patient(Part):
     def __init__(self, pathway: Pathway, number: int, attendance: Attendance) -> None:
         self._enrol(attendance)
         super().__init__(attendance.run, self._label, priority=AT_ONCE)
+
+    @cached_property  # and no Fact, since a subclass may have used the name for its own ends
+    def attributes(self) -> Mapping[str, str]:
+        router = self.__attendance.router
+        step = self.__attendance.itinerary[0].step - router.first_step
+        return MappingProxyType(router.route.type_at(step).values)
 
     # Hooks
 

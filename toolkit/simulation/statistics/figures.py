@@ -9,12 +9,14 @@ import numpy as np
 from toolkit.model.network import ratio
 from toolkit.simulation.ledger import ASSISTING, BLOCKED, IN_USE
 from toolkit.simulation.statistics import tallies as column
+from toolkit.simulation.statistics.by_attribute import PatientsWithValue, by_attribute
 from toolkit.simulation.statistics.by_date import DatedFigures, by_date
 from toolkit.simulation.statistics.details import Details, pairs
 from toolkit.simulation.statistics.duty import time_on_duty, time_open
 from toolkit.simulation.statistics.estimator import Estimator
 from toolkit.simulation.statistics.histograms import percentiles
 from toolkit.simulation.statistics.intervals import NONE, Batches, Estimate
+from toolkit.simulation.statistics.overflow import overflow_shares
 from toolkit.simulation.statistics.slots import slots_of
 from toolkit.simulation.statistics.stretches import EXTRA_DUTY
 
@@ -81,6 +83,8 @@ class StationResult:
     by_pathway: dict[str, PathwayAtStation]
     by_time: list[Slot]
     by_date: list[DatedFigures] = field(default_factory=list)
+    # The share of its visits that each of their alternatives did.
+    overflow: dict[str, Estimate] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,7 @@ class PathwayResult:
     mean_time: Estimate
     time_percentiles: dict[str, float]
     throughput: Estimate
+    by_attribute: dict[str, dict[str, PatientsWithValue]] = field(default_factory=dict)
 
 
 class Figures:
@@ -96,6 +101,7 @@ class Figures:
         self._network, self._tallies = estimator.network, estimator.tallies
         self._pairs, step_pair = pairs(self._network)
         self._is_impatient = np.bincount(step_pair, self._network.step_impatience) > 0
+        self._overflow = overflow_shares(estimator, alpha)
         self._time = details.sums.slot_time.sum(axis=1)
 
     def station(self, at: int) -> StationResult:
@@ -129,6 +135,7 @@ class Figures:
             },
             by_time=self._by_time(at, grouped),
             by_date=self._by_date(at),
+            overflow=self._overflow[network.stations[at].name],
         )
 
     def pathway(self, index: int) -> PathwayResult:
@@ -141,6 +148,7 @@ class Figures:
             mean_time=mean_time.allowing_for(unseen),
             time_percentiles=percentiles(details.times, row, _PERCENTILES),
             throughput=_rate(self._grouped(batches), ended, self._time, self._alpha),
+            by_attribute=by_attribute(self._estimator, index, self._alpha),
         )
 
     def _grouped(self, batches: Batches) -> Batches:

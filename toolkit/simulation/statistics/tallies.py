@@ -95,6 +95,7 @@ class Tallies:
     records: list[list[np.ndarray]] = field(default_factory=list)  # per replication
     references: list[np.ndarray] = field(default_factory=list)
     timelines: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+    types: list[np.ndarray] = field(default_factory=list)  # see `by_attribute`
     details: Details | None = None
     conduct: Conduct | None = None  # of a custom model
     evasions: Counter[int] = field(default_factory=Counter)  # by norm; see `Ledger`
@@ -160,6 +161,7 @@ class Tallies:
             records=[ledgers for run in runs for ledgers in run.records],
             references=[sums for run in runs for sums in run.references],
             timelines=[timeline for run in runs for timeline in run.timelines],
+            types=[sums for run in runs for sums in run.types],
             details=runs[0].details,
             conduct=Conduct.joined(conducts) if conducts else None,
             evasions=sum((run.evasions for run in runs), Counter()),
