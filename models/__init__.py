@@ -6,6 +6,7 @@ from toolkit import Hospital
 
 from ._breast_clinic import breast_clinic, breast_clinic_rostered
 from ._critical_care import critical_care
+from ._district_hospital import district_hospital
 from ._emergency_department import emergency_department
 from ._obstetrics import obstetrics
 from ._orthopaedics import orthopaedics
@@ -25,6 +26,7 @@ MODELS: dict[str, Callable[[], Hospital]] = {
     "obstetrics": obstetrics,
     "orthopaedics": orthopaedics,
     "stroke-service": stroke_service,
+    "district-hospital": district_hospital,
 }
 
 __all__ = [
@@ -32,6 +34,7 @@ __all__ = [
     "breast_clinic",
     "breast_clinic_rostered",
     "critical_care",
+    "district_hospital",
     "emergency_department",
     "obstetrics",
     "orthopaedics",
