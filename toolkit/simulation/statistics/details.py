@@ -25,7 +25,11 @@ from toolkit.simulation.statistics.date_sums import DateGatherer, DateSums
 from toolkit.simulation.statistics.histograms import Histograms, empty_histograms
 from toolkit.simulation.statistics.levels import LevelCounter, NeedCounter, PlaceCounter
 from toolkit.simulation.statistics.slots import slot_at, slots_of, spread
-from toolkit.simulation.statistics.tallies import STATION_COLUMNS, add_wait, wait_and_end
+from toolkit.simulation.statistics.tallies import (
+    STATION_COLUMNS,
+    add_wait,
+    wait_and_end,
+)
 
 # Further replications are added to these, so that memory does not grow with their number.
 _MOST_BATCHES = 256
@@ -182,17 +186,22 @@ def _add(
     opens, closes = layout.edges[0], layout.edges[-1]
     stations, slots = sums.seen.shape[1], sums.seen.shape[2]
     batch = by_clock = np.uint64(0)
-    for index in range(len(patients)):
-        patient = patients[index]
+    may_be_plain = slots == 1 and len(served_at) == 0
+    following = 0
+    while following < len(patients):
+        index, patient = following, patients[following]
+        batch = _batch_at(layout.edges, patient.arrival, batch)
+        if may_be_plain:
+            following += _add_plain(patients[index:], rows, batch, layout, sums, times)
+            if following > index:
+                continue
+        following += 1
         first, stop = np.uint64(patient.first), np.uint64(patient.first) + np.uint64(patient.count)
         final = rows[stop - np.uint64(1)]
         if not (final.state in OVER or at_end) or patient.arrival >= closes:
             continue
         until = final.ended if final.state in OVER else now
-        batch, is_measured = (
-            _batch_at(layout.edges, patient.arrival, batch),
-            patient.arrival >= opens,
-        )
+        is_measured = patient.arrival >= opens
         for place in range(first, stop):
             row, at = rows[place], np.uint64(rows[place].station)
             if row.station == NO_STATION or row.state in (PLANNED, SKIPPED):
@@ -227,6 +236,42 @@ def _add(
         if final.state == DONE and opens < departure <= closes:
             by_clock = _batch_at(layout.edges, departure, by_clock)
             sums.patients_ended[by_clock, patient.pathway] += 1
+
+
+@inlined
+def _add_plain(
+    patients: np.ndarray,
+    rows: np.ndarray,
+    batch: Any,
+    layout: _Layout,
+    sums: BatchSums,
+    times: Histograms,
+) -> int:
+    """The short form for the first so many patients, who came and went within this batch.
+
+    Without rules or cycles that is nearly everyone, and it takes half as long. Gives their number.
+    """
+    opens, closes = layout.edges[batch], layout.edges[batch + np.uint64(1)]
+    stations = sums.seen.shape[1]
+    count = 0
+    first = beyond = np.uint64(patients[0].first)
+    for patient in patients:
+        stop = np.uint64(patient.first) + np.uint64(patient.count)
+        final = rows[stop - np.uint64(1)]
+        if not (final.state == DONE and opens < patient.arrival and final.ended < closes):
+            break
+        histograms.count(times, stations + patient.pathway, final.ended - patient.arrival)
+        sums.patients_ended[batch, patient.pathway] += 1
+        count += 1
+        beyond = stop
+    for row in rows[first:beyond]:
+        if row.station != NO_STATION:
+            at, wait = np.uint64(row.station), wait_and_end(row, 0.0, closes)[0]
+            sums.visits_done[batch, at] += 1
+            sums.work[batch, at] += row.work
+            add_wait(sums.by_pathway[batch, layout.step_pair[row.step]], DONE, wait)
+            histograms.count(times, at, wait)
+    return count
 
 
 @inlined

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from toolkit.simulation.jit import inlined
-from toolkit.simulation.tournament import key_of
 
 # Bins reach from 1/4,096 of a typical time to a million times it. The outer two take the rest.
 _OCTAVES_BELOW, _OCTAVES = 12, 32
@@ -36,7 +35,9 @@ def empty_histograms(typical: np.ndarray, bits: int) -> Histograms:
 @inlined
 def count(histograms: Histograms, row: Any, time: float) -> None:
     """Bin 0 is for no time at all."""
-    place = (key_of(time) >> histograms.dropped_bits) - histograms.lowest[np.uint64(row)]
+    place = (np.float64(time).view(np.int64) >> histograms.dropped_bits) - histograms.lowest[
+        np.uint64(row)
+    ]
     place = min(max(place, int(time > 0)), histograms.bins.shape[1] - 1)
     moments = histograms.bins[np.uint64(row), np.uint64(place)]
     moments[0] += 1
