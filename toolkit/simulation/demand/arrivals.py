@@ -19,6 +19,7 @@ from toolkit.model.routes import Route
 from toolkit.simulation.demand.factors import DemandFactors, Steps
 from toolkit.simulation.demand.pool import Source
 from toolkit.simulation.demand.seed import Seed
+from toolkit.simulation.jit import kernel
 
 
 def arrivals(route: Route, seed: Seed, factors: DemandFactors, start: float, size: int) -> Source:
@@ -54,25 +55,34 @@ def _at_gaps(
     batches = Source.of(batch, seed, route.name, "batch")
     size = math.ceil(size / max(batch.mean, 1))
     size += -size % math.lcm(gaps.chunk, batches.chunk)
+    come_alone = batch == constant(1)
     clock = float(_cycle_times(cycle, np.array(start)))
     dated = _DatedClock(factors.blocks(route, start), cycle, clock) if factors.vary(route) else None
     while True:
         times = gaps.draw(size)
-        times[0] += clock
-        clock = np.cumsum(times, out=times)[-1]
+        clock = _add_up(times, clock)
         if dated:
             times = dated.without_factors(times)
         if cycle:
             times = _real_times(cycle, times)
         if cycle or dated:  # rounding must not turn time back
             times = np.maximum.accumulate(np.maximum(times, start))
-        if batch == constant(1):
+        if come_alone:
             yield times
         else:
             yield times.repeat(batches.draw(size)[: len(times)].astype(int))
         if len(times) < size:
             return
         start = times[-1]
+
+
+@kernel
+def _add_up(gaps: np.ndarray, clock: float) -> float:
+    """Turn gaps into times, in place, and give the last. numpy's cumsum takes thrice as long."""
+    for index in range(len(gaps)):
+        clock += gaps[index]
+        gaps[index] = clock
+    return clock
 
 
 class _DatedClock:
@@ -89,7 +99,8 @@ class _DatedClock:
         """The cycle's clock at ever later readings. It leaves out those that never come."""
         found = []
         while True:
-            within, readings = np.split(readings, [np.searchsorted(readings, self._readings[-1])])
+            count = readings.searchsorted(self._readings[-1])
+            within, readings = readings[:count], readings[count:]
             piece = np.searchsorted(self._readings, within, "right") - 1  # whose factor is not 0
             passed = (within - self._readings[piece]) / self._factors[piece]
             found.append(self._cycle_readings[piece] + passed)

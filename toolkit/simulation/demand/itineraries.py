@@ -24,6 +24,8 @@ _BLOCK_IS_FULL, _OUT_OF_ROWS = -1, -2
 # Draws in all buffers together, as far as a core's cache holds them; and the least and the most
 # for a rare source, within a total that keeps a huge model in memory.
 _CACHED_DRAWS, _RARE_DRAWS, _MOST_DRAWS = 65_536, (32, 4096), 12_000_000
+# A future goes on for a block, a quarter of its length, beyond its end. One fill should last.
+_OVERRUN = 1.35
 
 # `work` and `patience` hold where they have no source.
 _STEP = record(
@@ -168,7 +170,7 @@ def _buffer_sizes(rates: np.ndarray, duration: float) -> np.ndarray:
     """Large enough that refills cost little, and no larger than the run or the cache can use."""
     least = np.clip(_MOST_DRAWS // len(rates), *_RARE_DRAWS)
     sizes = np.maximum(_CACHED_DRAWS * rates / (rates.sum() or 1.0), least)
-    return np.minimum(sizes, 1.2 * rates * duration + 64).astype(np.int64)
+    return np.minimum(sizes, _OVERRUN * rates * duration + 64).astype(np.int64)
 
 
 @inlined
