@@ -102,6 +102,16 @@ def test_engines_agree_on_random_models_that_mix_flows_with_the_calendar():
     assert finished > len(seeds) / 2
 
 
+def test_those_who_wait_follow_a_change_of_speed_in_the_short_form_too():
+    hospital = Hospital(today="2026-11-30", until=40)
+    hospital.add_station("desk", changes={"slow": {"from": 5, "until": 20, "speed": 0.3}})
+    for priority in (0, 1):
+        steps = [Visit("desk", Exponential(0.2))]
+        hospital.add_pathway(f"class {priority}", steps, rate=2.4, priority=priority)
+    table, _ = agreed_outcome(hospital, hospital, seed=0, lead_in=100 / 3)
+    assert ((table.reached < 20) & (table.started > 20)).any()
+
+
 def agreed_outcome(for_compiled, for_salabim, seed, lead_in=0):
     """The records and the tallies, or None if both engines end in the same deadlock."""
     compiled = outcome(for_compiled, "compiled", lead_in)

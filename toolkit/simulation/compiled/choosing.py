@@ -107,12 +107,23 @@ def ends_now(run: State, rules: Rules, row: int) -> bool:
 
 
 @inlined
+def _is_all_full(run: State, rules: Rules, need: int) -> bool:
+    """A quick test that spares most calls of `placement` when wards are full."""
+    if need == NOBODY:
+        return False
+    most_free = 0
+    for index in range(rules.needs[uint64(need)].first, rules.needs[uint64(need)].first_of_team):
+        most_free = max(most_free, run.stations[uint64(rules.parts[uint64(index)].station)].free)
+    return most_free == 0
+
+
+@inlined
 def select(run: State, rules: Rules, group: Any) -> int:
     """The most urgent and longest waiting row that can start. In most queues only the head can."""
     chosen = NOBODY
     for queue in range(group.first_queue, group.end_queue):
-        row, bottleneck = run.queues[uint64(queue)].head, rules.bottlenecks[uint64(queue)]
-        if row == NOBODY or (bottleneck != NOBODY and run.stations[uint64(bottleneck)].free <= 0):
+        row = run.queues[uint64(queue)].head
+        if row == NOBODY or _is_all_full(run, rules, rules.queue_needs[uint64(queue)]):
             continue
         while row != NOBODY:
             goes_first = chosen == NOBODY or turn(rules, row) < turn(rules, chosen)

@@ -81,4 +81,5 @@ def make_free(run: State, rules: Rules, number: int, now: float) -> None:
     station = run.stations[server.station]
     turn_to(server, DOWN if rules.claims[number].is_down else IDLE, now)
     steps.log_change(run, server.station, -1, 0, now)
+    rules.signals[0].has_more_room = True
     server.next_idle, station.idle, station.free = station.idle, number, station.free + 1

@@ -63,7 +63,23 @@ def add_to_times(patients: np.ndarray, rows: np.ndarray, offset: float) -> None:
     for row in rows:
         row.reached += offset
         row.started += offset
-        row.ended += offset
+        if row.state not in QUEUEING:  # whose `ended` is a length: see `steps`
+            row.ended += offset
+
+
+@kernel
+def copy_progress(
+    progress: np.ndarray,
+    offset: float,
+    interrupted: np.ndarray,
+    served_at: np.ndarray,
+    released: np.ndarray,
+) -> None:
+    """Into a ledger's arrays, in the model's time. numpy would go through memory once for each."""
+    for row in range(len(progress)):
+        interrupted[row] = progress[row].interrupted
+        served_at[row] = progress[row].served_at
+        released[row] = progress[row].released - offset
 
 
 @inlined

@@ -44,6 +44,7 @@ def open_for(run: State, rules: Rules, at: int, places: int, now: float) -> None
     under_way = -station.free
     rules.stations[at].on_duty = min(under_way + places, station.servers)
     station.free += rules.stations[at].on_duty
+    rules.signals[0].has_more_room = True
     steps.log_change(run, at, 0, places, now)
     steps.log_change(run, at, 0, -places, now)
 

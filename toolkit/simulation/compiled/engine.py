@@ -13,7 +13,7 @@ import numpy as np
 from toolkit.errors import ModelError
 from toolkit.model.network import Network
 from toolkit.simulation.clock import clock_offset
-from toolkit.simulation.compiled.compaction import add_to_times, keep_present
+from toolkit.simulation.compiled.compaction import add_to_times, copy_progress, keep_present
 from toolkit.simulation.compiled.event_loop import advance, advance_with_rules
 from toolkit.simulation.compiled.rules import Rules, lay_out_rules
 from toolkit.simulation.compiled.state import UNLIMITED_PLACES, empty_hospital
@@ -66,7 +66,7 @@ class _Engine:
             self._times = station_times(network, spec.seed)
             failures = (spec.start + self._offset) + self._first_failures(network)
             self._rules = lay_out_rules(network, self._times, rosters, self._offset)
-            queues = len(self._rules.bottlenecks)
+            queues = len(self._rules.queue_needs)
         self._run = empty_hospital(network, self._timetable, queues, failures, spec.details)
         on_duty = dict(rosters[["station", "on_duty"]].tolist())
         control.note_changes(opening_log(spec.start, network, on_duty))
@@ -164,7 +164,8 @@ class _Engine:
             is_paused = is_log_full(run) or bool(rules and rules.signals[0]["needs_draws"])
             is_paused &= not (rules and rules.signals[0]["is_deadlocked"])
             changes = run.changes[: run.counts[0]["changes"]]
-            changes["time"] -= self._offset
+            if self._offset:
+                changes["time"] -= self._offset
             self._control.note_changes(changes)
             run.counts["changes"] = 0
         self._refuse_outgrown()
@@ -197,18 +198,19 @@ class _Engine:
         """The ledger as it is tallied."""
         if not self._rules:
             return ledger
-        progress = self._rules.progress
-        taken: np.ndarray | slice = slice(ledger.row_count)
+        progress = self._rules.progress[: ledger.row_count]
         if len(ledger.offsets):
             ledger, taken = as_taken(ledger, progress)
-        for key in ("interrupted", "served_at", "released"):
-            setattr(ledger, key, progress[key][taken].copy())
-        ledger.released -= self._offset
+            progress = progress.take(taken)
+        ledger.interrupted, ledger.released = np.empty((2, len(progress)))
+        ledger.served_at = np.empty(len(progress), np.int64)
+        columns = ledger.interrupted, ledger.served_at, ledger.released
+        copy_progress(progress, self._offset, *columns)
         if self._lots:
             patients = ledger.patients[: ledger.patient_count]
             lasts = patients["first"] + patients["count"] - 1
             is_done = ledger.rows["state"][lasts] == DONE
-            ledger.lingered = np.where(is_done, progress["lingered"][taken][lasts], 0.0)
+            ledger.lingered = np.where(is_done, progress["lingered"][lasts], 0.0)
         return ledger
 
     def _waiting(self) -> np.ndarray:

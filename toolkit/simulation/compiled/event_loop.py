@@ -33,20 +33,26 @@ def advance(run: State, before: float, ends_with_arrivals: bool) -> None:
     It stops sooner if the log needs emptying.
     """
     arrived, limit = run.counts[0].arrived, key_of(before)
-    while arrived < len(run.patients) or not ends_with_arrivals:
-        arrival, event, leaf = _next_arrival(run, arrived), run.events[1].key, run.events[1].leaf
+    arrival = _next_arrival(run, arrived)
+    while arrival != NEVER or not ends_with_arrivals:
+        event, leaf = run.events[1].key, run.events[1].leaf
         if min(arrival, event) >= limit or steps.is_log_full(run):
             break
         if arrival < event:
             now, row = time_of(arrival), np.int64(run.patients[uint64(arrived)].first)
             arrived += 1
+            arrival = _next_arrival(run, arrived)
         else:
             now, number = time_of(event), leaf - len(run.rosters)
             if uint64(number) < uint64(len(run.servers)):
                 row = run.servers[uint64(number)].row
                 steps.finish(run, number, now)
             elif number < 0:
-                steps.dispatch(run, _change_shift(run, leaf, now), now)
+                speed = run.stations[run.rosters[leaf].station].speed
+                at = _change_shift(run, leaf, now)
+                if run.stations[at].speed != speed:
+                    steps.follow_speed(run, at)
+                steps.dispatch(run, at, now)
                 continue
             else:
                 row, outcome = _ring(run, now)
@@ -93,6 +99,8 @@ def advance_with_rules(run: State, rules: Rules, before: float, ends_with_arriva
                     signals.time = now = time_of(arrival)
                     reaching = int(np.int64(run.patients[counts.arrived].first))
                     counts.arrived += 1
+                    following = run.patients[min(counts.arrived, len(run.patients) - 1)]
+                    shared_steps.fetch_ahead(run, rules, np.int64(following.first))
                 else:
                     signals.time = now = time_of(event)
                     reaching = NOBODY

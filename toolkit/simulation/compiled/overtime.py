@@ -14,6 +14,7 @@ def change_staff(run: State, rules: Rules, at: int, shift: Any) -> None:
     may_stay = station.works_overtime and shift.is_after_hours != 0
     _keep(run, rules, at, station.on_duty if may_stay else 0)
     station.on_duty = shift.servers + station.staying
+    rules.signals[0].has_more_room = True
 
 
 @inlined

@@ -70,7 +70,8 @@ STATION = record(
 )
 GROUP = record(
     *_whole("first_member", "end_member", "first_queue", "end_queue"),
-    *_flags("may_circle", "can_fail", "has_rooms"),
+    *_whole("caught_up"),  # how many members have
+    *_flags("may_circle", "can_fail", "has_rooms", "preempts"),
 )
 SIGNALS = record(
     ("time", "f8"),
@@ -79,6 +80,7 @@ SIGNALS = record(
     ("diaries_due", "i8"),
     *_whole("tickets", "staying"),  # given out; and staff in overtime, at all stations
     *_flags("has_other_ways"),
+    *_flags("has_more_room"),  # a free server or a place to wait, since the last dispatch
     # Why the loop has stopped, and with a deadlock, in which group.
     *_flags("needs_draws", "is_deadlocked"),
     *_whole("group"),
@@ -95,7 +97,7 @@ class Rules(NamedTuple):
     stations: np.ndarray
     groups: np.ndarray
     members: np.ndarray  # stations, group by group
-    bottlenecks: np.ndarray  # per queue: a station that must have a free server, or else NOBODY
+    queue_needs: np.ndarray  # per queue: its need if only a free server will do, or else NOBODY
     overtime: np.ndarray  # the stations that work it
     feeds: np.ndarray  # among those, whether the first passes patients on to the second
     chances: np.ndarray  # of discharge
@@ -116,13 +118,14 @@ def lay_out_rules(network: Network, times: Pool, rosters: np.ndarray, clock_offs
         groups[f"first_{kind}"][1:] = groups[f"end_{kind}"][:-1]
     groups["may_circle"][group] = network.needs.may_circle
     groups["can_fail"][group[network.setting("breakdowns")]] = True
+    groups["preempts"][group[network.setting("preemptive")]] = True
     groups["has_rooms"][group[np.isfinite(network.room) & (network.room > 0)]] = True
     claims = np.zeros(int(network.most_servers.sum()), CLAIM)
     claims["kept_for"] = claims["visit"] = NOBODY
-    bottlenecks = np.full(len(queue), NOBODY)
-    for need, own_queue in zip(distinct, queue, strict=False):
-        if len(need.stations) == 1 and not network.stations[need.stations[0]].preemptive:
-            bottlenecks[own_queue] = need.stations[0]
+    queue_needs = np.full(len(queue), NOBODY)
+    for number, need in enumerate(distinct):
+        if not any(network.stations[at].preemptive for at in need.stations):
+            queue_needs[queue[number]] = number
     stations = _stations(network, queue[len(distinct) :], rosters)
     chances = _lay_out_discharges(network, stations)
     signals = np.zeros(1, SIGNALS)
@@ -136,7 +139,7 @@ def lay_out_rules(network: Network, times: Pool, rosters: np.ndarray, clock_offs
         stations,
         groups,
         np.argsort(group, kind="stable"),
-        bottlenecks,
+        queue_needs,
         *network.overtime_feeds,
         chances,
         times.spans,

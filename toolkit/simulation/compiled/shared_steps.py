@@ -26,7 +26,7 @@ from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.compiled.timers import DELAY_ENDS, NO_PLACE_CAME, PATIENCE_ENDS
 from toolkit.simulation.demand.discharges import moment_of_discharge
 from toolkit.simulation.demand.station_times import DOWN_TIME, UP_TIME
-from toolkit.simulation.jit import helper, inlined
+from toolkit.simulation.jit import helper, inlined, prefetch
 from toolkit.simulation.ledger import (
     ASSISTING,
     AT_WORK,
@@ -54,6 +54,7 @@ def reach(run: State, rules: Rules, row: int, previous: int, now: float) -> None
     """`previous` is the row that the patient comes from, or NOBODY."""
     is_first = previous == NOBODY
     step, progress = run.rows[row], rules.progress[row]
+    fetch_ahead(run, rules, row + 1)
     if not is_first:
         progress.lot = rules.progress[previous].lot
     elif progress.is_in_mid_visit:
@@ -74,6 +75,15 @@ def reach(run: State, rules: Rules, row: int, previous: int, now: float) -> None
         steps.set_timer(run, now + step.work, DELAY_ENDS, row)
     else:
         request(run, rules, row, now)
+
+
+@inlined
+def fetch_ahead(run: State, rules: Rules, row: int) -> None:
+    """Have a row in the cache when it is reached. Its end shares a line with the next row."""
+    prefetch(run.rows, row)
+    prefetch(run.rows, row + 1)
+    prefetch(rules.progress, row)
+    prefetch(rules.progress, row + 1)
 
 
 @inlined
@@ -259,8 +269,13 @@ def discharge(run: State, rules: Rules, number: int, now: float) -> None:
 
 @inlined
 def dispatch(run: State, rules: Rules, at: int, now: float) -> None:
-    """For the whole group of station `at`."""
-    group = rules.groups[rules.stations[at].group]
+    """For the whole group of station `at`.
+
+    Most events free no server and no place to wait, and then in most groups nobody can move.
+    """
+    group, signals = rules.groups[rules.stations[at].group], rules.signals[0]
+    if not (signals.has_more_room or group.preempts or group.can_fail or group.may_circle):
+        return
     while True:
         row = choosing.select(run, rules, group)
         if row != NOBODY:
@@ -269,6 +284,7 @@ def dispatch(run: State, rules: Rules, at: int, now: float) -> None:
             group.may_circle and _exchange(run, rules, group, now)
         ):
             break
+    signals.has_more_room = False
 
 
 @inlined
@@ -277,10 +293,13 @@ def note_caught_up(run: State, rules: Rules, at: int, now: float) -> None:
     if offset and now <= offset:  # today's backlog is yet to come
         return
     group = rules.groups[rules.stations[at].group]
+    if group.caught_up == group.end_member - group.first_member:
+        return
     for member in rules.members[group.first_member : group.end_member]:
         is_first = now < run.stations[member].caught_up and not rules.stations[member].queueing
         if is_first and choosing.free(run, rules, member) > 0:
             run.stations[member].caught_up = now
+            group.caught_up += 1
 
 
 @inlined
@@ -298,6 +317,7 @@ def join_queue(run: State, rules: Rules, row: int, state: int, now: float) -> No
 @inlined
 def leave_queue(run: State, rules: Rules, row: int, now: float) -> None:
     rules.stations[run.rows[row].station].queueing -= 1
+    rules.signals[0].has_more_room = True
     steps.leave_queue(run, row, now)
 
 

@@ -39,7 +39,8 @@ SERVER = record(
 )
 COUNTS = record(("arrived", "i8"), ("timers", "i8"), ("changes", "i8"))
 # The log is emptied once it is half full. The other half has room for whatever one event does.
-_LEAST_CHANGES, _CHANGES_PER_SERVER = 16_384, 16
+# To empty it costs as much as some thousands of entries, so it should last for about a block.
+_LEAST_CHANGES, _CHANGES_PER_SERVER = 65_536, 16
 
 
 class State(NamedTuple):
