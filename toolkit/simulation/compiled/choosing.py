@@ -14,17 +14,17 @@ from toolkit.simulation.ledger import ASSISTING, BLOCKED, DOWN, ROUNDING, WORKIN
 @inlined
 def placement(run: State, rules: Rules, row: int) -> int:
     """The part of its need whose station can do the visit now, or else NOBODY."""
-    need = rules.needs[rules.progress[row].need]
+    need = rules.needs[uint64(rules.progress[uint64(row)].need)]
     for part in rules.parts[need.first_of_team : need.end]:
         missing = part.count - held(run, rules, row, part.station) - available(run, rules, part)
         is_held = held(run, rules, row, part.station) >= part.count
         if not is_held and missing > 0 and missing > interruptible(run, rules, row, part.station):
             return NOBODY
     for index in range(need.first, need.first_of_team):
-        if held(run, rules, row, rules.parts[index].station):
+        if held(run, rules, row, rules.parts[uint64(index)].station):
             return index
     for index in range(need.first, need.first_of_team):
-        if available(run, rules, rules.parts[index]) > 0:
+        if available(run, rules, rules.parts[uint64(index)]) > 0:
             return index
     for index in range(need.first, need.first_of_team):
         part = rules.parts[index]
@@ -35,10 +35,10 @@ def placement(run: State, rules: Rules, row: int) -> int:
 
 @inlined
 def held(run: State, rules: Rules, row: int, at: int) -> int:
-    count, number = 0, rules.progress[row].claims
+    count, number = 0, rules.progress[uint64(row)].claims
     while number != NOBODY:
-        count += run.servers[number].station == at
-        number = rules.claims[number].next_claim
+        count += run.servers[uint64(number)].station == at
+        number = rules.claims[uint64(number)].next_claim
     return count
 
 
@@ -57,8 +57,8 @@ def available(run: State, rules: Rules, part: Any) -> int:
 
 @inlined
 def free(run: State, rules: Rules, at: int) -> int:
-    station, down = run.stations[at], 0
-    if rules.stations[at].breaks:
+    station, down = run.stations[uint64(at)], 0
+    if rules.stations[uint64(at)].breaks:
         for number in range(
             station.first_server, station.first_server + rules.stations[at].on_duty
         ):

@@ -10,12 +10,12 @@ from toolkit.simulation.compiled.rules import Rules
 from toolkit.simulation.compiled.state import NOBODY, State
 from toolkit.simulation.demand.station_times import KINDS, TURNOVER_TIME
 from toolkit.simulation.jit import inlined
-from toolkit.simulation.ledger import DOWN, HELD, IDLE, TURNOVER
+from toolkit.simulation.ledger import DOWN, IDLE, TURNOVER
 
 
 @inlined
 def turn_to(server: Any, activity: int, now: float) -> None:
-    server.spent[server.activity] += now - server.since
+    server.spent[np.uint64(server.activity)] += now - server.since
     server.activity, server.since = activity, now
 
 
@@ -44,7 +44,6 @@ def take_idle(run: State, rules: Rules, row: int, at: int, now: float) -> int:
     else:
         number = steps.claim(run, station, now)
     run.servers[number].row = row
-    turn_to(run.servers[number], HELD, now)
     rules.claims[number].next_claim, rules.progress[row].claims = rules.progress[row].claims, number
     return number
 

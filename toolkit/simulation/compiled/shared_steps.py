@@ -53,7 +53,7 @@ from toolkit.simulation.ledger import (
 def reach(run: State, rules: Rules, row: int, previous: int, now: float) -> None:
     """`previous` is the row that the patient comes from, or NOBODY."""
     is_first = previous == NOBODY
-    step, progress = run.rows[row], rules.progress[row]
+    step, progress = run.rows[np.uint64(row)], rules.progress[np.uint64(row)]
     fetch_ahead(run, rules, row + 1)
     if not is_first:
         progress.lot = rules.progress[previous].lot

@@ -146,6 +146,8 @@ def _add(
     closes = edges[-1]
     for index in range(len(changes)):
         change, at = changes[index], np.uint64(changes[index].station)
+        if not (change.in_use | change.rostered) and change.waiting:
+            continue
         station = stations[at]
         if station.in_use + station.pending_in_use + change.in_use >= station.levels:
             return index
