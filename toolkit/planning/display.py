@@ -14,11 +14,14 @@ from toolkit.simulation import date_tables
 from toolkit.simulation.date_words import size_in_words
 from toolkit.simulation.display import count, limited_figure, norm_table, run_in_words
 from toolkit.simulation.list_tables import list_tables
+from toolkit.simulation.statistics.norm_figures import NormResult
 from toolkit.tables import Table, figure, percent
 
 _MOMENTS = 5  # after today, at which a table shows the queues
 # A margin is worth a sentence from this share of a limit on.
 _NOTABLE_MARGIN = 0.005
+# With an interval this wide, as a share of a figure, its second digit means nothing.
+_VAGUE = 0.2
 
 
 def title(plan: Any) -> str:
@@ -34,9 +37,15 @@ def norms_beside_today(plan: Any) -> Table:
     if plan.method == "check" or not plan.present.norms:
         return table
     today = [plan.present.norms[name] for name in plan.norms]
-    cells = [limited_figure(norm).split(" (")[0] if norm else "cannot keep up" for norm in today]
+    cells = [_briefly(norm) if norm else "cannot keep up" for norm in today]
     rows = [[*row, cell] for row, cell in zip(table.rows, cells, strict=True)]
     return Table([*table.header, "today"], rows)
+
+
+def _briefly(norm: NormResult) -> str:
+    """Today's capacities get a short run, so a figure that is far from sure keeps its interval."""
+    is_vague = norm.ratio.high - norm.ratio.low > _VAGUE * max(norm.ratio.mean, 1)
+    return limited_figure(norm) if is_vague else limited_figure(norm).split(" (")[0]
 
 
 def verdict(plan: Any) -> str:
