@@ -15,6 +15,7 @@ from toolkit.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PLAN_A_WHOLE_HOSPITAL = ("winter.md",)
 MOST_REPLICATIONS = 10  # enough to see that a command works; its figures are not checked here
 
 
@@ -37,7 +38,12 @@ def run_command(line):
     assert main(arguments) in ((0, 1) if arguments[0] == "check" else (0,)), line
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def as_case(page):
+    marks = [pytest.mark.long] if page.name in PLAN_A_WHOLE_HOSPITAL else []
+    return pytest.param(page, marks=marks, id=str(page.relative_to(ROOT)))
+
+
+@pytest.mark.parametrize("page", [as_case(page) for page in PAGES])
 def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(Optimiser.__init__.__kwdefaults__, "effort", 0.01)

@@ -44,7 +44,8 @@ def sweep(
     """Simulate every combination of `values`, on the same patients.
 
     The other parameters are those of :class:`Simulation` and its ``run``. A point with no steady
-    state is marked ``unstable``, and the rest go on. With a warm-up and a horizon it has figures too.
+    state is marked ``unstable``, and the rest go on. With a warm-up and a horizon it has figures
+    too.
 
     Parameters
     ----------
