@@ -93,24 +93,9 @@ def _pooled_stretches(network: Network, norm: Norm) -> Iterator[str]:
         )
 
 
-def _ends_with_a_visit(norm: Norm) -> bool:
-    return norm.elapsed and not norm.is_of_stay and math.isfinite(norm.within)
-
-
 def _boarding(network: Network, norm: Norm) -> Iterator[str]:
-    if not _ends_with_a_visit(norm):
-        return
     blocking = {station.name for station in network.stations if station.blocking}
-    boards_at: dict[str, None] = {}
-    for index, counted in norm.steps.items():
-        route = network.routes[index]
-        for number in counted[-1:] if route.is_fixed else counted:
-            step = route.steps[number]
-            goes_on_uncounted = any(target not in counted for target, _ in route.links[number])
-            if isinstance(step, Visit) and goes_on_uncounted:
-                places = (step.station, *checks.listed(step.alternatives))
-                boards_at |= dict.fromkeys(name for name in places if name in blocking)
-    for name in boards_at:
+    for name in _ends_at(network, norm, blocking, only_if_going_on=True):
         yield (
             f"Norm {norm.name!r} ends when the visit at {name!r} does, so it leaves out boarding: "
             "the time that patients then stay there, blocked, until the next station has room. "
@@ -119,21 +104,26 @@ def _boarding(network: Network, norm: Norm) -> Iterator[str]:
 
 
 def _discharge(network: Network, norm: Norm) -> Iterator[str]:
-    if not _ends_with_a_visit(norm):
-        return
     with_hours = {station.name for station in network.stations if station.discharge}
-    waits_at: dict[str, None] = {}
-    for index, counted in norm.steps.items():
-        route = network.routes[index]
-        for number in counted[-1:] if route.is_fixed else counted:
-            step = route.steps[number]
-            counted_next = sum(share for to, share in route.links[number] if to in counted)
-            if isinstance(step, Visit) and counted_next < 1 - 1e-9:
-                places = (step.station, *checks.listed(step.alternatives))
-                waits_at |= dict.fromkeys(name for name in places if name in with_hours)
-    for name in waits_at:
+    for name in _ends_at(network, norm, with_hours, only_if_going_on=False):
         yield (
             f"Norm {norm.name!r} ends when the visit at {name!r} does, so it leaves out the time "
             "that patients then wait there for the discharge hours. To count that, give it "
             'measure = "stay".'
         )
+
+
+def _ends_at(network: Network, norm: Norm, stations: set[str], only_if_going_on: bool) -> list[str]:
+    """Those of `stations` at which an "elapsed" time can end, with the end of a visit."""
+    if norm.measure != "elapsed" or math.isinf(norm.within):
+        return []
+    names = []
+    for index, counted in norm.steps.items():
+        route = network.routes[index]
+        for number in counted[-1:] if route.is_fixed else counted:
+            step, links = route.steps[number], route.links[number]
+            goes_on = any(target not in counted for target, _ in links)
+            goes_home = sum(share for _, share in links) < 1 - 1e-9
+            if isinstance(step, Visit) and (goes_on or goes_home and not only_if_going_on):
+                names += [step.station, *checks.listed(step.alternatives)]
+    return [name for name in dict.fromkeys(names) if name in stations]
