@@ -84,12 +84,12 @@ def district_hospital() -> Hospital:
             group="elective",
         )
     hospital.add_norm(
-        "a bed in four hours", phases=["admission"], within="4 h", max_breach=0.05, during=WINTER
+        "a bed in four hours", phases=["admission"], within="4 h", max_breach=0.05, during=[*WINTER]
     )
     hospital.add_norm(
-        "outliers", phases=["ward"], measure="overflow", max_breach=0.15, during=WINTER
+        "outliers", phases=["ward"], measure="overflow", max_breach=0.15, during=[*WINTER]
     )
-    hospital.add_norm("cancelled", patients=["elective"], max_breach=0.1, during=WINTER)
+    hospital.add_norm("cancelled", patients=["elective"], max_breach=0.1, during=[*WINTER])
     return hospital
 
 
