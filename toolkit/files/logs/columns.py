@@ -32,7 +32,8 @@ def assign(
     of_wards = _without_flags(header, sample, options)
     needs = ({"patient"}, {"date", "start"}, {"station", "staff", "activity"})
     if all(found.keys() & roles for roles in needs) and _tells_lengths(found, sample):
-        found |= {role: of_wards[role][:1] for role in ("ward", "patient_type") if role in of_wards}
+        besides = of_wards.keys() & {"ward", "patient_type", "specialty"}
+        found |= {role: of_wards[role][:1] for role in sorted(besides)}
     else:
         found = _with_arrival_settled(of_wards)
         if not (options.length or _tells_lengths(found, sample)):

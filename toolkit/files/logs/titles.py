@@ -65,8 +65,9 @@ _OF_WARDS = {
     "ward": "ward, ward name, ward code, ward id, care unit, first care unit, nursing unit, unit, "
     "unit name, verpleegafdeling, afdeling, department, dept, location, locatie",
     "patient_type": "patient type, pat type, patient class, patient category, pathway, admission "
-    "type, admission method, opnametype, type, category, acuity, triage category, specialty, "
-    "specialism, specialisme",
+    "type, admission method, opnametype, type, category, acuity, triage category",
+    "specialty": "queued at, own ward, home ward, specialty, speciality, treatment specialty, main "
+    "specialty, consultant specialty, specialism, specialisme",
 }
 ROLES = tuple({**_OF_APPOINTMENTS, **_OF_WARDS})
 UNIT_WORDS = {

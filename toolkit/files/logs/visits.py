@@ -39,9 +39,9 @@ _MARKER = "only marks a discharge or an instant"
 
 @dataclass(frozen=True)
 class Visits:
-    """By line: patient (a number), station, phase, group; time, requested and length in hours.
+    """By line: patient (a number), station, phase, group and specialty; and times in hours.
 
-    The time is that on the wall, in its `zone`.
+    Those are time, requested and length. The time is that on the wall, in its `zone`.
     A stay that `is_open` had not ended when the log was made, and its length is that so far.
     """
 
@@ -70,7 +70,8 @@ class _Reader:
         reader = TimeReader(self.table, self.columns, self.options, self.account)
         self._settle_kind(reader)
         station, phase, group = self._station(self._is_stays), self._phase(), self._group()
-        self._say_columns(reader, {station: "station", phase: "phase", group: "group"})
+        names = {"specialty": "specialty"} if self._is_stays else {}
+        self._say_columns(reader, names | {station: "station", phase: "phase", group: "group"})
         times = reader.read(self.options, self.account)
         period = reader.period(self.options, self.account)
         self._take(times)
@@ -83,7 +84,7 @@ class _Reader:
             self._close_open_stays()
         self._require_enough()
         self._warn_of_oddities()
-        labels = ["patient", "station", "phase", "group"]
+        labels = ["patient", "station", "phase", "group", "specialty"]
         kept = [*labels, "time", "zone", "requested", "length", "is_open"]
         table = self.table[kept].assign(length=self.table["length"].round(7))  # however written
         table = table if self._is_stays else self._with_joint(table)
@@ -192,9 +193,8 @@ class _Reader:
         return role if not self._is_stays or is_named or is_wanted else ""
 
     def _group(self) -> str:
-        roles = ["group"] + ["patient_type"] * (
-            self._is_stays or "patient_type" in self.options.columns
-        )
+        of_stays = ("patient_type", "specialty")
+        roles = ["group", *(r for r in of_stays if self._is_stays or r in self.options.columns)]
         return next(
             (r for r in roles if r in self.columns and any(self.table[r].cat.categories)), ""
         )
@@ -258,11 +258,13 @@ class _Reader:
                 "ward" if self._is_stays else "clinic", self.table.index, "category"
             )
             self.account.assume("No column names a ward or staff, so there is one station.")
+        has_specialty = self._is_stays and "specialty" in self.columns
         self.table = self.table.assign(
             patient=self._patients(),
             station=stations,
             phase=names.phases(phase),
             group=names.labels(group) if group else names.blank(),
+            specialty=names.labels("specialty") if has_specialty else names.blank(),
         )
 
     def _patients(self) -> np.ndarray:
