@@ -68,6 +68,10 @@ class PathwayFitter:
                         {"steps": steps, "group": group or None, **keys},
                     )
 
+    def station_options(self, name: str) -> dict[str, Any]:
+        """The arguments of `add_station` on which the visits to this station rely."""
+        return {}
+
     def in_words(self) -> list[str]:
         """How patients were found to come."""
         if len(self._ways) == 1:
