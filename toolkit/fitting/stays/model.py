@@ -55,7 +55,9 @@ def fit_stays(visits: Visits, account: Account, progress: Progress) -> Fitted:
     hospital, fitter = Hospital(visits.options.name), PathwayFitter(stays, window)
     counted = dict(list(stays[stays["weight"] > 0].groupby("station", observed=True)))
     for name, rows in counted.items():
-        hospital.add_station(name, unit=_unit(name, rows), plan="servers")
+        hospital.add_station(
+            name, unit=_unit(name, rows), plan="servers", **fitter.station_options(name)
+        )
     for name, arguments in fitter.pathways():
         progress.show("fitting")
         hospital.add_pathway(name, **arguments)
