@@ -14,6 +14,7 @@ from toolkit.fitting.stays.bands import time_bands
 from toolkit.fitting.stays.lengths import fit_lengths
 from toolkit.fitting.stays.spells import WEEK
 from toolkit.fitting.stays.window import Window
+from toolkit.model.network import Network
 from toolkit.model.steps import Delay, Visit
 
 _FEWEST = 30  # stays from which a group gets a pathway, or lengths, of its own
@@ -43,6 +44,13 @@ class PathwayFitter:
         self._later = dict(list(stays[~stays["is_first"]].groupby("place")))
         self._steps: dict[tuple[str, int], tuple[list[Any], dict[int, float]]] = {}
         self._ways: dict[str, list[str]] = {}
+
+    def demand(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
+        """By station of the fitted model: the mean in use, and the stays that begin in an hour.
+
+        As in a log, a stay includes the wait for discharge, and counts where the patient lies.
+        """
+        return network.claimed, network.visit_rate
 
     def pathways(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """Each one's name, and the arguments of `add_pathway`."""
