@@ -202,6 +202,10 @@ def renamed(start, end):
     return lambda log: log.rename(columns={"Admitted": start, "Discharged": end})
 
 
+def whole_days(log):
+    return (pd.to_datetime(log.Discharged) - pd.to_datetime(log.Admitted)).dt.ceil("D").dt.days
+
+
 SAME = {
     "camel case": renamed("InRoomTS", "OutRoomTS"),
     "Dutch": renamed("Opnamedatum", "Ontslagdatum"),
@@ -210,7 +214,7 @@ SAME = {
     "a flag": lambda log: renamed("Arrival", "Departure")(log).assign(Admitted="Y"),
     "dates and times apart": in_two_columns,
     "no patient": lambda log: log.drop(columns="patient"),
-    "a doctor and a length": lambda log: log.assign(doctor="A", LOS=1),
+    "a doctor and a length": lambda log: log.assign(doctor="A", LOS=whole_days(log)),
     "a zone": lambda log: log.assign(**{k: log[k].astype(str) + "+05:00" for k in log if "d" in k}),
     "shuffled, with a row twice": lambda log: pd.concat([log, log.head(1)]).sample(
         frac=1, random_state=0
@@ -256,7 +260,7 @@ HINTS = {
         "--column start=a --column end=c",
         "26.0 hours",
     ),
-    "Admitted,LOS\n2025-01-06,3\n2025-01-09,5": (
+    "Admitted,LOS\n2025-01-06 09:00,3\n2025-01-09 09:00,5": (
         "--length-unit day",
         "--length-unit day",
         "4.00 days",

@@ -57,6 +57,11 @@ class Cells:
     columns: dict[str, Column]
     header: Row
 
+    def titles_besides(self, roles: Iterable[str]) -> list[str]:
+        used = {self.columns[role].position for role in roles if role in self.columns}
+        titles = (title.strip() for n, title in enumerate(self.header[1]) if n not in used)
+        return [title for title in titles if title]
+
 
 def read_cells(
     source: bytes | pd.DataFrame, options: Options, account: Account, progress: Progress
@@ -85,7 +90,7 @@ def _collect(
     width, below = len(header), [cells for _, cells in head[position + 1 :]]
     sample = [[tidy_text(row[n]) if n < len(row) else "" for row in below] for n in range(width)]
     columns = assign(header, sample, line, options, account)
-    telling = (columns.get("start") or columns["date"]).position
+    telling = (columns.get("start") or columns.get("date") or columns["requested"]).position
     # A million rows stay small as numbers into each column's distinct texts.
     kept = [(column.position, {}, array("i")) for column in columns.values()]  # type: ignore[var-annotated]
     lines = array("i")

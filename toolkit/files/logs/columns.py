@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from toolkit.errors import ModelError
-from toolkit.files.logs.moments import rough_hours
-from toolkit.files.logs.options import Account, Options
+from toolkit.files.logs.moments import is_dated, rough_hours
+from toolkit.files.logs.options import APPOINTMENTS, Account, Options
 from toolkit.files.logs.titles import OF_ANY_LOG, OF_APPOINTMENTS, Column, recognised, words
 from toolkit.model import checks
 
 STARTS, COMPLETES = {"start", "started", "begin"}, {"complete", "completed", "end", "einde"}
 _OF_MOMENTS = ("date", "start", "arrival", "end", "end_date")
 _OF_LENGTHS = {"length", "end", "end_date"}
+_OF_ROOMS = {"taken", "released"}
 _NEARLY_ALL = 0.9
+_MOSTLY = 0.7  # the patients in a sample, as a share of its stays: the rest are readmitted
 _LONGEST_USUAL_STAY = 24 * 366  # which tells an admission from a date of birth
 
 Found = dict[str, list[Column]]
@@ -34,10 +37,23 @@ def assign(
     if all(found.keys() & roles for roles in needs) and _tells_lengths(found, sample):
         besides = of_wards.keys() & {"ward", "patient_type", "specialty"}
         found |= {role: of_wards[role][:1] for role in sorted(besides)}
+    elif _is_a_list(of_wards, options):
+        found = dict(of_wards)
+        if referred := found.pop("referred", None):
+            found.setdefault("requested", referred)
     else:
         found = _with_arrival_settled(of_wards)
-        if not (options.length or _tells_lengths(found, sample)):
+        if not (options.length or _tells_lengths(found, sample) or found.keys() >= _OF_ROOMS):
             found |= _start_and_end(header, sample, found, place, account)
+        found.pop("removed", None)
+        found.pop("referred", None)
+    found = _with_outer_times(found, of_wards, options, account)
+    if "count" not in chosen and found.keys() & {"patient", "lifecycle", *_OF_LENGTHS}:
+        found.pop("count", None)  # the rows are patients, and that is something about them
+    if (hour := found.pop("hour", None)) and found.keys() >= {"count", "date"}:
+        found.setdefault("start", [replace(hour[0], unit="hour")])
+    if not found.keys() & {"patient", "count", "removed"}:
+        found |= _repeated_patient(header, sample, found, account)
     titles = [title.strip() for title in header if title.strip()]
     for role, title in chosen.items():
         if role not in found and role != "arrival":
@@ -49,7 +65,9 @@ def assign(
         if len(columns) > 1:
             names = " and ".join(f"{c.title!r} (column {c.position + 1})" for c in columns[:3])
             raise ModelError(f"{place}: {names} could each be the {role}; rename or remove one")
-    if not found.keys() & {"date", "start"}:
+    if "removed" in found and "requested" not in found:
+        raise missing(header, line, "when the patient was referred", "--column requested=TITLE")
+    if not found.keys() & {"date", "start", "removed"}:
         raise missing(header, line, "when the visit or stay began", "--column start=TITLE")
     return {role: columns[0] for role, columns in found.items()}
 
@@ -60,6 +78,56 @@ def missing(header: Sequence[str], line: int, what: str, hint: str) -> ModelErro
         f"the header on line {line} has no column that tells {what}. Give {hint}; the titles are "
         f"{', '.join(map(checks.shown, titles[:30]))}"
     )
+
+
+def _is_a_list(found: Found, options: Options) -> bool:
+    if "removed" in options.columns:
+        return True
+    has_visits = found.keys() & {"date", "start"} and (options.length or options.kind)
+    if has_visits or found.keys() & _OF_LENGTHS:
+        return False
+    return "removed" in found and bool(found.keys() & {"requested", "referred"})
+
+
+def _with_outer_times(found: Found, of_wards: Found, options: Options, account: Account) -> Found:
+    """A room's own times go before those of what is done in it, unless the user says otherwise."""
+    inner = {role: columns for role, columns in found.items() if role not in _OF_ROOMS}
+    if options.kind == APPOINTMENTS or options.length or "length" in options.columns:
+        return inner
+    outer = {}
+    if of_wards.keys() >= _OF_ROOMS:
+        outer = {"start": of_wards["taken"], "end": of_wards["released"]}
+    elif of_wards.keys() >= {"released", "specialty", "end"}:  # as in our own event log
+        outer = {"end": [replace(of_wards["released"][0], is_of_wards=False)]}
+    outer = {role: columns for role, columns in outer.items() if role not in options.columns}
+    for role in (role for role in outer if role in inner):
+        account.assumptions.append(
+            f"{outer[role][0].title!r} is taken as the {role}, and not {inner[role][0].title!r}, "
+            "since it says when the room or bed was in use."
+        )
+    return inner | outer
+
+
+def _repeated_patient(
+    header: Sequence[str], sample: Sample, found: Found, account: Account
+) -> Found:
+    """An unknown column that tells stays apart, where some have a row for each diagnosis."""
+    timing = [column for role in (*_OF_MOMENTS, "length") for column in found.get(role, [])]
+    if not any(column.is_of_wards for column in timing):
+        return {}
+    times = list(zip(*(sample[column.position] for column in timing), strict=True))
+    taken = {column.position for columns in found.values() for column in columns}
+    for position, cells in enumerate(sample):
+        stays = set(zip(cells, times, strict=True))
+        is_identifier = len(set(cells)) >= _MOSTLY * len(stays) and not any(map(is_dated, cells))
+        if position not in taken and is_identifier and len(stays) < _NEARLY_ALL * len(times):
+            title = header[position].strip()
+            account.assumptions.append(
+                f"{title!r} is taken as the patient, since it differs between stays, and is the "
+                "same in rows that repeat one."
+            )
+            return {"patient": [Column(position, title, None)]}
+    return {}
 
 
 def _tells_lengths(found: Found, sample: Sample) -> bool:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import difflib
+import itertools
+import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,15 +20,40 @@ from toolkit.model import checks
 
 CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _MOST_CODES = 60
+_STRAY_MARKS = " .,;:'\"`´*_?!/\\"
+# A slip is so much rarer than the name that was meant, and changes about one letter in six.
+_RARE, _ALIKE = 0.2, 0.83
+_MOST_COMPARED, _MOST_SLIPS = 300, 5  # every pair of names is compared
 
 
 def folded(cells: pd.Series) -> pd.Series:
-    """Spellings that differ in case become one: the commonest."""
+    """Spellings that differ in case, or by a stray mark at an end, become one: the commonest."""
     counts = cells.value_counts()
     spelling: dict[str, str] = {}
     for text in sorted(counts.index, key=lambda text: (-counts[text], text)):
-        spelling.setdefault(text.casefold(), text)
-    return _renamed(cells, [spelling[text.casefold()] for text in cells.cat.categories])
+        spelling.setdefault(_plain(text), text)
+    return _renamed(cells, [spelling[_plain(text)] for text in cells.cat.categories])
+
+
+def _plain(text: str) -> str:
+    return (text.strip(_STRAY_MARKS) or text).casefold()
+
+
+def _slips(cells: pd.Series) -> Iterator[tuple[str, str]]:
+    """Rare names, each with a common one that is spelt almost alike and has the same numbers."""
+    counts = cells.value_counts()
+    for rare, count in counts.items():
+        common = [
+            name for name in counts.index[counts * _RARE > count] if _differ_in_a_word(name, rare)
+        ]
+        for name in difflib.get_close_matches(str(rare), common, n=1, cutoff=_ALIKE):
+            yield str(rare), name
+
+
+def _differ_in_a_word(first: str, second: str) -> bool:
+    """And not as "Ward A" from "Ward B", or "North 1" from "North 2"."""
+    tags = (re.findall(r"\d+|\b[^\W\d]\b", name.casefold()) for name in (first, second))
+    return operator.eq(*tags)
 
 
 def _renamed(cells: pd.Series, names: list[str]) -> pd.Series:
@@ -52,22 +80,36 @@ class Labeller:
         return pd.Series("", self.table.index, "category")
 
     def mapped(self, role: str, mapping: Mapping[str, str], what: str, keeps: bool) -> pd.Series:
-        cells = folded(self.table[role].cat.remove_unused_categories())
+        given = self.table[role].cat.remove_unused_categories()
+        cells = folded(given)
+        self._say_joined(given, cells)
         if not mapping:
+            self._doubt_slips(cells)
             return cells
-        targets = {tidy_text(str(key)).casefold(): tidy_text(name) for key, name in mapping.items()}
+        targets = {_plain(tidy_text(str(key))): tidy_text(name) for key, name in mapping.items()}
         texts = list(cells.cat.categories)
-        if unused := sorted(targets.keys() - {text.casefold() for text in texts}):
+        if unused := sorted(targets.keys() - set(map(_plain, texts))):
             self.account.warnings.append(
                 f"{what} has names that the log does not: {_some(unused)}."
             )
-        if keeps and (others := [text for text in texts if text.casefold() not in targets]):
+        if keeps and (others := [text for text in texts if _plain(text) not in targets]):
             self.account.warnings.append(
                 f"{what} does not have {_some(others)}, so each is a station."
             )
-        return folded(
-            _renamed(cells, [targets.get(t.casefold(), t if keeps else "") for t in texts])
-        )
+        return folded(_renamed(cells, [targets.get(_plain(t), t if keeps else "") for t in texts]))
+
+    def _say_joined(self, given: pd.Series, joined: pd.Series) -> None:
+        kept = {name.casefold() for name in joined.cat.categories}
+        if others := [name for name in given.cat.categories if name.casefold() not in kept]:
+            self.account.assume(f"The stray marks in {_some(others)} are left out.")
+
+    def _doubt_slips(self, cells: pd.Series) -> None:
+        if len(cells.cat.categories) <= _MOST_COMPARED:
+            self.account.doubts += [
+                f"{rare!r} is a station of its own, but may be {common!r} misspelt. If so, mend "
+                "the log, or join them under [professions] in a --mapping."
+                for rare, common in itertools.islice(_slips(cells), _MOST_SLIPS)
+            ]
 
     def phases(self, role: str) -> pd.Series:
         if self.options.phases and not role:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -24,8 +26,9 @@ _SHORTEST_MINUTES, _LONGEST_MINUTES, _SHORTEST_STAY_MINUTES = 3, 300, 20
 
 
 def read_lengths(
-    cells: pd.Series, column: Column, options: Options, account: Account
+    cells: pd.Series, column: Column, options: Options, account: Account, by_date: bool = False
 ) -> np.ndarray:
+    """In a log that goes `by_date`, with no times of day, whole lengths of stay are days."""
     texts, codes = [text.lower() for text in cells.cat.categories], cells.cat.codes.to_numpy()
     texts = _dates_as_days(texts, column, account)
     unit = options.length_unit or column.unit
@@ -51,6 +54,9 @@ def read_lengths(
     seen = f"the lengths in {column.title!r} are around {typical:g}"
     if not unit and is_stay and re.search("night|dag", column.title.casefold()):
         unit = "day"
+    is_whole = not (bare % 1 > 0).any()
+    if not unit and is_stay and by_date and is_whole and typical < _SHORTEST_STAY_MINUTES:
+        unit = "day"
     if not unit and typical < (_SHORTEST_STAY_MINUTES if is_stay else _SHORTEST_MINUTES):
         raise ModelError(
             f"{seen}, which is short for minutes: say what they count, as in --length-unit "
@@ -64,6 +70,23 @@ def read_lengths(
     unit = unit or "minute"
     account.assumptions.append(f"Lengths without a unit are {unit}s.")
     return np.where(np.isnan(bare), hours, bare * options.units.time(f"1 {unit}", unit))[codes]
+
+
+def likeliest_lengths(
+    cells: pd.Series, column: Column, by_dates: np.ndarray, options: Options
+) -> np.ndarray:
+    """In the unit that is stated, or else in that which agrees most often with the dates."""
+    stated = options.length_unit or column.unit
+    readings = []
+    for unit in [stated] if stated else ["day", "hour", "minute"]:
+        with contextlib.suppress(ModelError):  # the model does not need this column
+            in_unit = replace(options, length_unit=unit)
+            readings.append(read_lengths(cells, column, in_unit, Account()))
+
+    def agreements(lengths: np.ndarray) -> int:
+        return int(((lengths <= 2 * by_dates) & (by_dates <= 2 * lengths)).sum())
+
+    return max(readings, key=agreements, default=np.full(len(cells), np.nan))
 
 
 def _dates_as_days(texts: list[str], column: Column, account: Account) -> list[str]:

@@ -32,6 +32,9 @@ _DATE = re.compile(
 _DAY_AND_MONTH = re.compile(rf"{_WEEKDAY}(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d\d")
 _TIME_OF_DAY = re.compile(_CLOCK)
 _NUMBER = re.compile(r"-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?")
+_WHOLE = re.compile(r"[0-9]{1,5}(?:\.0)?")
+# Of minutes since midnight, only 60% would read as a time such as 935.
+_NEARLY_ALL = 0.95
 _EXCEL_DAYS, _EXCEL_1970 = (20_000, 80_000), 25_569
 
 
@@ -108,6 +111,31 @@ class MomentReader:
                 account.assume(f"The numbers in {column.title!r} are {meaning}.")
         seconds = np.where(is_excel, np.round((numbers - _EXCEL_1970) * 86_400), numbers)
         return np.where(is_excel | is_unix, seconds / 3600, np.nan)
+
+
+def clock_numbers(
+    cells: pd.Series, column: Column, options: Options, account: Account
+) -> Moments | None:
+    """Whole numbers beside a date, as times of day: 935, or hours or minutes since midnight."""
+    texts, codes = cells.cat.categories, cells.cat.codes.to_numpy()
+    is_whole = [bool(_WHOLE.fullmatch(text)) for text in texts]
+    numbers = np.array([float(t) if w else np.nan for t, w in zip(texts, is_whole, strict=True)])
+    numbers = numbers[codes]
+    given = numbers[np.isfinite(numbers)]
+    if len(given) <= _NEARLY_ALL * (cells != "").sum():
+        return None
+    unit = options.time_unit or column.unit
+    per_unit = {"second": 1 / 3600, "minute": 1 / 60, "hour": 1.0}.get(unit or "")
+    is_clock = (numbers % 100 < 60) & (numbers <= 2400)
+    if per_unit and given.max() * per_unit <= 24:
+        account.assume(f"The numbers in {column.title!r} are {unit}s since midnight.")
+        hours = numbers * per_unit
+    elif is_clock.sum() > _NEARLY_ALL * len(given) and np.median(given) >= 100:
+        account.assume(f"The numbers in {column.title!r} are times of day, as 935 for 09:35.")
+        hours = np.where(is_clock, numbers // 100 + numbers % 100 / 60, np.nan)
+    else:
+        return None
+    return Moments(hours, np.isfinite(hours), np.full(len(hours), np.nan))
 
 
 def _is_unix_time(numbers: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from toolkit.model import checks
 from toolkit.model.units import Units, unit_named
 
 APPOINTMENTS, STAYS = KINDS = ("appointments", "stays")
+_MOST_TITLES = 30
 
 
 @dataclass(frozen=True)
@@ -83,11 +84,21 @@ class Account:
     faults: dict[str, str] = field(default_factory=dict)  # why rows are bad, with an example
     assumptions: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)  # warnings that go into the model file too
+    doubts: list[str] = field(default_factory=list)  # warnings that become the model's caveats
+
+    @property
+    def bad_rows(self) -> int:
+        return sum(len(self.left_out[reason]) for reason in self.faults)
 
     def assume(self, assumption: str) -> None:
         if assumption not in self.assumptions:
             self.assumptions.append(assumption)
+
+    def name_unused(self, titles: Sequence[str]) -> None:
+        if titles:
+            more = f" and {len(titles) - _MOST_TITLES} more" if len(titles) > _MOST_TITLES else ""
+            listed = ", ".join(map(checks.shown, titles[:_MOST_TITLES]))
+            self.assumptions.append(f"Columns that were not used: {listed}{more}.")
 
     def leave_out(
         self, reason: str, lines: Iterable[int], is_fault: bool = True, example: str = ""

@@ -10,8 +10,8 @@ import pandas as pd
 
 from toolkit.errors import ModelError
 from toolkit.files.logs import zones
-from toolkit.files.logs.lengths import read_lengths
-from toolkit.files.logs.moments import MomentReader, Moments
+from toolkit.files.logs.lengths import likeliest_lengths, read_lengths
+from toolkit.files.logs.moments import MomentReader, Moments, clock_numbers
 from toolkit.files.logs.options import STAYS, Account, Options
 from toolkit.files.logs.titles import Column
 from toolkit.model import checks
@@ -21,6 +21,8 @@ _NO_END = {"", "null", "na", "n/a", "nat", "nan", "none", "-", "\\n", "open", "s
 # Some systems write a date such as 9999-12-31 for a patient who has not left.
 _NEVER = 24 * 365 * 50
 _NOON, _DAY = 12, 24
+# A length column may differ from the dates by this share, as for leave; and more in so few rows.
+_LEEWAY, _FEW = 0.1, 0.02
 
 
 @dataclass(frozen=True)
@@ -51,11 +53,16 @@ class TimeReader:
         return [r for r in _ROLES if r in self._columns and not (skips_end and r in _ENDS)]
 
     def read(self, options: Options, account: Account) -> Times:
-        columns, read = self._columns, {}
+        columns = self._columns
+        read: dict[str, Moments] = {}
         for role in self.roles(options):
             is_clock = role == "end" or role == "start" and self._has_clock_and_date(options)
-            read[role] = self._moments.read(
-                self._table[role], columns[role], is_clock, options, account
+            cells = self._table[role]
+            as_clock = None
+            if role in ("start", "end") and "date" in read and self._moments.is_calendar:
+                as_clock = clock_numbers(cells, columns[role], options, account)
+            read[role] = as_clock or self._moments.read(
+                cells, columns[role], is_clock, options, account
             )
         for date, clock in (("date", "start"), ("end_date", "end")):
             if date in read and clock in read:
@@ -69,10 +76,14 @@ class TimeReader:
         if ends:
             length = self._until_end(read, start, zone, options, account)
             is_open = np.all([self._is_blank(role) for role in ends], axis=0) | (length > _NEVER)
+            if "length" in columns and options.kind == STAYS and self._moments.is_calendar:
+                self._compare_lengths(np.where(is_open, np.nan, length), options, account)
         elif options.length:
             length = np.full(len(start), _given_length(options, account))
         elif "length" in columns:
-            length = read_lengths(self._table["length"], columns["length"], options, account)
+            by_date = self._moments.is_calendar and has_dates_only(start)
+            cells = self._table["length"]
+            length = read_lengths(cells, columns["length"], options, account, by_date)
             is_open = self._is_blank("length")
         else:
             length = np.zeros(len(start))
@@ -109,8 +120,25 @@ class TimeReader:
         return "date" in self._columns and (has_clock or not options.time_unit)
 
     def _is_blank(self, role: str) -> np.ndarray:
-        cells = self._table[role].cat
-        return np.array([text.lower() in _NO_END for text in cells.categories])[cells.codes]
+        return is_blank(self._table[role])
+
+    def _compare_lengths(self, length: np.ndarray, options: Options, account: Account) -> None:
+        """A length column that goes unused still shows whether the dates were read rightly."""
+        column = self._columns["length"]
+        stated = likeliest_lengths(self._table["length"], column, length, options)
+        is_known = np.isfinite(stated + length)
+        if not is_known.any():
+            return
+        stated, length = stated[is_known], length[is_known]
+        rounding = _DAY if has_dates_only(stated) or has_dates_only(length) else 1
+        differs = np.abs(stated - length) > rounding + _LEEWAY * stated
+        if differs.mean() > _FEW:
+            account.doubts.append(
+                f"The dates and the column {column.title!r} disagree in {differs.sum():,} of "
+                f"{len(differs):,} rows. The model follows the dates, though by that column a stay "
+                f"takes {stated.mean() / _DAY:.3g} days on average. Look whether day and month are "
+                "swapped in some dates, or whether the column measures something else."
+            )
 
     def _start(
         self, read: dict[str, Moments], has_end: bool, options: Options
@@ -185,6 +213,11 @@ def _on_clock_of(zone: np.ndarray, moments: Moments) -> np.ndarray:
 def _zone_of(clock: Moments, date: Moments) -> np.ndarray:
     """A time of day without a zone of its own is in that of its date."""
     return np.where(clock.is_time_of_day & np.isnan(clock.zone), date.zone, clock.zone)
+
+
+def is_blank(cells: pd.Series) -> np.ndarray:
+    """Whether each cell says that there is no such moment."""
+    return np.array([text.lower() in _NO_END for text in cells.cat.categories])[cells.cat.codes]
 
 
 def has_dates_only(hours: np.ndarray) -> bool:

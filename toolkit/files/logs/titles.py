@@ -39,9 +39,14 @@ _OF_APPOINTMENTS = {
 # These come after the above, and count only where those do not make a whole log.
 _FURTHER = {
     "patient": "subject id, person id, patient key, nhs number, hadm id, encounter id, encounter, "
-    "visit id, visit number, admission id, spell id, episode id, stay id, opnamenummer, id",
+    "visit id, visit number, admission id, attendance id, spell id, episode id, stay id, "
+    "opnamenummer, id",
     "date": "appointment day",
     "requested": "scheduled day",
+    "removed": "removal, removal date, removed, date removed, removed on, clock stop, "
+    "clock stop date, verwijderd",
+    "count": "admissions, arrivals, attendances, referrals, patients, visits, count, number of "
+    "admissions, number of arrivals, number of attendances, number of patients, aantal, opnames",
 }
 _OF_WARDS = {
     "date": "admission date, admit date, date of admission, date admitted, admitted on, adm date, "
@@ -60,16 +65,30 @@ _OF_WARDS = {
     "ontslag, ontslagtijd, ontslagdatumtijd, ontslagen",
     "end_date": "discharge date, date of discharge, date discharged, discharged on, disch date, "
     "date out, out date, ontslagdatum, datum ontslag, departure date, vertrekdatum",
-    "length": "length of stay, los, stay, stay length, nights, bed days, ligduur, opnameduur, "
-    "verpleegduur, verpleegdagen, ligdagen",
+    "length": "length of stay, los, stay, stay length, stay duration, nights, bed days, ligduur, "
+    "opnameduur, verpleegduur, verpleegdagen, ligdagen",
     "ward": "ward, ward name, ward code, ward id, care unit, first care unit, nursing unit, unit, "
-    "unit name, verpleegafdeling, afdeling, department, dept, location, locatie",
+    "unit name, verpleegafdeling, afdeling, department, dept, location, locatie, or suite, "
+    "operating room, operating theatre, theatre, theater",
     "patient_type": "patient type, pat type, patient class, patient category, pathway, admission "
     "type, admission method, opnametype, type, category, acuity, triage category",
     "specialty": "queued at, own ward, home ward, specialty, speciality, treatment specialty, main "
     "specialty, consultant specialty, specialism, specialisme",
 }
-ROLES = tuple({**_OF_APPOINTMENTS, **_OF_WARDS})
+# A room or a bed is taken for longer than the operation or the care, which have their own times.
+_OF_ROOMS = {
+    "taken": "wheels in, in or, or in, into theatre, in theatre, room in",
+    "released": "wheels out, out of or, or out, out of theatre, room out, released",
+}
+# These count only in a table of counts, and in a waiting list.
+_OF_OTHER_SHAPES = {
+    "hour": "hour, hour of day, uur",
+    "referred": "referral, referred, date referred, referred on, date added, date listed, "
+    "listing date, clock start, clock start date, verwezen",
+}
+# These say nothing about what a column holds.
+_FILLERS = {"patient", "hospital", "inpatient", "actual", "total", "of", "the", "and"}
+ROLES = tuple({**_OF_APPOINTMENTS, **_FURTHER, **_OF_WARDS})
 UNIT_WORDS = {
     "second": ("s", "sec", "secs", "second", "seconds", "seconden"),
     "minute": ("m", "min", "mins", "minute", "minutes", "minuut", "minuten", "'"),
@@ -94,20 +113,39 @@ def words(title: str) -> list[str]:
 
 
 def _vocabulary(*tables: Mapping[str, str]) -> dict[str, tuple[str, int]]:
-    """By title without spaces: its role, and its rank."""
+    """By title: its role, and its rank."""
     entries = [(t, role) for table in tables for role, ts in table.items() for t in ts.split(", ")]
-    return {"".join(words(title)): (role, rank) for rank, (title, role) in enumerate(entries)}
+    return {title: (role, rank) for rank, (title, role) in enumerate(entries)}
 
 
-OF_APPOINTMENTS = _vocabulary(_OF_APPOINTMENTS)
-OF_ANY_LOG = _vocabulary(_OF_APPOINTMENTS, _FURTHER, _OF_WARDS)
+def _without_spaces(vocabulary: Mapping[str, tuple[str, int]]) -> dict[str, tuple[str, int]]:
+    return {"".join(words(title)): meaning for title, meaning in vocabulary.items()}
+
+
+def _telling(parts: Sequence[str]) -> str:
+    """The words that matter, in one order. They stay apart, so this is no title without spaces."""
+    return " " + " ".join(sorted(set(parts) - _FILLERS))
+
+
+_ALL = _vocabulary(_OF_APPOINTMENTS, _FURTHER, _OF_WARDS, _OF_ROOMS, _OF_OTHER_SHAPES)
+# A single word is too little to go by: a "Total Time" is no "Time".
+_BY_WORDS = {
+    _telling(words(title)): meaning
+    for title, meaning in reversed(_ALL.items())
+    if len(set(words(title)) - _FILLERS) > 1
+}
+OF_APPOINTMENTS = _without_spaces(_vocabulary(_OF_APPOINTMENTS))
+OF_ANY_LOG = _without_spaces(_ALL) | _BY_WORDS
 _FIRST_OF_WARDS = len(_vocabulary(_OF_APPOINTMENTS, _FURTHER))
 
 
 def recognised(
     header: Sequence[str], chosen: Mapping[str, str], known: Mapping[str, tuple[str, int]]
 ) -> dict[str, list[Column]]:
-    """For each role, the columns that fit it best. `chosen` gives titles by role."""
+    """For each role, the columns that fit it best. `chosen` gives titles by role.
+
+    A title that is known as it stands goes before one that has the same words in another order.
+    """
     wanted = {"".join(words(title)): role for role, title in chosen.items()}
     found: dict[str, list[tuple[int, Column]]] = {}
     for position, title in enumerate(header):
@@ -115,8 +153,12 @@ def recognised(
         unit = UNIT_OF.get(parts[-1]) if parts else None
         stem = "".join(word for word in parts[:-1] if word != "in") if unit else None
         whole = "".join(parts)
-        role, rank = known.get(whole) or known.get(stem or "") or ("", 0)
+        exact = known.get(whole) or known.get(stem or "")
+        but_unit = [word for word in parts[:-1] if word != "in"] if unit else parts
+        role, rank = exact or known.get(_telling(but_unit)) or ("", 0)
         column = Column(position, title.strip(), unit, rank >= _FIRST_OF_WARDS)
+        if not exact:
+            rank += len(_ALL)
         if whole in wanted:
             role, rank = wanted[whole], 0
         elif role in chosen:

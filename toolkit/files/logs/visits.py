@@ -12,6 +12,7 @@ from toolkit.errors import ModelError
 from toolkit.files.logs import zones
 from toolkit.files.logs.cells import Cells, tidy_text
 from toolkit.files.logs.columns import COMPLETES, STARTS, missing
+from toolkit.files.logs.counts import as_patients, doubt_single_rows, read_counts
 from toolkit.files.logs.kinds import kind_of
 from toolkit.files.logs.labels import CONTROL, Labeller, where
 from toolkit.files.logs.lifecycle import paired
@@ -26,7 +27,7 @@ _CANCELLED = re.compile(
 _YES = {"1", "true", "yes", "y", "ja", "j", "x", "waar"}
 _NO = {"", "0", "false", "no", "n", "nee", "onwaar", "-"}
 _UNSERVED = {"lost", "gave up"}
-_MOST_BAD = 0.2
+MOST_BAD = 0.2
 _LONGEST_HOURS = 24 * 366 * 2
 _LONGEST_IN_USUAL_STAYS = 100  # which lets a nursing home's stays be longer than that
 _LATEST = 24 * 365.25 * (2900 - 1970)  # later dates are fillers, not anonymised ones
@@ -75,6 +76,7 @@ class _Reader:
         times = reader.read(self.options, self.account)
         period = reader.period(self.options, self.account)
         self._take(times)
+        self._take_counts()
         self._drop_unnamed(station)
         self._label(station, phase, group)
         if "lifecycle" in self.columns:
@@ -87,6 +89,11 @@ class _Reader:
         labels = ["patient", "station", "phase", "group", "specialty"]
         kept = [*labels, "time", "zone", "requested", "length", "is_open"]
         table = self.table[kept].assign(length=self.table["length"].round(7))  # however written
+        if "count" in self.columns:
+            table, covered = as_patients(table.assign(count=self.table["count"]), self.account)
+            period = period or covered
+        elif self.options.length and "patient" not in self.columns:
+            doubt_single_rows(table, self.account)
         table = table if self._is_stays else self._with_joint(table)
         return Visits(table, times.is_calendar, self.options, period)
 
@@ -122,6 +129,8 @@ class _Reader:
 
     def _settle_kind(self, reader: TimeReader) -> None:
         kind, why = self.options.kind, ""
+        if kind is None and "count" in self.columns:
+            kind, why = STAYS, "counts do not show who saw the patients"
         if kind is None:
             place, as_stays = self._station(True), self.options.of_kind(STAYS)
             stations = self.table[place] if place else pd.Series("", self.table.index, "category")
@@ -142,7 +151,8 @@ class _Reader:
             if why
             else f"The rows are {kind}, as given.",
         )
-        if "patient" not in self.columns and (not self._is_stays or "lifecycle" in self.columns):
+        needs_patient = not self._is_stays or "lifecycle" in self.columns
+        if needs_patient and not self.columns.keys() & {"patient", "count"}:
             raise self._missing("the patient", "--column patient=TITLE")
         if self._is_stays and "status" in self.columns:
             self._warn_of_unserved()
@@ -204,6 +214,7 @@ class _Reader:
             *names,
             *reader.roles(self.options),
             "patient",
+            "count",
             "status",
             "cancelled",
             "lifecycle",
@@ -212,6 +223,7 @@ class _Reader:
         used |= set() if used & {"end", "end_date"} or self.options.length else {"length"}
         listed = (f"{names.get(r, r)} = {c.title!r}" for r, c in self.columns.items() if r in used)
         self.account.assumptions.insert(0, f"Columns: {', '.join(listed)}.")
+        self.account.name_unused(self.cells.titles_besides(used))
 
     def _take(self, times: Times) -> None:
         self.table = self.table.assign(
@@ -225,10 +237,15 @@ class _Reader:
         is_unread = self.table["length"].isna() & ~self.table["is_open"]
         self._drop("a length or end that cannot be read", is_unread, "length", "end_date", "end")
 
+    def _take_counts(self) -> None:
+        if "count" in self.columns:
+            self.table = self.table.assign(count=read_counts(self.table["count"]))
+            self._drop("a count that is no whole number", self.table["count"].isna(), "count")
+
     def _drop_unnamed(self, station: str) -> None:
-        if not self._is_stays:
+        if not self._is_stays and "patient" in self.columns:
             self._drop("no patient", where(self.table["patient"], {""}), "patient")
-        elif "lifecycle" not in self.columns:
+        elif self._is_stays and "lifecycle" not in self.columns:
             self._drop_markers(station)
         if station:
             self._drop("no staff or station", where(self.table[station], {""}), station)
@@ -321,7 +338,7 @@ class _Reader:
         # One mistyped year would stretch the period, and so thin out every rate.
         start = self.table["time"]
         end = (start + self.table["length"]).fillna(start.max()) if self._is_stays else start
-        is_stray = (end < _bulk(end)[0]) | (start > _bulk(start)[1])
+        is_stray = (end < bulk(end)[0]) | (start > bulk(start)[1])
         self._drop("a date far from all the others", is_stray, "date", "start")
 
     def _close_open_stays(self) -> None:
@@ -338,8 +355,7 @@ class _Reader:
 
     def _require_enough(self) -> None:
         account = self.account
-        bad = sum(len(account.left_out[reason]) for reason in account.faults)
-        if bad > max(_MOST_BAD * account.rows_read, 1) or not len(self.table):
+        if account.bad_rows > max(MOST_BAD * account.rows_read, 1) or not len(self.table):
             causes = "; ".join(account.described_faults()) or "all are cancelled, or there are none"
             raise ModelError(f"too few of its {account.rows_read:,} rows can be used: {causes}")
         checks.within_limit(self.table["station"].nunique(), limits.STATIONS, "stations", "the log")
@@ -370,7 +386,7 @@ class _Reader:
         return pd.concat(parts).astype({"station": "category", "leader": "category"})
 
 
-def _bulk(moments: pd.Series) -> tuple[float, float]:
+def bulk(moments: pd.Series) -> tuple[float, float]:
     """The first and the last moment, but for a few that lie beyond a wide gap."""
     times = np.sort(moments.to_numpy())
     if len(times) < 20:
