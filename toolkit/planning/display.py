@@ -32,6 +32,15 @@ def title(plan: Any) -> str:
     return f"{plan._network.name}: {what}, cost {figure(plan.cost, 5)}{how}"
 
 
+def first_caveat(plan: Any) -> list[str]:
+    """A certificate is about the model, so a doubt about the model comes before it."""
+    caveats = plan._network.caveats
+    if not caveats:
+        return []
+    others = f" The warnings have {len(caveats) - 1} more." if len(caveats) > 1 else ""
+    return [f"The model has a caveat: {caveats[0]}{others}"]
+
+
 def norms_beside_today(plan: Any) -> Table:
     table = norm_table(plan._network, plan.norms)
     if plan.method == "check" or not plan.present.norms:

@@ -191,6 +191,7 @@ class Plan(Result):
     def _sections(self) -> Sequence[str | Table]:
         return [
             display.title(self),
+            *display.first_caveat(self),
             *display.assured_demand(self),
             display.unit_table(self),
             display.hours_table(self),

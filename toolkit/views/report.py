@@ -70,6 +70,7 @@ def _of_plan(plan: Plan) -> dict[str, Any]:
         "run": plan,
         "planned": _in_all(plan._network, plan.hours_per_week),
         "present": _in_all(plan._given, today),
+        "first_caveat": display.first_caveat(plan),
         "counted": display.unit_table(plan),
         "about_demand": display.assured_demand(plan) + display.about_demand(plan),
         "margin": display.margin(plan),
