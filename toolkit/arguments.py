@@ -36,7 +36,7 @@ def parser() -> Parser:
     command("check", "certify the capacities that the model has now", *judging, _report)
     command("curve", "plan for several thresholds or demands", *judging, _method, _curve)
     command("animate", "watch the hospital run", _model, _other_animated, _animation)
-    command("fit", "make a model from an export of appointments or stays", _json, _log, _report)
+    command("fit", "make a model from an export", _json, _log, _set, _report)
     command("models", "list the ready-made models", _json)
     return top
 
@@ -44,6 +44,10 @@ def parser() -> Parser:
 def _model(parser: Parser) -> None:
     kinds = "a .toml file, a .py file that defines `hospital`, or a ready-made model's name"
     parser.add_argument("model", metavar="MODEL", help=kinds)
+    _set(parser)
+
+
+def _set(parser: Parser) -> None:
     what = "change a key by its path in the file, as in stations.beds.servers=25; may be repeated"
     parser.add_argument("--set", action="append", metavar="PATH=VALUE", help=what)
 

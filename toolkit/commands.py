@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import dataclasses
 import os
 import shlex
 import sys
@@ -145,6 +146,12 @@ def _pairs(arguments: Arguments, flag: str) -> dict[str, str]:
 
 def _hospital(arguments: Arguments, source: str | None = None) -> Hospital:
     """The model, as --set changes it."""
+    values = _values_set(arguments)
+    hospital = open_model(source or arguments.model)
+    return with_values(hospital, values) if values else hospital
+
+
+def _values_set(arguments: Arguments) -> dict[str, Any]:
     values = {}
     for path, text in _pairs(arguments, "set").items():
         if len(typed := typed_values(text)) > 1:
@@ -153,8 +160,7 @@ def _hospital(arguments: Arguments, source: str | None = None) -> Hospital:
                 "with a point, a list in [brackets], and text that has a comma in quotes"
             )
         values[path] = typed[0]
-    hospital = open_model(source or arguments.model)
-    return with_values(hospital, values) if values else hospital
+    return values
 
 
 def _simulate(arguments: Arguments) -> Result:
@@ -224,7 +230,16 @@ def _fit(arguments: Arguments) -> Result:
     mappings = read_toml(arguments.mapping) if arguments.mapping else {}
     checks.known_keys(mappings, ("professions", "phases", "joint"), arguments.mapping)
     options = _given(arguments, (*_FITTING, "encoding", "name", "kind", "period", "length"))
-    return toolkit.fit(arguments.log, columns=_pairs(arguments, "column"), **options, **mappings)
+    values = _values_set(arguments)
+    fitted = toolkit.fit(arguments.log, columns=_pairs(arguments, "column"), **options, **mappings)
+    if not values:
+        return fitted
+    changed = f"After the fit and its check, --set changed {', '.join(values)}."
+    return dataclasses.replace(
+        fitted,
+        hospital=with_values(fitted.hospital, values),
+        assumptions=[*fitted.assumptions, changed],
+    )
 
 
 def _list_models(as_json: bool) -> None:
