@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 from toolkit.errors import ModelError
 from toolkit.files.logs.cells import read_cells
 from toolkit.files.logs.formats import MOST_BYTES
+from toolkit.files.logs.lists import read_list
 from toolkit.files.logs.options import STAYS, Account, Options
 from toolkit.files.logs.visits import read_visits
 from toolkit.files.text import read_bytes
@@ -18,8 +20,13 @@ from toolkit.fitting.appointments.model import fit_appointments
 from toolkit.fitting.drift import doubt_shifted_dates
 from toolkit.fitting.result import Fit, LeftOut
 from toolkit.fitting.stays.model import fit_stays
+from toolkit.fitting.waiting_list import LIST, ListFit, fit_list
+from toolkit.model import limits
 from toolkit.progress import Progress
 from toolkit.writing import PathLike
+
+_NOTABLE_LOSS = 0.02  # of the rows; about the headroom of a usual plan
+_GRAVEST = "The model does not reproduce the log"
 
 
 def fit(
@@ -42,7 +49,7 @@ def fit(
     name: str | None = None,
     **unknown: Any,
 ) -> Fit:
-    """Fit a model to an export of appointments or stays: a CSV, an xlsx or a DataFrame.
+    """Fit a model to appointments, stays, counts or a waiting list, in a CSV, xlsx or DataFrame.
 
     Parameters
     ----------
@@ -82,21 +89,42 @@ def fit(
 
 def _fitted(source: Any, options: Options, progress: Progress) -> Fit:
     account = Account()
-    visits = read_visits(read_cells(source, options, account, progress), options, account)
-    progress.show("fitting")
-    doubt_shifted_dates(visits, account)
-    is_stays = visits.options.kind == STAYS
-    fitted = fit_stays(visits, account, progress) if is_stays else fit_appointments(visits, account)
+    cells = read_cells(source, options, account, progress)
+    if "removed" in cells.columns:
+        kind = LIST
+        fitted = fit_list(read_list(cells, options, account), options.name, account)
+    else:
+        visits = read_visits(cells, options, account)
+        del cells  # a large log's texts, which are no longer needed
+        progress.show("fitting")
+        doubt_shifted_dates(visits, account)
+        kind = str(visits.options.kind)
+        if kind == STAYS:
+            fitted = fit_stays(visits, account, progress)
+        else:
+            fitted = fit_appointments(visits, account)
+    fitted.hospital.caveats = _caveats(account)
     faults = [
         f"Left out for {fault}. That work is not in the model."
         for fault in account.described_faults()
     ]
-    return Fit(
+    return (ListFit if kind == LIST else Fit)(
         **vars(fitted),
-        kind=str(visits.options.kind),
+        kind=kind,
         rows_read=account.rows_read,
         left_out={why: LeftOut(len(at), sorted(at)) for why, at in account.left_out.items()},
         assumptions=account.assumptions,
         warnings=faults + account.doubts + account.warnings,
-        _model_warnings=account.doubts,
+        _model_warnings=[],
     )
+
+
+def _caveats(account: Account) -> list[str]:
+    """A plan opens with the first, so that must be the gravest."""
+    ordered = sorted(account.doubts, key=lambda doubt: not doubt.startswith(_GRAVEST))
+    if account.bad_rows > _NOTABLE_LOSS * account.rows_read:
+        ordered.append(
+            f"{account.bad_rows:,} of the log's {account.rows_read:,} rows could not be used, so "
+            "the model may have too few patients."
+        )
+    return [textwrap.shorten(text, limits.LETTERS_IN_CAVEAT) for text in ordered[: limits.CAVEATS]]

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from toolkit.fitting.result import Fit
+from toolkit.fitting.waiting_list import ListFit
 from toolkit.planning.plan import Plan
 from toolkit.simulation.comparison import Comparison
 from toolkit.simulation.date_tables import stations_by_interest
@@ -112,6 +113,8 @@ def of_sweep(sweep: Sweep) -> list[Picture]:
 
 def of_fit(fit: Fit) -> list[Picture]:
     """The stations that the model misses come first, and then the largest."""
+    if isinstance(fit, ListFit):
+        return []
     checks = {name: station.check for name, station in fit.stations.items() if station.check}
     if not checks:
         return [_drawn(partial(fit_plots.plot_loads, fit), "The work in the log and in the model.")]
