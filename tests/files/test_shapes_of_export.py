@@ -118,6 +118,7 @@ def test_a_theatre_is_in_use_between_the_outer_times():
     [
         (lambda t: 100 * t.dt.hour + t.dt.minute, {}),
         (lambda t: t.dt.strftime("%H%M"), {}),
+        (lambda t: (100 * t.dt.hour + t.dt.minute).map("{:,}".format), {}),
         (lambda t: 100 * t.dt.hour + t.dt.minute, {"time_unit": "minute"}),
         (lambda t: 60 * t.dt.hour + t.dt.minute, {"time_unit": "minute"}),
     ],

@@ -6,6 +6,7 @@ import difflib
 import itertools
 import operator
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -27,7 +28,7 @@ _MOST_COMPARED, _MOST_SLIPS = 300, 5  # every pair of names is compared
 
 
 def folded(cells: pd.Series) -> pd.Series:
-    """Spellings that differ in case, or by a stray mark at an end, become one: the commonest."""
+    """Spellings that differ in case, spaces or a stray mark at an end become one: the commonest."""
     counts = cells.value_counts()
     spelling: dict[str, str] = {}
     for text in sorted(counts.index, key=lambda text: (-counts[text], text)):
@@ -36,7 +37,8 @@ def folded(cells: pd.Series) -> pd.Series:
 
 
 def _plain(text: str) -> str:
-    return (text.strip(_STRAY_MARKS) or text).casefold()
+    letters = unicodedata.normalize("NFKC", text.strip(_STRAY_MARKS) or text)
+    return "".join(letters.casefold().split())
 
 
 def _slips(cells: pd.Series) -> Iterator[tuple[str, str]]:
@@ -88,7 +90,9 @@ class Labeller:
             return cells
         targets = {_plain(tidy_text(str(key))): tidy_text(name) for key, name in mapping.items()}
         texts = list(cells.cat.categories)
-        if unused := sorted(targets.keys() - set(map(_plain, texts))):
+        in_log = set(map(_plain, texts))
+        named = (tidy_text(str(key)) for key in mapping)
+        if unused := sorted(key.casefold() for key in named if _plain(key) not in in_log):
             self.account.warnings.append(
                 f"{what} has names that the log does not: {_some(unused)}."
             )
@@ -101,7 +105,9 @@ class Labeller:
     def _say_joined(self, given: pd.Series, joined: pd.Series) -> None:
         kept = {name.casefold() for name in joined.cat.categories}
         if others := [name for name in given.cat.categories if name.casefold() not in kept]:
-            self.account.assume(f"The stray marks in {_some(others)} are left out.")
+            self.account.assume(
+                f"These are taken as slips for a name spelt alike: {_some(others)}."
+            )
 
     def _doubt_slips(self, cells: pd.Series) -> None:
         if len(cells.cat.categories) <= _MOST_COMPARED:

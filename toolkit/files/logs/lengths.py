@@ -72,21 +72,15 @@ def read_lengths(
     return np.where(np.isnan(bare), hours, bare * options.units.time(f"1 {unit}", unit))[codes]
 
 
-def likeliest_lengths(
-    cells: pd.Series, column: Column, by_dates: np.ndarray, options: Options
-) -> np.ndarray:
-    """In the unit that is stated, or else in that which agrees most often with the dates."""
+def possible_lengths(cells: pd.Series, column: Column, options: Options) -> list[np.ndarray]:
+    """In the unit that is stated, or else in each that may be meant."""
     stated = options.length_unit or column.unit
     readings = []
     for unit in [stated] if stated else ["day", "hour", "minute"]:
         with contextlib.suppress(ModelError):  # the model does not need this column
             in_unit = replace(options, length_unit=unit)
             readings.append(read_lengths(cells, column, in_unit, Account()))
-
-    def agreements(lengths: np.ndarray) -> int:
-        return int(((lengths <= 2 * by_dates) & (by_dates <= 2 * lengths)).sum())
-
-    return max(readings, key=agreements, default=np.full(len(cells), np.nan))
+    return readings
 
 
 def _dates_as_days(texts: list[str], column: Column, account: Account) -> list[str]:

@@ -32,9 +32,11 @@ _DATE = re.compile(
 _DAY_AND_MONTH = re.compile(rf"{_WEEKDAY}(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d\d")
 _TIME_OF_DAY = re.compile(_CLOCK)
 _NUMBER = re.compile(r"-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?")
-_WHOLE = re.compile(r"[0-9]{1,5}(?:\.0)?")
+_WHOLE = re.compile(r"([0-9]{1,5}|[0-9]{1,2}[ ,.][0-9]{3})(?:[.,]00?)?")
+_COMPACT_DATE = re.compile(r"(19|2[0-2])\d{6}(?:[.,]00?)?")
 # Of minutes since midnight, only 60% would read as a time such as 935.
 _NEARLY_ALL = 0.95
+_COMPACT_DATES = 19_000_101, 23_000_101
 _EXCEL_DAYS, _EXCEL_1970 = (20_000, 80_000), 25_569
 
 
@@ -101,6 +103,15 @@ class MomentReader:
         is_excel = (numbers >= _EXCEL_DAYS[0]) & (numbers < _EXCEL_DAYS[1])
         is_unix = _is_unix_time(numbers)
         rest = codes[np.isfinite(numbers[codes])]
+        if (
+            len(rest)
+            and ((numbers >= _COMPACT_DATES[0]) & (numbers < _COMPACT_DATES[1]))[rest].all()
+            and not is_stray
+        ):
+            raise ModelError(
+                f"the column {column.title!r} seems to hold dates that were written as numbers, "
+                f"such as {numbers[rest[0]]:g}: export them as text, as in 2024-01-31"
+            )
         if len(rest) and (is_excel | is_unix)[rest].mean() < 0.9 and not is_stray:
             raise ModelError(
                 f"the column {column.title!r} holds bare numbers such as {numbers[rest[0]]:g}, "
@@ -117,10 +128,9 @@ def clock_numbers(
     cells: pd.Series, column: Column, options: Options, account: Account
 ) -> Moments | None:
     """Whole numbers beside a date, as times of day: 935, or hours or minutes since midnight."""
-    texts, codes = cells.cat.categories, cells.cat.codes.to_numpy()
-    is_whole = [bool(_WHOLE.fullmatch(text)) for text in texts]
-    numbers = np.array([float(t) if w else np.nan for t, w in zip(texts, is_whole, strict=True)])
-    numbers = numbers[codes]
+    matches = map(_WHOLE.fullmatch, cells.cat.categories)
+    by_text = [float(re.sub(r"\D", "", found[1])) if found else np.nan for found in matches]
+    numbers = np.array(by_text)[cells.cat.codes]
     given = numbers[np.isfinite(numbers)]
     if len(given) <= _NEARLY_ALL * (cells != "").sum():
         return None
@@ -167,10 +177,10 @@ def _parsed(
             hours[index] = _clock(*found.groups()[:-1])
             zone[index] = hours_ahead(found["zone"])
             of_day[index] = True
-        elif is_number and (has_unit or not re.fullmatch(r"(19|2[0-2])\d{6}", text)):
+        elif is_number and (has_unit or not _COMPACT_DATE.fullmatch(text)):
             numbers[index] = float(text.replace(",", "."))
         elif is_number:
-            dates[index], hours[index] = (int(text[:4]), int(text[4:6]), int(text[6:])), 0
+            dates[index], hours[index] = (int(text[:4]), int(text[4:6]), int(text[6:8])), 0
         elif found := _DATE.fullmatch(text):
             dates[index] = _ymd(found[1], found[2], found[3], is_day_first)
             hours[index] = _clock(*found.groups()[3:-1])

@@ -10,7 +10,7 @@ import pandas as pd
 
 from toolkit.errors import ModelError
 from toolkit.files.logs import zones
-from toolkit.files.logs.lengths import likeliest_lengths, read_lengths
+from toolkit.files.logs.lengths import possible_lengths, read_lengths
 from toolkit.files.logs.moments import MomentReader, Moments, clock_numbers
 from toolkit.files.logs.options import STAYS, Account, Options
 from toolkit.files.logs.titles import Column
@@ -125,19 +125,17 @@ class TimeReader:
     def _compare_lengths(self, length: np.ndarray, options: Options, account: Account) -> None:
         """A length column that goes unused still shows whether the dates were read rightly."""
         column = self._columns["length"]
-        stated = likeliest_lengths(self._table["length"], column, length, options)
-        is_known = np.isfinite(stated + length)
-        if not is_known.any():
+        readings = possible_lengths(self._table["length"], column, options)
+        if not readings:
             return
-        stated, length = stated[is_known], length[is_known]
-        rounding = _DAY if has_dates_only(stated) or has_dates_only(length) else 1
-        differs = np.abs(stated - length) > rounding + _LEEWAY * stated
+        stated = min(readings, key=lambda reading: _differ(reading, length).sum())
+        differs = _differ(stated, length)
         if differs.mean() > _FEW:
             account.doubts.append(
                 f"The dates and the column {column.title!r} disagree in {differs.sum():,} of "
                 f"{len(differs):,} rows. The model follows the dates, though by that column a stay "
-                f"takes {stated.mean() / _DAY:.3g} days on average. Look whether day and month are "
-                "swapped in some dates, or whether the column measures something else."
+                f"takes {np.nanmean(stated) / _DAY:.3g} days on average. Look whether day and "
+                "month are swapped in some dates, or whether the column measures something else."
             )
 
     def _start(
@@ -213,6 +211,12 @@ def _on_clock_of(zone: np.ndarray, moments: Moments) -> np.ndarray:
 def _zone_of(clock: Moments, date: Moments) -> np.ndarray:
     """A time of day without a zone of its own is in that of its date."""
     return np.where(clock.is_time_of_day & np.isnan(clock.zone), date.zone, clock.zone)
+
+
+def _differ(stated: np.ndarray, by_dates: np.ndarray) -> np.ndarray:
+    """Per row: by more than rounding. What is unknown does not differ."""
+    rounding = _DAY if has_dates_only(stated) or has_dates_only(by_dates) else 1
+    return np.asarray(np.abs(stated - by_dates) > rounding + _LEEWAY * stated)
 
 
 def is_blank(cells: pd.Series) -> np.ndarray:
