@@ -116,6 +116,7 @@ def test_chance_is_seldom_taken_for_a_pattern():
         start = poisson(rng, [0.3], 26)
         fitted = fit(table(start, rng.exponential(30, len(start))))
         pathway, *others = fitted.hospital.pathways.values()
+        others = others or fitted.hospital.daily_variation
         simple += isinstance(pathway.rate, float) and not (
             others or pathway.batch or fitted.warnings
         )
@@ -146,8 +147,8 @@ def test_lengths_get_their_family_or_groups_that_show_nobody(draw, family, rng):
     "factor, words",
     [(lambda x: 0.7 + 0.6 * x, "trend"), (lambda x: 1 + 0.3 * np.cos(2 * np.pi * x), "season")],
 )
-def test_a_trend_or_a_season_is_named_with_its_size(factor, words, rng):
-    start = poisson(rng, factor(np.linspace(0, 1, 168 * 52)), 52)
+def test_under_a_year_a_trend_or_a_season_is_named_with_its_size(factor, words, rng):
+    start = poisson(rng, factor(np.linspace(0, 1, 168 * 46)), 46)
     warning = fit(table(start, rng.exponential(5, len(start)))).warnings[0]
     low, high = (int(word.rstrip("%")) for word in warning.split() if word.endswith("%"))
     assert words in warning and (low, high) == pytest.approx(

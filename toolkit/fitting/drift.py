@@ -1,4 +1,7 @@
-"""Where a log's demand is not one steady rate: trends, seasons, and dates that were moved."""
+"""Where a log cannot give a season or growth: it is too short, or its dates are not the true ones.
+
+The model then has the log's average, and the fit warns if demand was clearly not steady.
+"""
 
 from __future__ import annotations
 
@@ -42,14 +45,20 @@ def warn_of_drift(
     if abs(change) > max(_NOTABLE * mean, _CLEAR_TREND * noise):
         account.doubts.append(
             f"{what} from {early.mean() / mean:.0%} of its average in the log's first third to "
-            f"{late.mean() / mean:.0%} in the last. The model has the average, without that trend."
+            f"{late.mean() / mean:.0%} in the last. The model has the average: it takes a "
+            "year of dates to fit a season, and 18 months to fit a trend."
         )
     elif is_seasonal and weeks >= _FEWEST_FOR_A_SEASON and week == _WEEK and np.median(totals) > 0:
         account.doubts.append(
             f"{what} by season, from {seasons.min() / mean:.0%} of its average in the quietest "
             f"{_SEASON_WEEKS} weeks to {seasons.max() / mean:.0%} in the busiest. The model has "
-            "the average. To plan for the busy season, fit that alone with --period."
+            "the average. Fit a year of dates to get the season, or the busy time with --period."
         )
+
+
+def has_true_dates(visits: Visits) -> bool:
+    times = visits.table["time"]
+    return bool(visits.is_calendar and times.max() < _FUTURE and np.ptp(times) < _LONGEST_REAL_LOG)
 
 
 def doubt_shifted_dates(visits: Visits, account: Account) -> None:

@@ -13,6 +13,7 @@ from toolkit.model.hospital import Hospital
 from toolkit.tables import Result, Table, figure, strict
 from toolkit.writing import PathLike, replacing
 
+NOT_REPRODUCED = "The model does not reproduce the log"  # a plan knows such a caveat by these words
 _PREFACE = {
     APPOINTMENTS: """\
 # Fitted by caretwin from a log of appointments. Rates are per working hour.
@@ -21,7 +22,8 @@ _PREFACE = {
 # Add planned intervals to a pathway as steps such as { delay = "6 weeks" }.
 """,
     STAYS: """\
-# Fitted by caretwin from a log of stays. Times are in hours, and time 0 is Monday 00:00.
+# Fitted by caretwin from a log of stays. Times are in hours.
+# Time 0 is 00:00 on `today`, or without that on a Monday.
 # The servers are about the most that the log had in use, as a start for `caretwin plan`.
 # Patients wait if all are taken. Give a station waiting_room = 0 if they go elsewhere.
 """,
@@ -45,13 +47,16 @@ class Figures:
     occupancy_95: float
     by_hour: list[float]  # the mean occupancy in each hour of the week, from Monday 00:00
     shares: list[float]  # of time with 0, 1, ... in use
+    servers_needed: int = 0  # the fewest on which 95% start within the check's time, in a replay
 
 
 @dataclass(frozen=True)
 class Check:
     log: Figures
     model: Figures
-    differences: list[str]  # those beyond both chance and a tenth
+    differences: list[str]  # those beyond both chance and what matters to a plan
+    within: float = 0.0  # the hours that a patient may wait in the replay
+    causes: list[str] = field(default_factory=list)  # the likely ones, of the differences
 
 
 @dataclass(frozen=True)
@@ -113,7 +118,7 @@ class Fit(Result):
         for station in data["stations"].values():
             check = station.pop("check")
             for side in ("log", "model") if check else ():
-                keys = ("visits", "occupancy", "occupancy_95")
+                keys = ("visits", "occupancy", "occupancy_95", "servers_needed")
                 station |= {f"{side}_{key}": check[side][key] for key in keys}
         return data
 
@@ -155,15 +160,25 @@ class Fit(Result):
             [name, f"{c.log.visits:,.0f} / {c.model.visits:,.0f}"]
             + [f"{figure(c.log.occupancy)} / {figure(c.model.occupancy)}"]
             + [f"{c.log.occupancy_95:.0f} / {c.model.occupancy_95:.0f}"]
+            + [f"{c.log.servers_needed} / {c.model.servers_needed}"]
             + ["NO" if c.differences else "yes"]
             for name, s in self.stations.items()
             if (c := s.check)
         ]
-        header = ["log / model", "stays", "mean in use", "enough 95% of the time", "alike"]
+        header = [
+            "log / model",
+            "stays",
+            "mean in use",
+            "enough 95% of the time",
+            "needed",
+            "alike",
+        ]
         return [
-            Table(["station", "mean stay", "mean in use, in the long run"], stations),
+            Table(["station", "mean stay", "mean in use, in the model"], stations),
             "The model was simulated, and cut off as the log is. Side by side:",
             Table(header, checks),
+            "Needed: the fewest on which, in a replay, 95% get one within 15 minutes, or within 4 "
+            "hours\nwhere stays last a day or more.",
         ]
 
 

@@ -18,15 +18,13 @@ from toolkit.model.units import Units
 
 CALENDAR = Units("hour", 24, 168)
 # Counts are taken as random unless their variance over their mean lies outside these, clearly.
-_REGULAR, _BUNCHED, _UNLIKELY = 0.7, 1.3, 0.001
+_REGULAR, BUNCHED, _UNLIKELY = 0.7, 1.3, 0.001
 # Counts are compared over about a stay, since that is what decides the occupancy.
 _SHORTEST_SPAN, _LONGEST_SPAN, _BINS_AN_HOUR = 1, 48, 4
 # Patients have set times if so few times of day cover nearly all of them.
 _SET_TIMES, _NEARLY_ALL, _FEWEST_FOR_SET_TIMES = 6, 0.95, 30
 _SLOT = 5 / 60
 _LEAST_DISPERSION = 0.05
-# A day on which nobody came, where so many usually do, is a holiday.
-_BUSY_DAY, _MOST_HOLIDAYS = 7, 0.1
 
 
 @dataclass(frozen=True)
@@ -36,8 +34,11 @@ class Arrivals:
     patients: np.ndarray
     moments: np.ndarray
     dispersion: float  # the variance of a count over its mean
+    times: np.ndarray  # at which they came in the log
+    window: Window  # with the days on which they were not taken
     is_booked: bool = False
     batch: Any = None
+    count: int = 0  # of the patients on whom the rate rests
 
     @property
     def in_words(self) -> str:
@@ -45,19 +46,31 @@ class Arrivals:
             return "by appointment"
         days = self.patients.reshape(-1, DAY)
         cycle = "a weekly" if np.ptp(days, axis=0).any() else "a daily" if np.ptp(days) else "no"
-        return f"at random{', in batches' * bool(self.batch)}, with {cycle} cycle"
+        return f"at random, with {cycle} cycle"
 
     def in_band(self, hours: np.ndarray, seen: float, window: Window) -> Arrivals:
         """Those who come in these `hours` of the week, of whom so many were `seen`."""
         patients = self.patients * hours[self.moments.astype(int)]
-        expected = 0 if self.is_booked else patients @ window.exposure()
-        return replace(self, patients=patients * (seen / expected if expected else 1))
+        exposure = replace(window, closed=self.window.closed).exposure()
+        expected = 0 if self.is_booked else patients @ exposure
+        times = self.times[hours[(self.times % WEEK).astype(int)]]
+        return replace(self, patients=patients * (seen / expected if expected else 1), times=times)
 
     def keys(self, count: int) -> dict[str, Any]:
-        """A pathway's keys, given that `count` patients were seen; none if nobody comes."""
-        if not (patients := self.patients).any():
-            return {}
-        keys = {"uncertainty": uncertainty(count, max(self.dispersion, _LEAST_DISPERSION))}
+        """A pathway's ``arrivals``, given that `count` patients were seen; none if nobody comes.
+
+        They are `written` only once all pathways are known, as those share seasons and busy days.
+        """
+        return {"arrivals": replace(self, count=count)} if self.patients.any() else {}
+
+    def bunched(self, dispersion: float) -> Arrivals:
+        """With batches that give only this `dispersion`."""
+        return replace(self, batch=_batch(self.times, dispersion, bool((self.times % DAY).any())))
+
+    def written(self, level: float) -> dict[str, Any]:
+        """The arguments of `add_pathway`, for `level` times the log's average."""
+        patients = self.patients * level
+        keys = {"uncertainty": uncertainty(self.count, max(self.dispersion, _LEAST_DISPERSION))}
         if self.is_booked:
             at = [CALENDAR.clock(moment, WEEK) for moment in self.moments[patients > 0]]
             laws = [_count(mean, self.dispersion) for mean in patients[patients > 0]]
@@ -71,18 +84,21 @@ def fit_arrivals(
 ) -> Arrivals:
     """`stay` is the usual length of one. For `of_all`, see `hourly_rates`."""
     has_hours = bool((times % DAY).any())
+    window = window.closed_for(times)
     # In an export by discharge, the last arrivals are mostly missing.
     end = window.end - (0 if window.has_later else 3 * stay)
     span = np.clip(stay, _SHORTEST_SPAN if has_hours else DAY, _LONGEST_SPAN)
-    dispersion = _dispersion(times, window.start, end, span)
+    dispersion = _dispersion(times, window.start, end, span, window.closed)
     if has_hours and _has_set_times(times):
         moments, at = np.unique((times % WEEK * 60).round() % (60 * WEEK) / 60, return_inverse=True)
         passes = np.ceil((window.end - moments) / WEEK) - np.ceil((window.start - moments) / WEEK)
-        return Arrivals(np.bincount(at, weights) / np.maximum(passes, 1), moments, dispersion, True)
+        passes -= window.closed_by_weekday()[(moments // DAY).astype(int)]
+        patients = np.bincount(at, weights) / np.maximum(passes, 1)
+        return Arrivals(patients, moments, dispersion, times, window, is_booked=True)
     if dispersion < 1:
         return _in_slots(times, weights, window, dispersion)
     rates = rates_of(times, weights, window, dispersion, of_all)
-    return Arrivals(rates, np.arange(WEEK), dispersion, batch=_batch(times, dispersion, has_hours))
+    return Arrivals(rates, np.arange(WEEK), dispersion, times, window).bunched(dispersion)
 
 
 def rates_of(
@@ -96,7 +112,9 @@ def rates_of(
     return hourly_rates(counts, window.exposure(), dispersion, of_all, bool((times % DAY).any()))
 
 
-def _dispersion(times: np.ndarray, start: float, end: float, span: float) -> float:
+def _dispersion(
+    times: np.ndarray, start: float, end: float, span: float, closed: tuple[int, ...]
+) -> float:
     """Of the counts in `span` hours, each against that of a week before; 1 unless it is clear."""
     bins, width = int((end - start) * _BINS_AN_HOUR), round(span * _BINS_AN_HOUR)
     lag = _BINS_AN_HOUR * (WEEK if end - start >= 2 * WEEK else DAY)
@@ -104,9 +122,7 @@ def _dispersion(times: np.ndarray, start: float, end: float, span: float) -> flo
         return 1.0
     so_far = np.searchsorted(np.sort(times), start + np.arange(bins + 1) / _BINS_AN_HOUR)
     counts = (so_far[width:] - so_far[:-width]).astype(float)
-    is_holiday = np.isin(
-        (start + np.arange(bins + 1) / _BINS_AN_HOUR) // DAY, _holidays(times, start, end)
-    )
+    is_holiday = np.isin((start + np.arange(bins + 1) / _BINS_AN_HOUR) // DAY, closed)
     holidays_so_far = is_holiday.cumsum()
     is_usual = (holidays_so_far[width:] == holidays_so_far[:-width]) & ~is_holiday[:-width]
     are_usual = is_usual[lag:] & is_usual[:-lag]
@@ -120,17 +136,8 @@ def _dispersion(times: np.ndarray, start: float, end: float, span: float) -> flo
     # Satterthwaite's degrees of freedom, had the counts been Poisson.
     freedom = both.sum() ** 2 / (1.5 * both @ both) / width
     chance = special.chdtr(freedom, dispersion * freedom)
-    is_clear = min(chance, 1 - chance) < _UNLIKELY and not _REGULAR < dispersion < _BUNCHED
+    is_clear = min(chance, 1 - chance) < _UNLIKELY and not _REGULAR < dispersion < BUNCHED
     return dispersion if is_clear else 1.0
-
-
-def _holidays(times: np.ndarray, start: float, end: float) -> np.ndarray:
-    days = np.arange(math.ceil(start / DAY), end // DAY).astype(int)
-    counts = np.diff(np.searchsorted(np.sort(times), DAY * np.append(days, days[-1:] + 1)))
-    usual = np.bincount(days % 7, counts, 7) / np.maximum(np.bincount(days % 7, minlength=7), 1)
-    is_busy = usual[days % 7] >= _BUSY_DAY
-    closed = days[is_busy & (counts == 0)]
-    return closed if len(closed) <= _MOST_HOLIDAYS * is_busy.sum() else closed[:0]
 
 
 def _has_set_times(times: np.ndarray) -> bool:
@@ -145,11 +152,10 @@ def _in_slots(
 ) -> Arrivals:
     """Each weekday gets slots at the quantiles of its times, each filled by the same chance."""
     days = window.exposure().reshape(-1, DAY).sum(axis=1) / DAY
-    holidays = np.bincount(_holidays(times, window.start, window.end) % 7, minlength=7)
     slots, chances = [], []
     for weekday in np.unique(times % WEEK // DAY).astype(int):
         is_then = times % WEEK // DAY == weekday
-        mean = weights[is_then].sum() / max(days[weekday] - holidays[weekday], 1)
+        mean = weights[is_then].sum() / max(days[weekday], 1)
         count = _trials(mean, dispersion)
         slots.append(
             np.quantile(times[is_then] % WEEK, (np.arange(count) + 0.5) / count, method="nearest")
@@ -158,9 +164,8 @@ def _in_slots(
     moments, at = np.unique(
         (np.concatenate(slots) / _SLOT).round() % round(WEEK / _SLOT), return_inverse=True
     )
-    return Arrivals(
-        np.bincount(at, np.concatenate(chances)), (moments * _SLOT).round(9), dispersion, True
-    )
+    patients = np.bincount(at, np.concatenate(chances))
+    return Arrivals(patients, (moments * _SLOT).round(9), dispersion, times, window, is_booked=True)
 
 
 def _trials(mean: float, dispersion: float) -> int:

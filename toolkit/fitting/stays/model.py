@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,11 @@ from toolkit.errors import ModelError
 from toolkit.files.logs.options import Account
 from toolkit.files.logs.times import has_dates_only
 from toolkit.files.logs.visits import Visits
-from toolkit.fitting.drift import warn_of_drift
+from toolkit.fitting.demand import Demand, History
+from toolkit.fitting.drift import has_true_dates, warn_of_drift
 from toolkit.fitting.result import Fitted, StationFit
-from toolkit.fitting.stays.check import self_check
+from toolkit.fitting.stays.busy_days import fit_busy_days
+from toolkit.fitting.stays.check import report, self_check
 from toolkit.fitting.stays.occupancy import in_use_at, time_at_levels
 from toolkit.fitting.stays.pathways import PathwayFitter
 from toolkit.fitting.stays.spells import DAY, FROM_MONDAY, WEEK, read_spells, spans
@@ -44,8 +47,6 @@ def fit_stays(visits: Visits, account: Account, progress: Progress) -> Fitted:
         raise ModelError("none of its stays lies within the period that was given")
     stays = stays.assign(weight=weights[stays["spell"]])
     _say_edges(spells, window, shift, account)
-    moments = window.moments(spells)
-    warn_of_drift(moments, weights, window.start, window.end, WEEK, "Demand goes", account)
     if is_dated and (day_cases := int((stays["end"] == stays["start"]).sum())):
         account.doubts.append(
             f"The log has dates only, so the {day_cases:,} stays that end on the day they began "
@@ -55,35 +56,72 @@ def fit_stays(visits: Visits, account: Account, progress: Progress) -> Fitted:
     hospital, fitter = Hospital(visits.options.name), PathwayFitter(stays, window)
     counted = dict(list(stays[stays["weight"] > 0].groupby("station", observed=True)))
     for name, rows in counted.items():
-        hospital.add_station(
-            name, unit=_unit(name, rows), plan="servers", **fitter.station_options(name)
-        )
+        options: dict[str, Any] = {"plan": "servers"} | fitter.station_options(name)
+        hospital.add_station(name, unit=_unit(name, rows), **options)
+    pathways = {}
     for name, arguments in fitter.pathways():
         progress.show("fitting")
-        hospital.add_pathway(name, **arguments)
+        pathways[name] = arguments
     account.assumptions += fitter.in_words()
-    network, at_station = snapshot(hospital), dict(list(stays.groupby("station", observed=True)))
-    for name, load in zip(counted, network.load.tolist(), strict=True):
-        hospital.graph.nodes[name]["servers"] = _servers(
-            name, at_station[name], load, window, account
-        )
+    demand = _add_pathways(hospital, pathways, window, has_true_dates(visits), account)
+    if not demand.shows_seasons:
+        moments = window.moments(spells)
+        warn_of_drift(moments, weights, window.start, window.end, WEEK, "Demand goes", account)
+    at_station = dict(list(stays.groupby("station", observed=True)))
+    loads, visit_rates = fitter.demand(snapshot(hospital))
+    for name, load in zip(counted, loads.tolist(), strict=True):
+        if "servers" not in fitter.station_options(name):
+            servers = _servers(name, at_station[name], load, window, account)
+            hospital.graph.nodes[name]["servers"] = servers
 
     progress.show("checking the fit")
-    checks = self_check(hospital, stays, window)
-    means, stations = ratio(network.load, network.visit_rate).tolist(), {}
-    for (name, rows), mean, load in zip(counted.items(), means, network.load.tolist(), strict=True):
+    checks = self_check(hospital, stays, window, demand, account)
+    report(checks, account)
+    if demand.is_dated or demand.has_closed_days:
+        as_logged = demand.as_logged(hospital, window.period.start, window.period.stop)
+        loads, visit_rates = fitter.demand(snapshot(as_logged))
+    means = ratio(loads, visit_rates).tolist()
+    stations = {}
+    for (name, rows), mean, load in zip(counted.items(), means, loads.tolist(), strict=True):
         lengths = rows["end"] - rows["start"]
         mean = mean if rows["is_open"].any() else np.average(lengths, weights=rows["weight"])
         in_log = rows["weight"].sum() * mean / window.length
         stations[name] = StationFit(
             len(at_station[name]), float(mean), float(in_log), load, checks[name]
         )
-        if differences := checks[name].differences:
-            account.doubts.append(
-                f"The model does not reproduce the log at {name!r}: {'; '.join(differences)}. Do "
-                "not plan on it before you have found out why."
-            )
     return Fitted(hospital, visits.table["patient"].nunique(), window.length, stations)
+
+
+def _add_pathways(
+    hospital: Hospital,
+    pathways: dict[str, dict[str, Any]],
+    window: Window,
+    has_dates: bool,
+    account: Account,
+) -> Demand:
+    """With the seasons and the busy days that they share."""
+    arrivals = {name: arguments.pop("arrivals") for name, arguments in pathways.items()}
+    histories = {}
+    for name, own in arrivals.items():
+        ward = pathways[name]["steps"][0].station
+        group = pathways[name]["group"]
+        kinds = (("ward", ward), ("group", group), ("both", ward, group))
+        histories[name] = History(own.times, np.array(own.window.closed, int), kinds)
+    demand = Demand(histories, window.days, window.period, has_dates)
+    variation, arrivals = fit_busy_days(arrivals, demand)
+    hospital.today = demand.today
+    hospital.daily_variation = variation or None
+    for name, arguments in pathways.items():
+        written = arrivals[name].written(demand.level(name))
+        hospital.add_pathway(name, **arguments, **written, **demand.keys(name))
+    if in_batches := [name for name, own in arrivals.items() if own.batch]:
+        account.assumptions.append(f"Patients{demand.of(in_batches)} come in batches.")
+    if variation:
+        account.assumptions.append(
+            f"Some days are busier than chance explains: each day's rates vary by {variation:.0%}."
+        )
+    demand.explain(account)
+    return demand
 
 
 def _say_edges(spells: pd.DataFrame, window: Window, shift: float, account: Account) -> None:

@@ -6,19 +6,22 @@ who both came and left. The last three over- or under-represent long stays unles
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
 from toolkit.errors import ModelError
+from toolkit.fitting.days import closed_days
 from toolkit.fitting.stays.spells import DAY, WEEK
 
 _FEWEST_TO_TELL = 20
 _UNLIKELY = 0.01
 _GAPS_TO_MIDNIGHT = 3  # an edge within so many mean gaps of midnight is taken to be there
 _MOST_WEIGHT = 5
+_NEARLY_ALL = 0.98  # of a day's patients must have left for an export by discharge to show that day
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,22 @@ class Window:
     end: float
     has_earlier: bool  # whether it has patients who came before its start
     has_later: bool  # and patients who left after its end
+    lag: float = 0.0  # for how long before its end some who came are missing
+    closed: tuple[int, ...] = ()  # the days on which everything was shut
 
     @property
     def length(self) -> float:
         return self.end - self.start
+
+    @property
+    def period(self) -> range:
+        """The days that it reaches into."""
+        return range(math.floor(self.start / DAY), math.ceil(self.end / DAY))
+
+    @property
+    def days(self) -> np.ndarray:
+        """The whole days of which it has all who came."""
+        return np.arange(math.ceil(self.start / DAY), math.floor((self.end - self.lag) / DAY))
 
     @property
     def who(self) -> str:
@@ -56,8 +71,17 @@ class Window:
         return counts / np.maximum(seen, 1 / _MOST_WEIGHT)
 
     def exposure(self) -> np.ndarray:
-        """How many hours the window has of each hour of the week."""
-        return hours_until(np.array([self.end])) - hours_until(np.array([self.start]))
+        """For how many hours the window is open in each hour of the week."""
+        hours = hours_until(np.array([self.end])) - hours_until(np.array([self.start]))
+        return hours - np.repeat(self.closed_by_weekday(), DAY)
+
+    def closed_by_weekday(self) -> np.ndarray:
+        return np.bincount(np.array(self.closed, int) % 7, minlength=7)
+
+    def closed_for(self, times: np.ndarray) -> Window:
+        """With the days added on which those who came at these `times` were not taken."""
+        closed = {*self.closed, *closed_days(times, self.days).tolist()}
+        return replace(self, closed=tuple(sorted(closed)))
 
 
 def hours_until(times: np.ndarray) -> np.ndarray:
@@ -69,6 +93,16 @@ def hours_until(times: np.ndarray) -> np.ndarray:
 
 
 def window_of(
+    spells: pd.DataFrame, stated: tuple[float, float] | None, has_dates_only: bool
+) -> Window:
+    window = _edges(spells, stated, has_dates_only)
+    if not window.has_later:
+        lengths = spells["departure"] - spells["arrival"]
+        window = replace(window, lag=float(lengths.quantile(_NEARLY_ALL)))
+    return window.closed_for(spells["arrival"].to_numpy())
+
+
+def _edges(
     spells: pd.DataFrame, stated: tuple[float, float] | None, has_dates_only: bool
 ) -> Window:
     arrivals = spells["arrival"].to_numpy()
