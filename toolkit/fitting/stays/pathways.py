@@ -11,6 +11,7 @@ import pandas as pd
 
 from toolkit.fitting.stays.arrivals import fit_arrivals, rates_of
 from toolkit.fitting.stays.bands import time_bands
+from toolkit.fitting.stays.discharges import as_option, fit_discharge
 from toolkit.fitting.stays.lengths import fit_lengths
 from toolkit.fitting.stays.spells import WEEK
 from toolkit.fitting.stays.window import Window
@@ -32,7 +33,7 @@ class PathwayFitter:
         place = places.ngroup()
         group = stays["group"].astype(object).where(stays["is_first"]).ffill()
         sizes = group[stays["is_first"]].value_counts()
-        self._stays = stays = stays.assign(
+        stays = stays.assign(
             place=place,
             group=group.where(group.isin(sizes.index[sizes >= _FEWEST]), ""),
             onward=place.shift(-1, fill_value=-1).where(
@@ -40,6 +41,8 @@ class PathwayFitter:
             ),
             length=stays["end"] - stays["start"],
         )
+        self._options: dict[str, dict[str, Any]] = {}
+        stays = stays.assign(until_ready=self._fit_discharges(stays))
         self._window, self._first = window, stays[stays["is_first"]]
         self._later = dict(list(stays[~stays["is_first"]].groupby("place")))
         self._steps: dict[tuple[str, int], tuple[list[Any], dict[int, float]]] = {}
@@ -65,7 +68,7 @@ class PathwayFitter:
                 times, rows["weight"].to_numpy(), rows["length"].mean(), window, of_all
             )
             self._ways.setdefault(arrivals.in_words, []).append(name)
-            bands = time_bands(ended["reached"].to_numpy(), ended["length"].to_numpy())
+            bands = time_bands(ended["reached"].to_numpy(), ended["until_ready"].to_numpy())
             for band, hours in bands.items():
                 own = rows[hours[(times % WEEK).astype(int)]]
                 keys = arrivals.in_band(hours, own["weight"].sum(), window).keys(len(own))
@@ -78,10 +81,30 @@ class PathwayFitter:
 
     def station_options(self, name: str) -> dict[str, Any]:
         """The arguments of `add_station` on which the visits to this station rely."""
-        return {}
+        return self._options[name]
 
     def in_words(self) -> list[str]:
-        """How patients were found to come."""
+        """How patients were found to come and to go."""
+        sentences = self._ways_in_words()
+        if by_the_clock := [name for name, keys in self._options.items() if "discharge" in keys]:
+            sentences.append(
+                f"Stays end by the clock, so these have discharge hours: {_some(by_the_clock)}. A "
+                "visit's time there is that until the patient is ready to go, which is shorter "
+                "than the stay."
+            )
+        return sentences
+
+    def _fit_discharges(self, stays: pd.DataFrame) -> pd.Series:
+        """Note each station's discharge hours, and give the time until each stay could end."""
+        kinds = stays.groupby(["group", "place", "is_first"]).ngroup()
+        times = []
+        for name, rows in stays.groupby("station", observed=True):
+            rule, until_ready = fit_discharge(rows, kinds)
+            self._options[name] = {"discharge": as_option(rule)} if rule else {}
+            times.append(until_ready)
+        return pd.concat(times)
+
+    def _ways_in_words(self) -> list[str]:
         if len(self._ways) == 1:
             return [f"Patients come {way}." for way in self._ways]
         return [f"Patients come {way}: {_some(names)}." for way, names in self._ways.items()]
@@ -121,7 +144,7 @@ class PathwayFitter:
         self, place: int, rows: pd.DataFrame, onward: dict[int, float], name: str | None = None
     ) -> Visit:
         station, phase = self._places[place]
-        time = fit_lengths(*(rows[key].to_numpy() for key in ("length", "is_open", "weight")))
+        time = fit_lengths(*(rows[key].to_numpy() for key in ("until_ready", "is_open", "weight")))
         shares = {f"s{to}": share for to, share in onward.items()}
         return Visit(
             station,
