@@ -25,7 +25,7 @@ def read_spells(visits: Visits, account: Account) -> pd.DataFrame:
     wait = table["time"] - table["requested"]
     # A request long before is a place on a waiting list, which says nothing about the hour.
     has_queue = (wait >= 0).any() and wait.median() < DAY and (table["requested"] % DAY > 0).any()
-    stays = table[["station", "phase", "group", "is_open"]].assign(
+    stays = table[["station", "phase", "group", "specialty", "is_open"]].assign(
         reached=start - wait.where(wait >= 0, 0.0) * has_queue,
         start=start,
         end=start + table["length"],
