@@ -33,14 +33,15 @@ def read_spells(visits: Visits, account: Account) -> pd.DataFrame:
     # An end is on the clock of its own start, which may since have changed to summer time.
     previous_end = stays["end"].shift() + table["zone"].diff().fillna(0)
     gap = stays["reached"] - previous_end
-    follows = (table["patient"].diff() == 0) & gap.between(-_LONGEST_OVERLAP, _LONGEST_TRANSFER)
+    # One who waits for the next bed while still in the last has reached it long before the move.
+    overlap = previous_end - stays["start"]
+    is_transfer = (overlap <= _LONGEST_OVERLAP) & (gap <= _LONGEST_TRANSFER)
+    follows = (table["patient"].diff() == 0) & is_transfer
     stays = stays.assign(
         is_first=~follows, gap=gap.clip(0) * follows, spell=(~follows).cumsum() - 1
     )
     is_same = [stays[key].cat.codes.diff() == 0 for key in ("station", "phase")]
-    goes_on = (
-        follows & np.all(is_same, axis=0) & (stays["start"] - previous_end <= _LONGEST_BED_MOVE)
-    )
+    goes_on = follows & np.all(is_same, axis=0) & (-overlap <= _LONGEST_BED_MOVE)
     account.leave_out("joined to the row before, in the same place", stays.index[goes_on], False)
     last = stays.loc[~goes_on.shift(-1, fill_value=False), ["end", "is_open"]]
     stays = stays[~goes_on].assign(end=last["end"].to_numpy(), is_open=last["is_open"].to_numpy())
