@@ -23,6 +23,7 @@ _NAMED_ESCALATION = re.compile(r"escalat|overflow|overloop|\bsurge\b", re.IGNORE
 _WHEN_FULL = 0.7
 _CLEARLY = 3  # standard errors above chance
 _FEWEST = 5  # stays, since those of one bad day are not independent
+_SHARED = 0.5  # a ward with more of a specialty's stays, for each at home, is one of its own
 _OTHER_CARE = 2  # stays that are so many times as long or as short are not the same care
 
 
@@ -138,13 +139,13 @@ def _ranks(found: pd.Series, home: pd.Series) -> pd.Series:
 
 def _are_outliers(table: pd.DataFrame, is_away: pd.Series, owned: set[str]) -> pd.Series:
     """The stays of one home's patients on one other ward are all overflow, or none is."""
-    usual_lengths = table[~is_away].groupby("home", observed=True)["length"].mean()
+    at_home = table[~is_away].groupby("home", observed=True)["length"].agg(["size", "mean"])
     is_outlier = pd.Series(False, table.index)
     for ward, guests in table[is_away].groupby("ward", observed=True):
         is_escalation = _NAMED_ESCALATION.search(str(ward)) or _came_when_full(guests)
         for home, rows in guests.groupby("home", observed=True):
-            is_same_care = ward in owned and _is_same_care(rows, usual_lengths[home])
-            is_outlier[rows.index] = bool(is_escalation or is_same_care or _came_when_full(rows))
+            is_lent = ward in owned and _stands_in(rows, *at_home.loc[home])
+            is_outlier[rows.index] = bool(is_escalation or is_lent or _came_when_full(rows))
     return is_outlier
 
 
@@ -153,8 +154,10 @@ def _came_when_full(rows: pd.DataFrame) -> bool:
     return len(rows) >= _FEWEST and rows["rank"].mean() > max(_WHEN_FULL, by_chance)
 
 
-def _is_same_care(rows: pd.DataFrame, usual_length: float) -> bool:
-    """Not if the stays mostly come before or after one at home, or last very differently."""
+def _stands_in(rows: pd.DataFrame, stays_at_home: float, length_at_home: float) -> bool:
+    """Whether these stays take the place of ones at home, as an exception and for the same care."""
     length = rows["length"].mean()
-    is_as_long = usual_length / _OTHER_CARE <= length <= usual_length * _OTHER_CARE
-    return rows["is_on_the_way"].mean() <= 0.5 and (is_as_long or len(rows) < _FEWEST)
+    is_as_long = length_at_home / _OTHER_CARE <= length <= length_at_home * _OTHER_CARE
+    is_exception = len(rows) <= _SHARED * stays_at_home
+    is_a_step = rows["is_on_the_way"].mean() > 0.5
+    return is_exception and not is_a_step and (is_as_long or len(rows) < _FEWEST)
