@@ -132,3 +132,34 @@ def test_other_beds_than_a_replay_needs_are_a_doubt_with_its_cause(export, cause
         text for text in warnings if text.startswith("The model does not reproduce the log")
     )
     assert "a replay of the log needs" in doubt and cause in doubt
+
+
+def clinic(rng, factors):
+    start = by_day(rng, on_weekdays([0] * 8 + [2] * 8 + [0] * 8), factors)
+    times = (MONDAY + pd.to_timedelta(start, unit="h")).round("min")
+    return pd.DataFrame({"patient": range(len(start)), "start": times, "staff": "A", "length": 20})
+
+
+def test_appointments_get_a_season_and_growth_but_no_bursts(rng):
+    fitted = fit(clinic(rng, winter(104, 1.4) * 1.15 ** (np.arange(-728, 0) / 365.25)))
+    pathway, station = only(fitted.hospital.pathways), only(fitted.stations)
+    assert pathway.growth == pytest.approx(0.15, abs=0.07) and not pathway.gaps
+    assert pathway.season["Jan"] / pathway.season.get("Jul", 1) == pytest.approx(1.4, abs=0.12)
+    assert pathway.rate * pathway.season.get("Jul", 1) == pytest.approx(2, rel=0.08)
+    assert station.model_load == pytest.approx(station.log_load, rel=0.005)
+    assert station.hours_needed.model == pytest.approx(station.hours_needed.log, rel=0.04)
+    assert not fitted.warnings
+
+
+def test_a_clinic_has_the_rate_of_its_open_days(rng):
+    log = clinic(rng, ~np.isin(np.arange(182), [14, 35, 56, 57, 58, 59, 60, 74, 98, 140]))
+    fitted = fit(log)
+    assert only(fitted.hospital.pathways).rate == pytest.approx(len(log) / 120 / 8, rel=0.005)
+    assert not fitted.warnings
+
+
+def test_a_station_with_more_work_in_some_months_than_its_model_is_doubted(rng):
+    log = clinic(rng, np.ones(7 * 40))
+    log["length"] = np.where(log["start"].dt.month.isin([3, 4, 5]), 40, 15)
+    (doubt,) = (text for text in fit(log).warnings if "does not reproduce the log" in text)
+    assert "hours a week" in doubt and "waves of several weeks" in doubt

@@ -14,6 +14,7 @@ from scipy import ndimage, special
 
 from toolkit.model.network import ratio
 
+FROM_EPOCH = 72  # hours to add to those since 1 January 1970, which was a Thursday
 _DAY_ZERO = datetime.date(1969, 12, 29)  # the Monday before numpy's epoch
 _NEXT_TO_NOBODY = 0.1  # of the usual number: a unit that is shut may still take an urgent case
 _NEIGHBOURS = 29  # days that give the level: four of each weekday, and still within one season

@@ -15,7 +15,7 @@ import numpy as np
 
 from toolkit.files.logs.options import Account
 from toolkit.fitting.course import DAYS_FOR_A_SEASON, DAYS_FOR_GROWTH, YEAR, Course, fit_courses
-from toolkit.fitting.days import by_weekday, daily_counts, date_of
+from toolkit.fitting.days import FROM_EPOCH, by_weekday, daily_counts, date_of
 from toolkit.model import limits
 from toolkit.model.dates import MONTHS
 from toolkit.model.hospital import Hospital, with_demand
@@ -64,6 +64,13 @@ class Demand:
         is_open = ~np.isin(self.period, self._histories[name].closed)
         return float(1 / factors[is_open].mean())
 
+    def weekly_levels(self, name: str, starts: np.ndarray) -> np.ndarray:
+        """Demand over its average, in the weeks from these hours since 1970."""
+        if not self._courses[name].is_dated:
+            return np.ones(len(starts))
+        days = np.add.outer(((starts + FROM_EPOCH) // 24).astype(int), np.arange(7))
+        return self.level(name) * self._courses[name].factors(days, self.period.stop).mean(axis=1)
+
     def expected(self, name: str) -> np.ndarray:
         """What the model makes of each of `counts`."""
         return by_weekday(self.counts[name], self.days, self._factors(name, self.days))
@@ -83,7 +90,6 @@ class Demand:
         return past
 
     def explain(self, account: Account) -> None:
-        self._explain_closed_days(account)
         for names, course in self._shared:
             demand = f"Demand{self.of(names)}"
             if course.has_season:
@@ -118,17 +124,12 @@ class Demand:
             return ""
         return f" of {_some([repr(name) for name in names])}"
 
-    def _explain_closed_days(self, account: Account) -> None:
+    def explain_closed_days(self, account: Account) -> None:
         names = [name for name, history in self._histories.items() if len(history.closed)]
         if not names:
             return
         closed = np.unique(np.concatenate([self._histories[name].closed for name in names]))
-        dates = f" ({_some([str(date_of(day)) for day in closed])})" if self._has_dates else ""
-        days = "1 day" if len(closed) == 1 else f"{len(closed):,} days"
-        account.assumptions.append(
-            f"Next to no patients{self.of(names)} came on {days}{dates}, taken as closed. The "
-            "rates are those of the open days, and the model is never closed."
-        )
+        account.assumptions.append(closed_in_words(closed, self._has_dates, self.of(names)))
 
     def _factors(self, name: str, days: np.ndarray) -> np.ndarray:
         is_open = ~np.isin(days, self._histories[name].closed)
@@ -147,6 +148,15 @@ class Demand:
             [frozenset(rows) for rows in parts.values()],
         )
         return [([names[row] for row in sorted(rows)], course) for rows, course in courses]
+
+
+def closed_in_words(closed: np.ndarray, has_dates: bool, of: str = "") -> str:
+    dates = f" ({_some([str(date_of(day)) for day in closed])})" if has_dates else ""
+    days = "1 day" if len(closed) == 1 else f"{len(closed):,} days"
+    return (
+        f"Next to no patients{of} came on {days}{dates}, taken as closed. The rates are those of "
+        "the open days, and the model is never closed."
+    )
 
 
 def _range(season: tuple[float, ...]) -> str:

@@ -60,6 +60,14 @@ class Check:
 
 
 @dataclass(frozen=True)
+class Needed:
+    """The hours a week on which 95% of the work waits under two weeks, in a replay."""
+
+    log: float
+    model: float
+
+
+@dataclass(frozen=True)
 class StationFit:
     """Lengths are in hours, and loads in hours of work per hour of the model's clock."""
 
@@ -68,6 +76,7 @@ class StationFit:
     log_load: float
     model_load: float
     check: Check | None = None  # for stays
+    hours_needed: Needed | None = None  # for appointments
 
 
 @dataclass(frozen=True)
@@ -117,6 +126,8 @@ class Fit(Result):
         data = self.to_dict()
         for station in data["stations"].values():
             check = station.pop("check")
+            needed = station.pop("hours_needed") or {}
+            station |= {f"{side}_hours_needed": hours for side, hours in needed.items()}
             for side in ("log", "model") if check else ():
                 keys = ("visits", "occupancy", "occupancy_95", "servers_needed")
                 station |= {f"{side}_{key}": check[side][key] for key in keys}
@@ -147,9 +158,16 @@ class Fit(Result):
         rows = [
             [name, f"{s.visits:,}", figure(60 * s.mean_length, 4)]
             + [figure(week * s.log_load, 4), figure(week * s.model_load, 4)]
+            + [f"{figure(n.log, 4)} / {figure(n.model, 4)}" if (n := s.hours_needed) else ""]
             for name, s in self.stations.items()
         ]
-        return [Table(["station", "visits", "mean minutes", "hours a week: log", "model"], rows)]
+        header = ["station", "visits", "mean minutes", "hours a week: log", "model"]
+        if not any(s.hours_needed for s in self.stations.values()):
+            return [Table(header, [row[:-1] for row in rows])]
+        return [
+            Table([*header, "needed: log / model"], rows),
+            "Needed: the hours a week on which, in a replay, 95% of the work waits under 2 weeks.",
+        ]
 
     def _of_stays(self) -> list[str | Table]:
         stations = [

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from toolkit.files.logs.options import Account
+from toolkit.files.logs.options import Account, Options
 from toolkit.files.logs.visits import Visits
+from toolkit.fitting.appointments.check import check_hours
 from toolkit.fitting.appointments.journeys import trace
 from toolkit.fitting.appointments.pathways import PathwayFitter
 from toolkit.fitting.appointments.period import period_of, within_period
-from toolkit.fitting.drift import warn_of_drift
+from toolkit.fitting.drift import has_true_dates, warn_of_drift
 from toolkit.fitting.result import Fitted, StationFit
 from toolkit.model.hospital import Hospital, snapshot
 
@@ -23,16 +24,16 @@ def fit_appointments(visits: Visits, account: Account) -> Fitted:
     journeys = trace(visits.table, period)
     fitter = PathwayFitter(journeys, period)
 
-    clock: dict[str, Any] = {
-        "hours_per_day": options.hours_per_day,
-        "hours_per_week": options.hours_per_week,
-    }
-    hospital = Hospital(options.name, time_unit="hour", **clock)
+    demand = fitter.demand(has_true_dates(visits))
     loads = (fitter.hours / period.working_hours).tolist()
-    for name, load in zip(fitter.stations, loads, strict=True):
-        hospital.add_station(name, speed=_starting_speed(load))
-    for name, arguments in fitter.pathways().items():
-        hospital.add_pathway(name, **arguments)
+    hospital = _hospital(options, fitter.stations, fitter.pathways(demand), demand.today)
+    average = network = snapshot(hospital)
+    if demand.is_dated:
+        pathways = fitter.pathways(demand, at_average=True)
+        average = snapshot(_hospital(options, fitter.stations, pathways, None))
+    for name, load in zip(fitter.stations, network.load if demand.is_dated else loads, strict=True):
+        hospital.graph.nodes[name]["speed"] = _starting_speed(load)
+    demand.explain(account)
 
     regular = [name for name, p in hospital.pathways.items() if p.gaps and p.gaps.scv < 1]
     if regular and not journeys.knows_referrals:
@@ -51,21 +52,32 @@ def fit_appointments(visits: Visits, account: Account) -> Fitted:
             account.warnings.append(
                 f"To give the log's load, lengths at {name!r} are scaled by {stretch:.2f}."
             )
-    warn_of_drift(
-        visits.table["time"],
-        visits.table["length"],
-        period.start,
-        period.end,
-        period.week,
-        "Work goes",
-        account,
-    )
+    if not demand.shows_seasons:
+        times, lengths = (visits.table[key] for key in ("time", "length"))
+        warn_of_drift(times, lengths, period.start, period.end, period.week, "Work goes", account)
+    needed = check_hours(visits.table, period, average, demand, account)
     means = (fitter.hours / fitter.visits).tolist()
-    figures = zip(
-        fitter.visits.tolist(), means, loads, snapshot(hospital).load.tolist(), strict=True
-    )
-    stations = {name: StationFit(*row) for name, row in zip(fitter.stations, figures, strict=True)}
+    figures = zip(fitter.visits.tolist(), means, loads, average.load.tolist(), strict=True)
+    stations = {
+        name: StationFit(*row, hours_needed=needed.get(name))
+        for name, row in zip(fitter.stations, figures, strict=True)
+    }
     return Fitted(hospital, len(journeys.first), period.working_hours, stations)
+
+
+def _hospital(
+    options: Options, stations: list[str], pathways: dict[str, dict[str, Any]], today: Any
+) -> Hospital:
+    clock: dict[str, Any] = {
+        "hours_per_day": options.hours_per_day,
+        "hours_per_week": options.hours_per_week,
+    }
+    hospital = Hospital(options.name, time_unit="hour", today=today, **clock)
+    for name in stations:
+        hospital.add_station(name)
+    for name, arguments in pathways.items():
+        hospital.add_pathway(name, **arguments)
+    return hospital
 
 
 def _starting_speed(load: float) -> float:

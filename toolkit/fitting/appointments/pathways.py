@@ -13,9 +13,12 @@ from scipy.sparse.linalg import spsolve
 from toolkit.errors import ModelError
 from toolkit.fitting.appointments.journeys import Journeys, RouteKey
 from toolkit.fitting.appointments.period import Period
+from toolkit.fitting.days import FROM_EPOCH, closed_days
+from toolkit.fitting.demand import Demand, History
 from toolkit.fitting.rounding import rounded, uncertainty
 from toolkit.model import limits
 from toolkit.model.distributions import Gamma, Lognormal
+from toolkit.model.network import ratio
 from toolkit.model.steps import Delay, Visit
 
 # A fixed pathway needs this many patients, so that none describes one person, and this share of
@@ -38,20 +41,45 @@ class PathwayFitter:
         self.hours = np.bincount(self._station, [lengths.sum() for lengths in self._pooled])
         self.patients, self.stretch = self._balanced()
 
-    def pathways(self) -> dict[str, dict[str, Any]]:
-        """The arguments of `add_pathway`, by name."""
+    def demand(self, has_dates: bool) -> Demand:
+        """From the patients who were seen whole, since others may have begun before the log."""
+        journeys, period = self._journeys, self._period
+        start, end = np.array(journeys.window) + FROM_EPOCH
+        days = np.arange(math.ceil(start / 24), end // 24 if has_dates else 0).astype(int)
+        closed = closed_days(journeys.arrival + FROM_EPOCH, days)
+        histories = {
+            name: History(self._times(keys) + FROM_EPOCH, closed, (("group", keys[0][0]),))
+            for name, keys in self._routes().items()
+        }
+        first, beyond = (int(time + FROM_EPOCH) // 24 for time in (period.start, period.end))
+        return Demand(histories, days, range(first, beyond), has_dates)
+
+    def pathways(self, demand: Demand, at_average: bool = False) -> dict[str, dict[str, Any]]:
+        """The arguments of `add_pathway`, by name: from today, or else at the log's average."""
         found = {}
-        for number, key in enumerate(self.fixed, 1):
-            steps = [self._visit(k, own) for k, own in zip(key[1], self._own[key], strict=True)]
-            found[f"route {number}"] = {"steps": steps, **self._arrivals([key])}
-        rare: dict[str, list[RouteKey]] = defaultdict(list)
+        for name, keys in self._routes().items():
+            if keys[0] in self._own:
+                lengths = zip(keys[0][1], self._own[keys[0]], strict=True)
+                steps: list[Visit | Delay] = [self._visit(kind, own) for kind, own in lengths]
+            else:
+                steps = self._branching(keys)
+            level = 1.0 if at_average else demand.level(name)
+            found[name] = {"steps": steps, **self._arrivals(name, keys, demand, level)}
+            if not at_average:
+                found[name] |= demand.keys(name)
+        return found
+
+    def _routes(self) -> dict[str, list[RouteKey]]:
+        """Those of each pathway."""
+        routes = {f"route {number}": [key] for number, key in enumerate(self.fixed, 1)}
         for key in self._journeys.routes:
             if key not in self._own:
-                rare[key[0]].append(key)
-        for group, keys in rare.items():
-            name = f"other routes, {group}" if group else "other routes"
-            found[name] = {"steps": self._branching(keys), **self._arrivals(keys)}
-        return found
+                name = f"other routes, {key[0]}" if key[0] else "other routes"
+                routes.setdefault(name, []).append(key)
+        return routes
+
+    def _times(self, keys: list[RouteKey]) -> np.ndarray:
+        return self._journeys.arrival[np.concatenate([self._journeys.routes[key] for key in keys])]
 
     def _frequent(self) -> list[RouteKey]:
         counts = {key: len(patients) for key, patients in self._journeys.routes.items()}
@@ -151,17 +179,24 @@ class PathwayFitter:
         steps = [self._visit(k, self._pooled[k], id=ids[k], next=onward(k)) for k in kinds]
         return [Delay(0, next=onward(_START)), *steps]
 
-    def _arrivals(self, keys: list[RouteKey]) -> dict[str, Any]:
+    def _arrivals(
+        self, name: str, keys: list[RouteKey], demand: Demand, level: float
+    ) -> dict[str, Any]:
         """Poisson, unless the weekly numbers vary clearly more or less than that."""
-        rate = sum(self.patients[key] for key in keys) / self._period.working_hours
+        rate = level * sum(self.patients[key] for key in keys) / self._period.working_hours
         group = {"group": keys[0][0] or None}
         start, end = self._journeys.window
         weeks = max(int((end - start) // self._period.week), 1)
-        times = self._journeys.arrival[np.concatenate([self._journeys.routes[key] for key in keys])]
-        counts = np.histogram(times, start + self._period.week * np.arange(weeks + 1))[0]
+        edges = start + self._period.week * np.arange(weeks + 1)
+        counts = np.histogram(self._times(keys), edges)[0]
         seen = sum(self.patients[key] for key in keys)
         if weeks >= 8 and counts.mean() >= 2:
-            dispersion = counts.var(ddof=1) / counts.mean()
+            usual = np.ones(weeks)
+            if demand.is_dated or demand.has_closed_days:
+                noons = 24 * demand.days + 12 - FROM_EPOCH
+                usual = np.histogram(noons, edges, weights=demand.expected(name))[0]
+            usual = usual * ratio(counts.sum(), usual.sum())
+            dispersion = ((counts - usual) ** 2).sum() / (weeks - 1) / counts.mean()
             chance = special.chdtr(weeks - 1, dispersion * (weeks - 1))
             if min(chance, 1 - chance) < 0.001:
                 scv = rounded(np.clip(dispersion, 0.01, 1000), 2)

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from toolkit.fitting.days import by_weekday, daily_counts
-from toolkit.fitting.stays.occupancy import in_use_at
 from toolkit.fitting.stays.spells import DAY, WEEK
 from toolkit.fitting.stays.window import Window
 from toolkit.model.network import ratio
@@ -24,7 +23,7 @@ _CLEARLY = 3  # standard deviations of the simulated logs
 _NOTABLE_MEAN = 1.05  # times as much, which is about the least that moves a plan
 _NOTABLE_VARIANCE = 1.3  # as for batches
 _NOTABLE_SHIFT = 0.08  # the share of patients who would have to move to another hour
-_NOTABLE_CEILING = 3  # times as many patients who take the last bed
+_OFTEN = 0.05  # the share of patients who wait that the usual norm allows
 _MOST_CAUSES = 2  # later ones mostly follow from the first
 _FEWEST_STRETCHES = 4  # of which a variance says anything
 _STRETCHES = ((28, "month to month"), (7, "week to week"), (1, "day to day"))
@@ -41,12 +40,13 @@ def _causes(logs: Sequence[Log]) -> Iterator[str]:
     def side(figure: Callable[..., float], notable: float, *options: int) -> int:
         return _side([figure(stays, window, *options) for stays, window in logs], notable)
 
+    # The model has the most beds that the log had in use, so its patients hardly wait otherwise.
+    if np.mean([_waiting(*log) for log in logs[1:]]) > _waiting(*logs[0]) + _OFTEN:
+        yield "the station was often full, so that patients went elsewhere or left early"
     if more := side(_rate, _NOTABLE_MEAN):
         yield f"{'more' if more > 0 else 'fewer'} patients come here than the model sends"
     if more := side(_mean_length, _NOTABLE_MEAN):
         yield f"stays last {'longer' if more > 0 else 'less long'} than in the model"
-    if side(_at_the_ceiling, _NOTABLE_CEILING) > 0:
-        yield "the station was often full, so that patients went elsewhere or left early"
     for figure, what in ((_count_dispersion, "arrivals"), (_length_dispersion, "lengths of stay")):
         for days, stretch in _STRETCHES:
             if more := side(figure, _NOTABLE_VARIANCE, days):
@@ -77,10 +77,8 @@ def _mean_length(stays: pd.DataFrame, window: Window) -> float:
     return float((stays["end"].clip(upper=window.end) - stays["start"]).clip(0).mean())
 
 
-def _at_the_ceiling(stays: pd.DataFrame, _: Window) -> float:
-    start = stays["start"].to_numpy()
-    in_use = in_use_at(start, stays["end"].to_numpy(), start)
-    return float(np.mean(in_use == in_use.max()))
+def _waiting(stays: pd.DataFrame, _: Window) -> float:
+    return float(np.mean(stays["start"] > stays["reached"] + 1e-6))
 
 
 def _count_dispersion(stays: pd.DataFrame, window: Window, days: int) -> float:

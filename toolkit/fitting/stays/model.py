@@ -120,6 +120,7 @@ def _add_pathways(
         account.assumptions.append(
             f"Some days are busier than chance explains: each day's rates vary by {variation:.0%}."
         )
+    demand.explain_closed_days(account)
     demand.explain(account)
     return demand
 
