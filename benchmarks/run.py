@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from exact import tandem_breaches
+from fitted_demand import fitted_demand
 from generated import generated_hospital, in_whole_staff
 from peers import cimba_tandem, ciw_stroke_service, ciw_tandem, simpy_tandem
 from processes import measured, plan, side_by_side
@@ -287,6 +288,7 @@ PARTS = {
         brute,
         units,
         fitting,
+        fitted_demand,
         honesty,
         bounds,
         late,
