@@ -86,13 +86,25 @@ def test_growth_is_told_from_a_season_and_compared_on_the_dates_of_the_log(rng):
 def test_a_trend_in_one_year_is_taken_for_a_season_with_a_warning(rng):
     start = by_day(rng, [1], np.linspace(0.7, 1.3, 364))
     fitted = fit(table(start, rng.exponential(5, len(start))))
-    assert only(fitted.hospital.pathways).season and "a trend fits" in fitted.warnings[0]
+    assert (
+        only(fitted.hospital.pathways).season
+        and "a trend or a lasting change" in fitted.warnings[0]
+    )
 
 
 def test_a_ward_that_opens_is_no_growth(rng):
     start = by_day(rng, [0.3], np.repeat([1, 3], 364))
     fitted = fit(table(start, rng.exponential(5, len(start))))
     assert not only(fitted.hospital.pathways).growth and "too fast" in fitted.warnings[0]
+
+
+@pytest.mark.parametrize("days, words", [((320, 44), "lasting change"), ((420, 308), "too fast")])
+def test_a_new_ward_is_doubted_and_gives_the_others_no_busy_days(days, words, rng):
+    old, new = by_day(rng, [0.3], np.ones(sum(days))), by_day(rng, [0.4], np.repeat([0, 1], days))
+    start, names = np.r_[old, new], np.repeat(["old", "new"], [len(old), len(new)])
+    fitted = fit(table(start, rng.exponential(5, len(start)), ward=names))
+    assert words in fitted.warnings[0] and "'to new'" in fitted.warnings[0]
+    assert not fitted.stations["old"].check.differences
 
 
 def test_a_winter_on_one_ward_shows_beside_a_flat_department(rng):

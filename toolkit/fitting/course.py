@@ -46,7 +46,9 @@ class Course:
     season: tuple[float, ...] = _FLAT
     growth: float = 0.0
     chance: float = 1.0  # that steady demand would have shown as much
-    may_be_trend: bool = False  # whether growth would explain the season as well
+    may_be_trend: bool = (
+        False  # whether growth, or a lasting step, would explain the season as well
+    )
     is_abrupt: bool = False  # whether demand changed too fast to be called growth
 
     @property
@@ -104,6 +106,7 @@ class _Cells:
         self._month = months[self._starts]
         middles = (self._starts + np.append(self._starts[1:], len(days))) / 2
         self._years = (middles - len(days) / 2) / YEAR
+        self._before = np.tri(len(self._starts), dtype=bool)[:-1]  # each possible step
         self._shows_growth = len(days) >= DAYS_FOR_GROWTH
 
     def course(self, counts: np.ndarray, usual: np.ndarray) -> Course:
@@ -114,7 +117,8 @@ class _Cells:
         without_growth = self._by_month(counts, usual)
         slope = self._slope(counts, usual) if self._shows_growth else 0.0
         best = self._by_month(counts, usual * np.exp(slope * self._years))
-        freedom = max(int(np.count_nonzero(best)) - 12 - self._shows_growth, 1)
+        numbers = np.count_nonzero(self._monthly(counts)) + self._shows_growth
+        freedom = max(int(np.count_nonzero(best) - numbers), 1)
         dispersion = max(ratio((counts - best) ** 2, best).sum() / freedom, 1.0)
 
         gain = _deviance(counts, without_growth) - _deviance(counts, best)
@@ -159,7 +163,9 @@ class _Cells:
             return _deviance(counts, usual * factors * counts.sum() / (usual @ factors))
 
         trend = optimize.minimize_scalar(lambda x: misfit(np.exp(x * self._years)), bounds=(-2, 2))
-        return bool(trend.fun < misfit(np.array(season)[self._month]) + _PENALTY * dispersion)
+        step = _deviance(counts, usual * _best_split(self._before, counts, usual)[1])
+        of_season = misfit(np.array(season)[self._month])
+        return bool(min(trend.fun, step) < of_season + _PENALTY * dispersion)
 
 
 def _season(
@@ -184,14 +190,22 @@ def _season(
 
 def _shapes(counts: np.ndarray, usual: np.ndarray) -> Iterator[tuple[np.ndarray, int, int]]:
     """Each one's factors by month, how many numbers it has, and of how many it was the best."""
-    inside = ratio(_STRETCHES @ counts, _STRETCHES @ usual, 1.0)
-    outside = ratio(~_STRETCHES @ counts, ~_STRETCHES @ usual, 1.0)
-    levels = np.where(_STRETCHES, inside[:, None], outside[:, None])
-    best = special.xlogy(counts, levels).sum(axis=1).argmax()
-    yield levels[best] / (outside[best] or inside[best]), 1, len(_STRETCHES)
+    usual_level, levels = _best_split(_STRETCHES, counts, usual)
+    yield levels / usual_level, 1, len(_STRETCHES)
     for harmonics in (1, 2):
         yield _wave(counts, usual, harmonics), 2 * harmonics, 1
     yield ratio(counts, usual, 1.0), 11, 1
+
+
+def _best_split(
+    splits: np.ndarray, counts: np.ndarray, usual: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Two levels, inside and outside the best of `splits`: that outside unless it is 0, and all."""
+    inside = ratio(splits @ counts, splits @ usual, 1.0)
+    outside = ratio(~splits @ counts, ~splits @ usual, 1.0)
+    levels = np.where(splits, inside[:, None], outside[:, None])
+    best = special.xlogy(counts, levels).sum(axis=1).argmax()
+    return outside[best] or inside[best], levels[best]
 
 
 def _wave(counts: np.ndarray, usual: np.ndarray, harmonics: int) -> np.ndarray:

@@ -67,7 +67,8 @@ def closed_days(times: np.ndarray, days: np.ndarray) -> np.ndarray:
     chance = _chance_of_so_few(few, usual, max(dispersion, _LEAST_DISPERSION))
     is_telling = chance < _TELLING
     closed = days[is_telling & (counts <= few)]
-    if not 0 < len(closed) <= _MOST_CLOSED * is_telling.sum():
+    is_mostly_used = chance < _MOST_CLOSED / 2
+    if not len(closed) or np.mean((counts <= few)[is_mostly_used]) > _MOST_CLOSED:
         return days[:0]
     is_clear = special.pdtrc(len(closed) - 1, chance[is_telling].sum()) < _UNLIKELY
     return closed if is_clear else days[:0]

@@ -56,6 +56,9 @@ class Demand:
     def keys(self, name: str) -> dict[str, Any]:
         return self._courses[name].keys()
 
+    def is_abrupt(self, name: str) -> bool:
+        return self._courses[name].is_abrupt
+
     def level(self, name: str) -> float:
         """The pathway's rate in the model, over its average on the log's open days."""
         if not self._courses[name].is_dated:
@@ -100,8 +103,9 @@ class Demand:
                 )
             if course.may_be_trend:
                 account.doubts.append(
-                    f"{demand} was given a season, but a trend fits the log as well. If it is one, "
-                    "the coming year will go on from the log's last months. Fit two years to tell."
+                    f"{demand} was given a season, but a trend or a lasting change fits the log as "
+                    "well. If it is that, the coming year will be like the log's last months. Fit "
+                    "two years to tell."
                 )
             if course.is_abrupt:
                 account.doubts.append(

@@ -29,13 +29,17 @@ _TELLING = 0.5  # patients expected on a day; the chi-squared law fails for days
 def fit_busy_days(
     arrivals: dict[str, Arrivals], demand: Demand
 ) -> tuple[float, dict[str, Arrivals]]:
-    """The daily variation, and the `arrivals` with only the batches that it leaves unexplained."""
+    """The daily variation, and the `arrivals` with no batches that it or a season explains."""
     names = [name for name, own in arrivals.items() if not own.is_booked]
+    # A change that the model does not follow would pass for busy days, at every ward.
+    names = [name for name in names if not demand.is_abrupt(name)]
     if not names or not len(demand.days):
         return 0.0, arrivals
     days = _Days(names, arrivals, demand)
     variation = days.variation()
     if variation < _NOTABLE:
+        variation = 0.0
+    if not (variation or demand.is_dated):
         return 0.0, arrivals
     arrivals = dict(arrivals)
     for name in names:
@@ -43,8 +47,9 @@ def fit_busy_days(
         days = _Days([name], arrivals, demand)
         if own.batch:
             own = own.bunched(days.dispersion_beside(variation))
-        # Busy days make a pathway's average less sure.
-        arrivals[name] = replace(own, dispersion=max(own.dispersion, days.dispersion()))
+        if variation:  # which makes a pathway's average less sure
+            own = replace(own, dispersion=max(own.dispersion, days.dispersion()))
+        arrivals[name] = own
     return variation, arrivals
 
 
