@@ -170,14 +170,29 @@ def test_outliers_of_a_ward_that_had_room_are_named(rng):
     assert "'North' lay elsewhere also when it was not full" in " ".join(fitted.assumptions)
 
 
-def test_a_wait_in_bed_for_the_next_ward_is_a_transfer(rng):
-    start = poisson(rng, [0.2], 26)
-    first = rng.gamma(4, 2, len(start)) + 3
-    titles = {"titles": ("start", "end")}
-    before = table(start, first, **titles, Ward="Assessment")
-    after = table(start + first, rng.gamma(2, 50, len(start)), **titles, Ward="North")
+@pytest.mark.parametrize("is_for_a_bed", [True, False])
+def test_boarding_is_blocking_only_if_the_next_ward_was_full(is_for_a_bed, rng):
+    start = poisson(rng, [0.2], 52)
+    first = rng.gamma(4, 2, len(start))
+    order = np.argsort(start + first)
+    start, first = start[order], first[order]
+    second = rng.gamma(2, 25, len(start))
+    moves = start + first + 3
+    free_from = [0.0] * 13
+    for patient in range(len(start)) if is_for_a_bed else ():
+        moves[patient] = max(start[patient] + first[patient], free_from[0])
+        heapq.heapreplace(free_from, moves[patient] + second[patient])
+    before = table(start, moves - start, ("start", "end"), Ward="Assessment")
+    after = table(moves, second, ("start", "end"), Ward="North")
     before["reached"] = before["start"]
-    after["reached"] = after["start"] - pd.Timedelta(hours=3)
-    assert visits(fit(pd.concat([before, after]))) == {
-        "to Assessment": [("Assessment", []), ("North", [])]
-    }
+    after["reached"] = table(start, first)["Discharged"]
+    fitted = fit(pd.concat([before, after]))
+    assert visits(fitted) == {"to Assessment": [("Assessment", []), ("North", [])]}
+    nodes = fitted.hospital.graph.nodes
+    assert bool(nodes["Assessment"].get("blocking")) == is_for_a_bed
+    assert not is_for_a_bed or nodes["North"]["servers"] == 13
+    time = fitted.hospital.pathways["to Assessment"].steps[0].time
+    mean = np.average(time.values, weights=time.weights) if hasattr(time, "values") else time.mean
+    assert mean == pytest.approx(8 if is_for_a_bed else 11, rel=0.04)  # three standard errors
+    station = fitted.stations["Assessment"]
+    assert station.model_load == pytest.approx(station.log_load, rel=0.01)

@@ -16,6 +16,7 @@ import pandas as pd
 
 from toolkit.fitting.stays.arrivals import fit_arrivals, rates_of
 from toolkit.fitting.stays.bands import time_bands
+from toolkit.fitting.stays.boarding import time_boarding
 from toolkit.fitting.stays.discharges import as_option, fit_discharge
 from toolkit.fitting.stays.lengths import fit_lengths
 from toolkit.fitting.stays.outliers import Outliers
@@ -40,7 +41,8 @@ class PathwayFitter:
 
     def __init__(self, stays: pd.DataFrame, window: Window) -> None:
         self._outliers = Outliers(stays)
-        stays = stays.assign(wanted=self._outliers.wanted)[stays["weight"] > 0]
+        stays = stays.assign(wanted=self._outliers.wanted, boarding=time_boarding(stays))
+        stays = stays[stays["weight"] > 0]
         places = stays.groupby(["wanted", "phase"], observed=True, sort=True)
         self._places: list[tuple[str, str]] = list(places.size().index)
         place = places.ngroup()
@@ -60,6 +62,8 @@ class PathwayFitter:
         self._window = window
         self._first = stays[stays["is_first"]]
         self._lay = stays.groupby(["wanted", "station"], observed=True)["weight"].sum()
+        bed_hours = (stays["boarding"] * stays["weight"]).groupby(stays["station"], observed=True)
+        self._boarders = bed_hours.sum() / window.length  # by station, on average
         self._later = dict(list(stays[~stays["is_first"]].groupby("place")))
         self._steps: dict[tuple[_Kind, int], tuple[list[Any], dict[int, float]]] = {}
         self._ways: dict[str, list[str]] = {}
@@ -68,12 +72,14 @@ class PathwayFitter:
         """By station of the fitted model: the mean in use, and the stays that begin in an hour.
 
         As in a log, a stay includes the wait for discharge, and counts where the patient lies.
+        No formula gives the time spent boarding, so that is the log's own.
         """
         index = {station.name: at for at, station in enumerate(network.stations)}
         shares = self._lay / self._lay.groupby("wanted", observed=True).transform("sum")
         wanted = [index[name] for name, _ in shares.index]
         lay = [index[name] for _, name in shares.index]
         in_use = np.bincount(lay, shares * network.claimed[wanted], len(index))
+        in_use += self._boarders[list(index)].to_numpy()
         return in_use, np.bincount(lay, shares * network.visit_rate[wanted], len(index))
 
     def pathways(self) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -107,6 +113,8 @@ class PathwayFitter:
         options = self._outliers.options(name)
         if name in self._discharges:
             options["discharge"] = self._discharges[name]
+        if self._boarders[name]:
+            options["blocking"] = True
         return options
 
     def in_words(self) -> list[str]:
@@ -118,11 +126,17 @@ class PathwayFitter:
                 "visit's time there is that until the patient is ready to go, which is shorter "
                 "than the stay."
             )
+        if blocking := list(self._boarders.index[self._boarders > 0]):
+            sentences.append(
+                f"Patients keep their bed while the next ward is full, so these are blocking: "
+                f"{_some(blocking)}. A visit's time there is that until the next bed is asked for."
+            )
         return sentences + self._outliers.in_words()
 
     def _fit_discharges(self, stays: pd.DataFrame) -> pd.Series:
         """Note each station's discharge hours, and give the time until each stay could end."""
         kinds = stays.groupby(["group", "specialty", "place", "is_first"]).ngroup()
+        stays = stays.assign(end=stays["end"] - stays["boarding"])
         times = []
         for name, rows in stays.groupby("station", observed=True):
             rule, until_ready = fit_discharge(rows, kinds)
