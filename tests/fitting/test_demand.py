@@ -10,6 +10,7 @@ from exports import MONDAY, on_weekdays, poisson, table
 
 import toolkit
 from toolkit import fit
+from toolkit.fitting.days import closed_days
 from toolkit.model.hospital import snapshot
 
 OFFICE = on_weekdays([0] * 8 + [10] * 8 + [0] * 8)
@@ -59,6 +60,12 @@ def test_closed_days_do_not_thin_out_the_open_ones(unit, rng):
     station = only(fitted.stations)
     assert station.model_load == pytest.approx(station.log_load, rel=0.02)
     assert not fitted.hospital.daily_variation and not station.check.differences
+
+
+def test_the_empty_days_of_a_quiet_ward_are_not_closed(rng):
+    days = np.arange(728)
+    for daily in np.repeat([1, 2, 3, 4, 5, 7], 10):
+        assert not len(closed_days(poisson(rng, [daily / 24], 104), days))
 
 
 def test_a_winter_is_a_season_and_the_model_is_saved_with_it(rng, tmp_path):

@@ -39,6 +39,8 @@ _FLAT = (1.0,) * 12
 _STRETCHES = np.array(
     [(np.arange(12) - first) % 12 < length for first in range(12) for length in range(1, 7)]
 )
+# December to February is the season that hospitals expect, so it needs less evidence than those.
+_WINTER = np.isin([range(12)], [11, 0, 1])
 
 
 @dataclass(frozen=True)
@@ -180,8 +182,8 @@ def _season(
         gain = max(_deviance(counts, usual) - _deviance(counts, expected), 0) / dispersion
         scores.append(gain - _PENALTY * numbers - 2 * math.log(tries))
         chances.append(special.fdtrc(numbers, freedom, gain / numbers) * tries)
-    # The shapes overlap so much that they are about two tries, and not four.
-    chance = 2 * min(chances)
+    # The shapes overlap so much that they are about three tries, and not five.
+    chance = 3 * min(chances)
     factors = shapes[int(np.argmax(scores))][0]
     if chance >= _UNLIKELY or np.abs(factors - 1).max() < _NOTABLE_SEASON:
         return _FLAT, 1.0
@@ -190,8 +192,9 @@ def _season(
 
 def _shapes(counts: np.ndarray, usual: np.ndarray) -> Iterator[tuple[np.ndarray, int, int]]:
     """Each one's factors by month, how many numbers it has, and of how many it was the best."""
-    usual_level, levels = _best_split(_STRETCHES, counts, usual)
-    yield levels / usual_level, 1, len(_STRETCHES)
+    for stretches in (_WINTER, _STRETCHES):
+        usual_level, levels = _best_split(stretches, counts, usual)
+        yield levels / usual_level, 1, len(stretches)
     for harmonics in (1, 2):
         yield _wave(counts, usual, harmonics), 2 * harmonics, 1
     yield ratio(counts, usual, 1.0), 11, 1

@@ -21,6 +21,9 @@ _NEIGHBOURS = 29  # days that give the level: four of each weekday, and still wi
 _TELLING = 0.01  # an empty day says something only where chance gives it less often than this
 _UNLIKELY = 0.001  # strict, since every pathway of a log is tested
 _MOST_CLOSED = 0.2  # a larger share of empty days is a rhythm, such as a list every other week
+# Patients a day. Where there are few, leaving out the empty days makes the rest look busier (below
+# the first number) and more regular (below the second) than they are.
+_QUIET_DAY, _BUSY_DAY = 4, 7
 _FEWEST_DAYS = 14  # two of each weekday
 _LEAST_DISPERSION = 0.01  # counts that never vary would have none, whose logarithm is needed
 
@@ -53,19 +56,20 @@ def closed_days(times: np.ndarray, days: np.ndarray) -> np.ndarray:
     if len(days) < _FEWEST_DAYS:
         return days[:0]
     counts = daily_counts(times, days)
-    usual = by_weekday(counts, days, np.ones(len(days)))
-    is_open = counts > _NEXT_TO_NOBODY * usual
+    of_weekday = by_weekday(counts, days, np.ones(len(days)))
+    is_open = counts > _NEXT_TO_NOBODY * of_weekday
     seen, expected = (
         ndimage.convolve1d(x * is_open, np.ones(_NEIGHBOURS), mode="constant")
-        for x in (counts, usual)
+        for x in (counts, of_weekday)
     )
-    usual = usual * ratio(seen, expected, 1.0)
+    usual = of_weekday * ratio(seen, expected, 1.0)
     if not is_open.any():
         return days[:0]
     dispersion = ((counts - usual) ** 2)[is_open].sum() / usual[is_open].sum()
     few = np.floor(_NEXT_TO_NOBODY * usual)
-    chance = _chance_of_so_few(few, usual, max(dispersion, _LEAST_DISPERSION))
-    is_telling = chance < _TELLING
+    least = np.where(of_weekday < _BUSY_DAY, 1.0, _LEAST_DISPERSION)
+    chance = _chance_of_so_few(few, usual, np.maximum(dispersion, least))
+    is_telling = (chance < _TELLING) & (of_weekday >= _QUIET_DAY)
     closed = days[is_telling & (counts <= few)]
     is_mostly_used = chance < _MOST_CLOSED / 2
     if not len(closed) or np.mean((counts <= few)[is_mostly_used]) > _MOST_CLOSED:
@@ -74,6 +78,6 @@ def closed_days(times: np.ndarray, days: np.ndarray) -> np.ndarray:
     return closed if is_clear else days[:0]
 
 
-def _chance_of_so_few(few: np.ndarray, mean: np.ndarray, dispersion: float) -> np.ndarray:
+def _chance_of_so_few(few: np.ndarray, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
     """Chernoff's bound for a Poisson count, scaled to be exact for a (negative) binomial's 0."""
     return np.exp(-special.kl_div(few, mean) / special.exprel(np.log(dispersion)))

@@ -105,7 +105,8 @@ def _add_pathways(
     for name, own in arrivals.items():
         ward = pathways[name]["steps"][0].station
         group = pathways[name]["group"]
-        kinds = (("ward", ward), ("group", group), ("both", ward, group))
+        all_bands = name.partition(", from ")[0]
+        kinds = (("ward", ward), ("group", group), ("both", ward, group), all_bands)
         histories[name] = History(own.times, np.array(own.window.closed, int), kinds)
     demand = Demand(histories, window.days, window.period, has_dates)
     variation, arrivals = fit_busy_days(arrivals, demand)
