@@ -64,8 +64,15 @@ def test_closed_days_do_not_thin_out_the_open_ones(unit, rng):
 
 def test_the_empty_days_of_a_quiet_ward_are_not_closed(rng):
     days = np.arange(728)
-    for daily in np.repeat([1, 2, 3, 4, 5, 7], 10):
+    for daily in np.repeat([0.1, 0.4, 1, 2, 3, 4, 5, 7], 10):
         assert not len(closed_days(poisson(rng, [daily / 24], 104), days))
+
+
+def test_a_short_list_that_is_always_full_shows_its_holidays():
+    days = np.arange(364)
+    holidays = [350, 351, 352, 353, 354]
+    times = np.repeat(24.0 * days[(days % 7 < 5) & ~np.isin(days, holidays)] + 8, 3)
+    assert closed_days(times, days).tolist() == holidays
 
 
 def test_a_winter_is_a_season_and_the_model_is_saved_with_it(rng, tmp_path):

@@ -24,6 +24,7 @@ _MOST_CLOSED = 0.2  # a larger share of empty days is a rhythm, such as a list e
 # Patients a day. Where there are few, leaving out the empty days makes the rest look busier (below
 # the first number) and more regular (below the second) than they are.
 _QUIET_DAY, _BUSY_DAY = 4, 7
+_BOOKED = 0.2  # a dispersion that this cannot give, on a ward that is used most days
 _FEWEST_DAYS = 14  # two of each weekday
 _LEAST_DISPERSION = 0.01  # counts that never vary would have none, whose logarithm is needed
 
@@ -67,9 +68,10 @@ def closed_days(times: np.ndarray, days: np.ndarray) -> np.ndarray:
         return days[:0]
     dispersion = ((counts - usual) ** 2)[is_open].sum() / usual[is_open].sum()
     few = np.floor(_NEXT_TO_NOBODY * usual)
-    least = np.where(of_weekday < _BUSY_DAY, 1.0, _LEAST_DISPERSION)
+    is_booked = dispersion < _BOOKED
+    least = np.where(is_booked | (of_weekday >= _BUSY_DAY), _LEAST_DISPERSION, 1.0)
     chance = _chance_of_so_few(few, usual, np.maximum(dispersion, least))
-    is_telling = (chance < _TELLING) & (of_weekday >= _QUIET_DAY)
+    is_telling = (chance < _TELLING) & (is_booked | (of_weekday >= _QUIET_DAY))
     closed = days[is_telling & (counts <= few)]
     is_mostly_used = chance < _MOST_CLOSED / 2
     if not len(closed) or np.mean((counts <= few)[is_mostly_used]) > _MOST_CLOSED:
