@@ -189,3 +189,15 @@ def test_fit_takes_set(tmp_path):
     command = ["fit", str(tmp_path / "log.csv"), "--out", str(out)]
     assert main([*command, "--set", "stations.ward.servers=77"]) == 0
     assert toolkit.load(out).graph.nodes["ward"]["servers"] == 77
+
+
+def test_the_event_log_of_a_dated_model_is_read_on_its_dates():
+    ward = toolkit.Hospital(time_unit="day", today="2026-10-07", until="2027-02-01")
+    ward.add_station("beds", servers=99, discharge={"from": "12:00", "until": "18:00"})
+    ward.add_pathway("all", [toolkit.Visit("beds", toolkit.Exponential(3))], rate=8)
+    result = Simulation(ward).run(records=True)
+    fitted = fit(toolkit.event_log(result))
+    assert any("from 2026-10-07" in sentence for sentence in fitted.assumptions)
+    assert not any("disagree" in warning for warning in fitted.warnings)
+    # Three days, half a day until noon on average, and three hours more.
+    assert only_station(fitted).mean_length == pytest.approx(72 + 12 + 3, rel=0.08)

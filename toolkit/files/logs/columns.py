@@ -35,7 +35,7 @@ def assign(
     of_wards = _without_flags(header, sample, options)
     needs = ({"patient"}, {"date", "start"}, {"station", "staff", "activity"})
     if all(found.keys() & roles for roles in needs) and _tells_lengths(found, sample):
-        besides = of_wards.keys() & {"ward", "patient_type", "specialty"}
+        besides = of_wards.keys() & {"ward", "patient_type", "specialty", "starts_on"}
         found |= {role: of_wards[role][:1] for role in sorted(besides)}
     elif _is_a_list(of_wards, options):
         found = dict(of_wards)

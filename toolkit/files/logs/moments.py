@@ -54,6 +54,7 @@ class MomentReader:
 
     def __init__(self, columns: list[pd.Series], options: Options, account: Account) -> None:
         self.is_calendar = True
+        self.time_0: float | None = None  # on the calendar, for moments that are bare numbers
         self._is_day_first = _order(columns, options, account) == "day-first"
         self._parsed: dict[tuple[Column, bool], tuple[np.ndarray, ...]] = {}
 
@@ -97,6 +98,8 @@ class MomentReader:
         `codes` are those of the rows that are not a time of day.
         """
         if (unit := options.time_unit or column.unit) and not is_stray:
+            if self.time_0 is not None:
+                return self.time_0 + numbers * options.units.time(f"1 {unit}", "time_unit")
             self.is_calendar = False
             account.assume(_counted_in(unit, options))
             return numbers * options.units.time(f"1 {unit}", "time_unit")

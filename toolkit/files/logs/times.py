@@ -11,7 +11,7 @@ import pandas as pd
 from toolkit.errors import ModelError
 from toolkit.files.logs import zones
 from toolkit.files.logs.lengths import possible_lengths, read_lengths
-from toolkit.files.logs.moments import MomentReader, Moments, clock_numbers
+from toolkit.files.logs.moments import MomentReader, Moments, clock_numbers, rough_hours
 from toolkit.files.logs.options import STAYS, Account, Options
 from toolkit.files.logs.titles import Column
 from toolkit.model import checks
@@ -45,6 +45,8 @@ class TimeReader:
     ) -> None:
         self._table, self._columns = table, columns
         self._moments = MomentReader([table[r] for r in self.roles(options)], options, account)
+        if "starts_on" in columns and "start" in columns and columns["start"].unit == "hour":
+            self._moments.time_0 = _time_0(table["start"], table["starts_on"])
 
     def roles(self, options: Options) -> list[str]:
         """Those of the columns of moments that are used."""
@@ -76,7 +78,9 @@ class TimeReader:
         if ends:
             length = self._until_end(read, start, zone, options, account)
             is_open = np.all([self._is_blank(role) for role in ends], axis=0) | (length > _NEVER)
-            if "length" in columns and options.kind == STAYS and self._moments.is_calendar:
+            is_work = self._moments.time_0 is not None  # our own log's length has no waits in it
+            has_both = "length" in columns and self._moments.is_calendar and not is_work
+            if has_both and options.kind == STAYS:
                 self._compare_lengths(np.where(is_open, np.nan, length), options, account)
         elif options.length:
             length = np.full(len(start), _given_length(options, account))
@@ -189,6 +193,17 @@ class TimeReader:
             account.assume("The ends have no time of day, so patients are taken to leave at noon.")
             length = np.where(length > -_DAY, np.maximum(length + _NOON, 1), length)
         return np.round(length * 3_600_000) / 3_600_000
+
+
+def _time_0(hours: pd.Series, dates: pd.Series) -> float | None:
+    """In the event log of a dated model. Futures that follow each other have no one time 0."""
+    starts = pd.to_numeric(hours.cat.categories.str.replace(",", "."), errors="coerce")
+    days = np.asarray(starts, float)[hours.cat.codes] // _DAY
+    origins = rough_hours(list(dates.cat.categories))[0][dates.cat.codes] - _DAY * days
+    origins = origins[np.isfinite(origins)]
+    if not len(origins) or np.mean(origins != np.median(origins)) > _FEW:
+        return None
+    return float(np.median(origins))
 
 
 def _local_dates(dates: Moments, clock: Moments, column: Column, account: Account) -> Moments:

@@ -80,8 +80,9 @@ _OF_ROOMS = {
     "taken": "wheels in, in or, or in, into theatre, in theatre, room in",
     "released": "wheels out, out of or, or out, out of theatre, room out, released",
 }
-# These count only in a table of counts, and in a waiting list.
+# These count only in our own event log, a table of counts, and a waiting list.
 _OF_OTHER_SHAPES = {
+    "starts_on": "starts on",
     "hour": "hour, hour of day, uur",
     "referred": "referral, referred, date referred, referred on, date added, date listed, "
     "listing date, clock start, clock start date, verwezen",

@@ -215,6 +215,7 @@ class _Reader:
             *reader.roles(self.options),
             "patient",
             "count",
+            "starts_on",
             "status",
             "cancelled",
             "lifecycle",
