@@ -18,7 +18,7 @@ from toolkit.files.logs.visits import read_visits
 from toolkit.files.text import read_bytes
 from toolkit.fitting.appointments.model import fit_appointments
 from toolkit.fitting.drift import doubt_shifted_dates
-from toolkit.fitting.result import Fit, LeftOut
+from toolkit.fitting.result import NOT_REPRODUCED, Fit, LeftOut
 from toolkit.fitting.stays.model import fit_stays
 from toolkit.fitting.waiting_list import LIST, ListFit, fit_list
 from toolkit.model import limits
@@ -26,7 +26,6 @@ from toolkit.progress import Progress
 from toolkit.writing import PathLike
 
 _NOTABLE_LOSS = 0.02  # of the rows; about the headroom of a usual plan
-_GRAVEST = "The model does not reproduce the log"
 
 
 def fit(
@@ -115,13 +114,12 @@ def _fitted(source: Any, options: Options, progress: Progress) -> Fit:
         left_out={why: LeftOut(len(at), sorted(at)) for why, at in account.left_out.items()},
         assumptions=account.assumptions,
         warnings=faults + account.doubts + account.warnings,
-        _model_warnings=[],
     )
 
 
 def _caveats(account: Account) -> list[str]:
     """A plan opens with the first, so that must be the gravest."""
-    ordered = sorted(account.doubts, key=lambda doubt: not doubt.startswith(_GRAVEST))
+    ordered = sorted(account.doubts, key=lambda doubt: not doubt.startswith(NOT_REPRODUCED))
     if account.bad_rows > _NOTABLE_LOSS * account.rows_read:
         ordered.append(
             f"{account.bad_rows:,} of the log's {account.rows_read:,} rows could not be used, so "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +12,7 @@ from toolkit.model.hospital import Hospital
 from toolkit.tables import Result, Table, figure, strict
 from toolkit.writing import PathLike, replacing
 
-NOT_REPRODUCED = "The model does not reproduce the log"  # a plan knows such a caveat by these words
+NOT_REPRODUCED = "The model does not reproduce the log"  # such a caveat goes first
 _PREFACE = {
     APPOINTMENTS: """\
 # Fitted by caretwin from a log of appointments. Rates are per working hour.
@@ -108,12 +107,10 @@ class Fit(Result):
     stations: dict[str, StationFit]
     assumptions: list[str]
     warnings: list[str]
-    _model_warnings: list[str]  # those that whoever opens the model must see too
 
     def save(self, path: PathLike) -> None:
         """Write the model, with comments on how to go on from it."""
-        notes = [textwrap.fill(f"Warning: {note}", 98) for note in self._model_warnings]
-        preface = _PREFACE[self.kind] + "".join(textwrap.indent(n, "# ") + "\n" for n in notes)
+        preface = _PREFACE[self.kind]
         norm = "" if self.hospital.norms else _NORM.format(within=_USUAL_TARGET[self.kind])
         with replacing(path) as draft:
             draft.write_text(f"{preface}\n{toml_text(self.hospital)}{norm}", encoding="utf-8")
