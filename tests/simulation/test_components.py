@@ -54,9 +54,11 @@ def test_a_changed_duration_is_a_changed_queue():
 
 @pytest.mark.long
 def test_a_component_that_overloads_its_station_is_caught():
-    for length in ({}, {"horizon": 3000, "warmup": 100}):
-        with pytest.raises(UnstableError, match="'desk'"):
-            Simulation(queue(0.7, Exponential(1), component=HalfPace)).run(**length)
+    simulation = Simulation(queue(0.7, Exponential(1), component=HalfPace))
+    with pytest.raises(UnstableError, match="'desk'"):
+        simulation.run()
+    finite = simulation.run(3000, warmup=100, replications=2)
+    assert any("Work exceeds capacity at 'desk'" in warning for warning in finite.warnings)
 
 
 @pytest.mark.long
