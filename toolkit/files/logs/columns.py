@@ -31,27 +31,10 @@ def assign(
 ) -> dict[str, Column]:
     """The one column for each role, or an error that says what is missing."""
     chosen, place = options.columns, f"the header on line {line}"
-    found = recognised(header, chosen, OF_APPOINTMENTS)
     of_wards = _without_flags(header, sample, options)
-    needs = ({"patient"}, {"date", "start"}, {"station", "staff", "activity"})
-    if all(found.keys() & roles for roles in needs) and _tells_lengths(found, sample):
-        besides = of_wards.keys() & {"ward", "patient_type", "specialty", "starts_on"}
-        found |= {role: of_wards[role][:1] for role in sorted(besides)}
-    elif _is_a_list(of_wards, options):
-        found = dict(of_wards)
-        if referred := found.pop("referred", None):
-            found.setdefault("requested", referred)
-    else:
-        found = _with_arrival_settled(of_wards)
-        if not (options.length or _tells_lengths(found, sample) or found.keys() >= _OF_ROOMS):
-            found |= _start_and_end(header, sample, found, place, account)
-        found.pop("removed", None)
-        found.pop("referred", None)
+    found = _by_shape(header, sample, of_wards, options, place, account)
     found = _with_outer_times(found, of_wards, options, account)
-    if "count" not in chosen and found.keys() & {"patient", "lifecycle", *_OF_LENGTHS}:
-        found.pop("count", None)  # the rows are patients, and that is something about them
-    if (hour := found.pop("hour", None)) and found.keys() >= {"count", "date"}:
-        found.setdefault("start", [replace(hour[0], unit="hour")])
+    found = _with_count_settled(found, options)
     if not found.keys() & {"patient", "count", "removed"}:
         found |= _repeated_patient(header, sample, found, account)
     titles = [title.strip() for title in header if title.strip()]
@@ -78,6 +61,44 @@ def missing(header: Sequence[str], line: int, what: str, hint: str) -> ModelErro
         f"the header on line {line} has no column that tells {what}. Give {hint}; the titles are "
         f"{', '.join(map(checks.shown, titles[:30]))}"
     )
+
+
+def _by_shape(
+    header: Sequence[str],
+    sample: Sample,
+    of_wards: Found,
+    options: Options,
+    place: str,
+    account: Account,
+) -> Found:
+    """The columns of a whole log of appointments, else of a waiting list, else of any other log."""
+    found = recognised(header, options.columns, OF_APPOINTMENTS)
+    needs = ({"patient"}, {"date", "start"}, {"station", "staff", "activity"})
+    if all(found.keys() & roles for roles in needs) and _tells_lengths(found, sample):
+        besides = of_wards.keys() & {"ward", "patient_type", "specialty", "starts_on"}
+        return found | {role: of_wards[role][:1] for role in sorted(besides)}
+    if _is_a_list(of_wards, options):
+        found = dict(of_wards)
+        if referred := found.pop("referred", None):
+            found.setdefault("requested", referred)
+        return found
+    found = _with_arrival_settled(of_wards)
+    if not (options.length or _tells_lengths(found, sample) or found.keys() >= _OF_ROOMS):
+        found |= _start_and_end(header, sample, found, place, account)
+    found.pop("removed", None)
+    found.pop("referred", None)
+    return found
+
+
+def _with_count_settled(found: Found, options: Options) -> Found:
+    """Where the rows are patients, a count is something about them. An hour needs a count."""
+    rows_are_patients = found.keys() & {"patient", "lifecycle", *_OF_LENGTHS}
+    if rows_are_patients and "count" not in options.columns:
+        found.pop("count", None)
+    hour = found.pop("hour", None)
+    if hour and found.keys() >= {"count", "date"}:
+        found.setdefault("start", [replace(hour[0], unit="hour")])
+    return found
 
 
 def _is_a_list(found: Found, options: Options) -> bool:
