@@ -140,8 +140,11 @@ class Fit(Result):
             f"patients.\nThe model has {self._pathways()}.",
             Table(["left out", "rows", "where"], left_out, has_figures=False),
             "\n".join(self.assumptions),
-            *(self._of_stays() if self.kind == STAYS else self._of_appointments()),
+            *self._tables(),
         ]
+
+    def _tables(self) -> list[str | Table]:
+        return self._of_stays() if self.kind == STAYS else self._of_appointments()
 
     def _pathways(self) -> str:
         count = len(self.hospital.pathways)

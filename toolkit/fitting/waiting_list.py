@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +19,7 @@ from toolkit.errors import ModelError
 from toolkit.files.logs.options import Account
 from toolkit.files.model_writer import toml_text
 from toolkit.fitting.result import Fit, Fitted, StationFit
+from toolkit.fitting.stays.lengths import FEWEST_IN_A_GROUP
 from toolkit.model.distributions import Empirical
 from toolkit.model.hospital import Hospital
 from toolkit.model.steps import Visit
@@ -33,7 +33,7 @@ _LONG_WAIT = 0.95  # the quantile after which hardly anyone from before the expo
 _CLEARLY_FEWER = 0.01  # the chance of so few early referrals, if none were missing
 # A diary repeats after the fewest weeks in which whole places come this close to the rate.
 _ROUNDING, _MOST_WEEKS = 0.02, 8
-_ANONYMOUS, _MOST_VALUES = 5, 100  # each of the backlog's waits is a mean of so many, or more
+_MOST_VALUES = 100  # of the backlog's waits, each the mean of a group so that nobody is recognised
 _SELDOM_EMPTY = 0.1
 _PREFACE = """\
 # Fitted by caretwin from a waiting list. Times are in hours, and `today` is the day after its last.
@@ -58,11 +58,9 @@ class ListFit(Fit):
         with replacing(path) as draft:
             draft.write_text(f"{_PREFACE}\n{toml_text(self.hospital)}{norm}", encoding="utf-8")
 
-    def _of_appointments(self) -> list[str | Table]:
-        return []
-
-    def _sections(self) -> Sequence[str | Table]:
-        units, rows = self.hospital._units, []
+    def _tables(self) -> list[str | Table]:
+        units = self.hospital._units
+        rows = []
         for name, pathway in self.hospital.pathways.items():
             places = self.hospital.graph.nodes[name]["slots"]["places"]
             backlog: Any = pathway.backlog
@@ -70,7 +68,7 @@ class ListFit(Fit):
             waiting = backlog["patients"] if backlog else 0
             rows.append([name, figure(referrals), figure(np.mean(places)), f"{waiting:,}"])
         header = ["list", "referrals a week", "removals a week", "waiting today"]
-        return [*super()._sections(), Table(header, rows)]
+        return [Table(header, rows)]
 
     def _pathways(self) -> str:
         count = len(self.hospital.pathways)
@@ -155,5 +153,7 @@ def _diary(weekly: float) -> dict[str, Any]:
 
 
 def _waited(ascending: np.ndarray) -> Empirical:
-    groups = np.array_split(ascending, np.clip(len(ascending) // _ANONYMOUS, 1, _MOST_VALUES))
+    groups = np.array_split(
+        ascending, np.clip(len(ascending) // FEWEST_IN_A_GROUP, 1, _MOST_VALUES)
+    )
     return Empirical([round(group.mean()) for group in groups], [len(group) for group in groups])

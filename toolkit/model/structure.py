@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from toolkit.model.arrivals import Appointments
+from toolkit.model.attributes import PatientType
 from toolkit.model.cycles import Cycle
 from toolkit.model.diary import Diary
 from toolkit.model.discharge import Discharge
@@ -332,6 +333,11 @@ class Structure:
     def has_own_norms(self) -> bool:
         """Whether the user's code says who counts in a norm, or what."""
         return any(norm.recorded or norm.chooses for norm in self.norms)
+
+    @property
+    def step_types(self) -> list[PatientType]:
+        """The type of patient in whose copy of a pathway each step lies."""
+        return [route.type_at(n) for route in self.routes for n in range(len(route.steps))]
 
     @cached_property
     def step_is_parallel(self) -> np.ndarray:

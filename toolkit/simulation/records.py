@@ -112,7 +112,7 @@ def records_frame(network: Network, replications: list[list[np.ndarray]]) -> pd.
             "released": np.where(is_served & (state == DONE), rows["released"], np.nan),
         }
     )
-    types = [route.type_at(n) for route in network.routes for n in range(len(route.steps))]
+    types = network.step_types
     for name, column in attribute_columns(network).items():
         frame[column] = pd.Categorical([own.values.get(name) for own in types])[rows["step"]]
     return frame

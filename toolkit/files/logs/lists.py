@@ -10,13 +10,11 @@ from toolkit.files.logs.cells import Cells
 from toolkit.files.logs.labels import Labeller
 from toolkit.files.logs.moments import MomentReader
 from toolkit.files.logs.options import Account, Options
-from toolkit.files.logs.times import is_blank
+from toolkit.files.logs.times import NEVER, is_blank
 from toolkit.files.logs.visits import MOST_BAD, bulk
 
 _DATES = ("requested", "removed")
 _PLACES = ("station", "specialty", "ward")
-# Some systems write a date such as 9999-12-31 for a patient who is still waiting.
-_NEVER = 24 * 365 * 50
 _UNUSED_OPTIONS = ("kind", "length", "period", "phases", "joint", "length_unit")
 
 
@@ -37,7 +35,7 @@ def read_list(cells: Cells, options: Options, account: Account) -> pd.DataFrame:
     if place:
         labeller = Labeller(table, columns, options, account)
         stations = labeller.mapped(place, options.professions, "professions", keeps=True)
-    is_waiting = is_blank(table["removed"]) | (removed - referred > _NEVER)
+    is_waiting = is_blank(table["removed"]) | (removed - referred > NEVER)
     rows = pd.DataFrame(
         {
             "station": stations,

@@ -19,7 +19,7 @@ from toolkit.model import checks
 _ROLES, _ENDS = ("date", "start", "end_date", "end", "requested"), ("end_date", "end")
 _NO_END = {"", "null", "na", "n/a", "nat", "nan", "none", "-", "\\n", "open", "still in"}
 # Some systems write a date such as 9999-12-31 for a patient who has not left.
-_NEVER = 24 * 365 * 50
+NEVER = 24 * 365 * 50
 _NOON, _DAY = 12, 24
 # A length column may differ from the dates by this share, as for leave; and more in so few rows.
 _LEEWAY, _FEW = 0.1, 0.02
@@ -77,7 +77,9 @@ class TimeReader:
         is_open = np.zeros(len(start), bool)
         if ends:
             length = self._until_end(read, start, zone, options, account)
-            is_open = np.all([self._is_blank(role) for role in ends], axis=0) | (length > _NEVER)
+            is_open = np.all([is_blank(self._table[role]) for role in ends], axis=0) | (
+                length > NEVER
+            )
             is_work = self._moments.time_0 is not None  # our own log's length has no waits in it
             has_both = "length" in columns and self._moments.is_calendar and not is_work
             if has_both and options.kind == STAYS:
@@ -88,7 +90,7 @@ class TimeReader:
             by_date = self._moments.is_calendar and has_dates_only(start)
             cells = self._table["length"]
             length = read_lengths(cells, columns["length"], options, account, by_date)
-            is_open = self._is_blank("length")
+            is_open = is_blank(self._table["length"])
         else:
             length = np.zeros(len(start))
         requested = np.full(len(start), np.nan)
@@ -123,9 +125,6 @@ class TimeReader:
         has_clock = any(":" in text for text in self._table["start"].cat.categories[:10])
         return "date" in self._columns and (has_clock or not options.time_unit)
 
-    def _is_blank(self, role: str) -> np.ndarray:
-        return is_blank(self._table[role])
-
     def _compare_lengths(self, length: np.ndarray, options: Options, account: Account) -> None:
         """A length column that goes unused still shows whether the dates were read rightly."""
         column = self._columns["length"]
@@ -155,7 +154,7 @@ class TimeReader:
         if not self._moments.is_calendar and options.kind != STAYS:  # from the first of the day
             on_date -= np.nanmin(clock.hours, initial=_DAY)
         start = np.where(clock.is_time_of_day, on_date, clock.hours)
-        start = np.where(self._is_blank("start") & (not has_end), date, start)
+        start = np.where(is_blank(self._table["start"]) & (not has_end), date, start)
         return start, _zone_of(clock, read["date"])
 
     def _require_dates(self, start: Moments) -> None:

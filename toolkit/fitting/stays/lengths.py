@@ -18,7 +18,7 @@ _CLEAR_GAP, _HARMLESS_GAP = 1.1, 0.015
 # Rayleigh's statistic at 0.1%, and the least ripple that matters: see `_keeps_to_the_clock`.
 _CLEAR_RIPPLE, _HARMLESS_RIPPLE = 7, 0.1
 # No value of an empirical distribution stands for fewer patients, so that none can be recognised.
-_FEWEST_IN_A_GROUP = 5
+FEWEST_IN_A_GROUP = 5
 # Groups end at these shares: evenly, and then ever finer, since the longest stays weigh most.
 _GROUP_ENDS = np.concatenate([np.arange(1, 57) / 60, 1 - 0.05 * 0.6 ** np.arange(10)])
 _ENOUGH_FOR_A_SHAPE = 5_000
@@ -126,7 +126,7 @@ def _keeps_to_the_clock(lengths: np.ndarray, family: Any) -> bool:
 def _grouped(values: np.ndarray, shares: np.ndarray, count: int) -> Any:
     """Each group of neighbouring lengths becomes its mean, so the overall mean is kept."""
     distinct, at = np.unique(values, return_inverse=True)
-    up_to, fewest = np.bincount(at, shares).cumsum(), _FEWEST_IN_A_GROUP / count * (1 - 1e-9)
+    up_to, fewest = np.bincount(at, shares).cumsum(), FEWEST_IN_A_GROUP / count * (1 - 1e-9)
     ends, reached = [], 0.0
     is_rounded = len(distinct) <= len(_GROUP_ENDS)
     for end in range(len(distinct)) if is_rounded else np.searchsorted(up_to, _GROUP_ENDS):

@@ -72,8 +72,7 @@ def markers_by_route(network: Network, colour_by: str | None) -> Markers:
 
 def _by_attribute(network: Network, name: str) -> Markers:
     """One of a pathway's `attributes`, in the order in which its values are given."""
-    types = [route.type_at(n) for route in network.routes for n in range(len(route.steps))]
-    values = [own.values.get(name) for own in types]
+    values = [own.values.get(name) for own in network.step_types]
     named = list(dict.fromkeys(value for value in values if value is not None))
     if len(set(values)) > _ROOM:
         named = named[: _ROOM - 1]
